@@ -1,0 +1,6 @@
+//! The insides of `foo-proxy`, shared with its tests. This is not a public API: any of it may
+//! change in any release. `docs/architecture.md` is the map.
+#![doc(hidden)]
+
+pub mod time;
+pub mod wire;

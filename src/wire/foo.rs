@@ -1,0 +1,187 @@
+//! Finds Foo messages in a byte stream, wherever its reads were cut.
+//!
+//! ```text
+//! message = ("REQ" | "ACK" | "NAK") blank+ ["+" | "-"] digit+ (blank data LF | CR LF | LF)
+//! blank   = space | tab
+//! ```
+
+use memchr::memchr;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Req,
+    Ack,
+    Nak,
+}
+
+/// What one finished line was.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Line {
+    /// `seq` is `None` if the number does not fit an `i64`.
+    Message {
+        kind: Kind,
+        seq: Option<i64>,
+    },
+    Invalid,
+}
+
+/// Scans one direction of a connection. It keeps no bytes, so a line may have any length.
+#[derive(Clone, Debug, Default)]
+pub struct Scanner {
+    awaiting: Awaiting,
+}
+
+impl Scanner {
+    /// Calls `on_line` for each line whose LF is in `bytes`.
+    #[inline]
+    pub fn scan(&mut self, mut bytes: &[u8], mut on_line: impl FnMut(Line)) {
+        let mut awaiting = self.awaiting;
+        while let Some((&byte, rest)) = bytes.split_first() {
+            if let Awaiting::LineStart = awaiting
+                && let Some((line, rest)) = usual_header(bytes)
+            {
+                awaiting = Awaiting::LineEnd(line);
+                bytes = rest;
+            }
+            if let Awaiting::LineEnd(line) = awaiting {
+                let Some(end) = memchr(b'\n', bytes) else { break };
+                on_line(line);
+                awaiting = Awaiting::LineStart;
+                bytes = &bytes[end + 1..];
+            } else {
+                awaiting = awaiting.after(byte);
+                // Any header state turns an LF into `LineEnd`, which then has to find it.
+                if byte != b'\n' {
+                    bytes = rest;
+                }
+            }
+        }
+        self.awaiting = awaiting;
+    }
+
+    /// Ends the stream. A line that never got its LF is invalid.
+    pub fn finish(&mut self) -> Option<Line> {
+        match std::mem::take(&mut self.awaiting) {
+            Awaiting::LineStart => None,
+            _ => Some(Line::Invalid),
+        }
+    }
+
+    /// Whether the stream stopped inside a line that may still turn out to be a message.
+    pub fn is_inside_message(&self) -> bool {
+        !matches!(self.awaiting, Awaiting::LineStart | Awaiting::LineEnd(Line::Invalid))
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+enum Awaiting {
+    #[default]
+    LineStart,
+    /// The next byte of the type, or the blank after it.
+    Type {
+        kind: Kind,
+        matched: u8,
+    },
+    /// More blanks, a sign or a digit.
+    Seq(Kind),
+    FirstDigit(Header),
+    MoreDigits(Header),
+    /// The LF of a CRLF that directly follows the Seq.
+    LineFeed(Header),
+    /// The verdict is in, and the rest of the line is skipped.
+    LineEnd(Line),
+}
+
+impl Awaiting {
+    fn after(self, byte: u8) -> Self {
+        match (self, byte) {
+            (Self::LineStart, b'R') => Self::Type { kind: Kind::Req, matched: 1 },
+            (Self::LineStart, b'A') => Self::Type { kind: Kind::Ack, matched: 1 },
+            (Self::LineStart, b'N') => Self::Type { kind: Kind::Nak, matched: 1 },
+            (Self::Type { kind, matched: 3 } | Self::Seq(kind), b' ' | b'\t') => Self::Seq(kind),
+            (Self::Type { kind, matched }, _)
+                if kind.name().get(usize::from(matched)) == Some(&byte) =>
+            {
+                Self::Type { kind, matched: matched + 1 }
+            }
+            (Self::Seq(kind), b'+' | b'-') => Self::FirstDigit(Header::new(kind, byte == b'-')),
+            (Self::Seq(kind), b'0'..=b'9') => {
+                Self::MoreDigits(Header::new(kind, false).with_digit(byte))
+            }
+            (Self::FirstDigit(header) | Self::MoreDigits(header), b'0'..=b'9') => {
+                Self::MoreDigits(header.with_digit(byte))
+            }
+            (Self::MoreDigits(header), b'\r') => Self::LineFeed(header),
+            (Self::MoreDigits(header), b' ' | b'\t' | b'\n') | (Self::LineFeed(header), b'\n') => {
+                Self::LineEnd(header.into_line())
+            }
+            _ => Self::LineEnd(Line::Invalid),
+        }
+    }
+}
+
+/// A type and the Seq as far as it has been read.
+#[derive(Clone, Copy, Debug)]
+struct Header {
+    kind: Kind,
+    negative: bool,
+    /// Saturates, far beyond what an `i64` holds.
+    magnitude: u64,
+}
+
+impl Header {
+    fn new(kind: Kind, negative: bool) -> Self {
+        Self { kind, negative, magnitude: 0 }
+    }
+
+    fn with_digit(self, digit: u8) -> Self {
+        let magnitude = self.magnitude.saturating_mul(10).saturating_add(u64::from(digit - b'0'));
+        Self { magnitude, ..self }
+    }
+
+    fn into_line(self) -> Line {
+        let seq = if self.negative {
+            0_i64.checked_sub_unsigned(self.magnitude)
+        } else {
+            i64::try_from(self.magnitude).ok()
+        };
+        Line::Message { kind: self.kind, seq }
+    }
+}
+
+impl Kind {
+    fn name(self) -> &'static [u8; 3] {
+        match self {
+            Self::Req => b"REQ",
+            Self::Ack => b"ACK",
+            Self::Nak => b"NAK",
+        }
+    }
+}
+
+/// A shortcut past [`Awaiting::after`] for the header that nearly every line has: uncut, with one
+/// space and no sign. Returns the verdict and what follows the Seq.
+#[inline]
+fn usual_header(bytes: &[u8]) -> Option<(Line, &[u8])> {
+    /// So many digits cannot overflow an `i64`.
+    const DIGITS_MAX: usize = 18;
+
+    let (start, rest) = bytes.split_first_chunk()?;
+    let kind = match start {
+        b"REQ " => Kind::Req,
+        b"ACK " => Kind::Ack,
+        b"NAK " => Kind::Nak,
+        _ => return None,
+    };
+    let mut seq = 0;
+    for (digits, &byte) in rest.iter().enumerate() {
+        match byte {
+            b'0'..=b'9' if digits < DIGITS_MAX => seq = seq * 10 + i64::from(byte - b'0'),
+            b' ' | b'\n' if digits > 0 => {
+                return Some((Line::Message { kind, seq: Some(seq) }, &rest[digits..]));
+            }
+            _ => break,
+        }
+    }
+    None
+}

@@ -1,0 +1,118 @@
+//! The scanner agrees with a naive model of the protocol, however the stream is cut.
+
+use foo_protocol_proxy::wire::{Kind, Line, Scanner};
+use proptest::prelude::*;
+
+#[test]
+fn lines_are_classified_as_the_protocol_defines() {
+    let message = |kind, seq| Line::Message { kind, seq };
+    let cases = [
+        ("REQ 1 two words\n", message(Kind::Req, Some(1))),
+        ("ACK 2\n", message(Kind::Ack, Some(2))),
+        ("NAK 3\r\n", message(Kind::Nak, Some(3))),
+        ("REQ\t \t005\tx\n", message(Kind::Req, Some(5))),
+        ("REQ +6 \n", message(Kind::Req, Some(6))),
+        ("REQ 0000000000000000000000007\n", message(Kind::Req, Some(7))),
+        ("REQ -9223372036854775808\n", message(Kind::Req, Some(i64::MIN))),
+        ("REQ 9223372036854775807\n", message(Kind::Req, Some(i64::MAX))),
+        ("REQ 9223372036854775808\n", message(Kind::Req, None)),
+        ("REQ -9223372036854775809\n", message(Kind::Req, None)),
+        ("REQ 18446744073709551617\n", message(Kind::Req, None)),
+    ];
+    for (text, expected) in cases {
+        assert_eq!(scan([text.as_bytes()]), [expected], "{text:?}");
+    }
+
+    let invalid = [
+        "\n",
+        "\r\n",
+        "REQ\n",
+        "REQ \n",
+        "REQ1\n",
+        "REQ -\n",
+        "REQ +-1\n",
+        "REQ 1x\n",
+        "REQ 1\rx\n",
+        "REQ 1\r\r\n",
+        " REQ 1\n",
+        "req 1\n",
+        "REQUEST 1\n",
+        "RCK 1\n",
+        "RE 1\n",
+        "REQ 1 unfinished",
+    ];
+    for text in invalid {
+        assert_eq!(scan([text.as_bytes()]), [Line::Invalid], "{text:?}");
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 1000, failure_persistence: None, ..ProptestConfig::default() })]
+
+    #[test]
+    fn every_split_gives_the_models_answer(stream in stream()) {
+        let expected = model(&stream);
+        for cut in 0..=stream.len() {
+            let (front, back) = stream.split_at(cut);
+            prop_assert_eq!(&scan([front, back]), &expected, "cut at {}", cut);
+        }
+        for piece_len in 1..=7 {
+            prop_assert_eq!(&scan(stream.chunks(piece_len)), &expected, "pieces of {}", piece_len);
+        }
+    }
+
+    #[test]
+    fn a_line_is_reported_when_its_lf_arrives(stream in stream()) {
+        let mut scanner = Scanner::default();
+        for byte in stream {
+            let mut reported = 0;
+            scanner.scan(&[byte], |_| reported += 1);
+            prop_assert_eq!(reported, u32::from(byte == b'\n'));
+        }
+    }
+}
+
+fn scan<'a>(pieces: impl IntoIterator<Item = &'a [u8]>) -> Vec<Line> {
+    let mut scanner = Scanner::default();
+    let mut lines = Vec::new();
+    for piece in pieces {
+        scanner.scan(piece, |line| lines.push(line));
+    }
+    lines.extend(scanner.finish());
+    lines
+}
+
+fn model(stream: &[u8]) -> Vec<Line> {
+    let text = String::from_utf8_lossy(stream);
+    text.split_inclusive('\n').map(|line| model_message(line).unwrap_or(Line::Invalid)).collect()
+}
+
+fn model_message(line: &str) -> Option<Line> {
+    const BLANKS: [char; 2] = [' ', '\t'];
+    let line = line.strip_suffix("\r\n").or(line.strip_suffix('\n'))?;
+    let (name, rest) = line.split_once(BLANKS)?;
+    let kind = match name {
+        "REQ" => Kind::Req,
+        "ACK" => Kind::Ack,
+        "NAK" => Kind::Nak,
+        _ => return None,
+    };
+    let seq = rest.trim_start_matches(BLANKS).split(BLANKS).next()?;
+    let digits = seq.strip_prefix(['+', '-']).unwrap_or(seq);
+    let is_number = !digits.is_empty() && digits.chars().all(|digit| digit.is_ascii_digit());
+    is_number.then(|| Line::Message { kind, seq: seq.parse().ok() })
+}
+
+/// Good messages, near misses and noise.
+fn stream() -> impl Strategy<Value = Vec<u8>> {
+    let text =
+        |pattern| proptest::string::string_regex(pattern).unwrap().prop_map(String::into_bytes);
+    let fragment = prop_oneof![
+        3 => text("(REQ|ACK|NAK) [0-9]{1,21}( [a-z ]{0,40})?\n"),
+        3 => text("(REQ|ACK|NAK)[ \t]{0,3}[+-]{0,2}[0-9]{0,3}[ \t\rx]{0,2}\n"),
+        1 => text("REQ [+-]?0{0,2}922337203685477580[6-9]\r?\n"),
+        2 => text("[REQACKN \t\r\n01+-]{1,6}"),
+        1 => proptest::collection::vec(any::<u8>(), 1..8),
+    ];
+    proptest::collection::vec(fragment, 0..8).prop_map(|fragments| fragments.concat())
+}
