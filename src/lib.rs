@@ -2,5 +2,6 @@
 //! change in any release. `docs/architecture.md` is the map.
 #![doc(hidden)]
 
+pub mod stats;
 pub mod time;
 pub mod wire;

@@ -1,0 +1,235 @@
+//! Merges the workers' counters into totals and a moving window.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::counters::{LatencyCursor, WorkerCounters};
+use super::latency::Latencies;
+use super::recovery::History;
+use super::snapshot::{Snapshot, WorkerShare};
+use super::totals::{CloseReason, Count, Totals};
+use super::window::{LONG_WINDOW, SHORT_WINDOW, Step, Window};
+use crate::time::Moment;
+
+/// A worker that has not finished a turn for this long has stopped making progress. An idle one
+/// still takes several turns in that time.
+const STALLED_AFTER: Duration = Duration::from_secs(3);
+
+#[derive(Debug)]
+pub struct ObservedWorker {
+    /// `None` if it could not be pinned.
+    pub cpu: Option<usize>,
+    pub counters: Arc<WorkerCounters>,
+}
+
+#[derive(Debug)]
+pub struct Aggregator {
+    engine: &'static str,
+    workers: Vec<Source>,
+    /// The totals of earlier runs.
+    recovered: Totals,
+    /// The sum of this run's workers, as of `collected_at`.
+    collected: Totals,
+    collected_at: Moment,
+    window: Window,
+    save_failures: u64,
+}
+
+#[derive(Debug)]
+struct Source {
+    worker: ObservedWorker,
+    totals: Totals,
+    latency_cursor: LatencyCursor,
+}
+
+impl Aggregator {
+    pub fn new(engine: &'static str, workers: Vec<ObservedWorker>, history: History) -> Self {
+        let History { totals: mut recovered, steps } = history;
+        let left_open = recovered.connections_active();
+        recovered.closed[CloseReason::Crash] += left_open;
+        let source = |worker| Source {
+            worker,
+            totals: Totals::default(),
+            latency_cursor: LatencyCursor::default(),
+        };
+        Self {
+            engine,
+            workers: workers.into_iter().map(source).collect(),
+            recovered,
+            collected: Totals::default(),
+            collected_at: Moment::START,
+            window: Window::with_steps(steps),
+            save_failures: 0,
+        }
+    }
+
+    /// Reads every worker's counters, and adds what is new to the window.
+    pub fn collect(&mut self, now: Moment) {
+        let mut sum = Totals::default();
+        let mut latencies = Vec::with_capacity(self.workers.len());
+        for source in &mut self.workers {
+            source.totals = source.worker.counters.totals();
+            sum = sum.plus(&source.totals);
+            latencies.push(source.worker.counters.new_latencies(&mut source.latency_cursor));
+        }
+        self.window.push(Step {
+            start: self.collected_at,
+            end: now,
+            requests: sum.counts[Count::Requests] - self.collected.counts[Count::Requests],
+            responses: sum.responses() - self.collected.responses(),
+            latencies: Latencies::merged(&latencies),
+        });
+        self.collected = sum;
+        self.collected_at = now;
+    }
+
+    /// Collects first, so that the totals are exact.
+    pub fn snapshot(&mut self, now: Moment) -> Snapshot {
+        self.collect(now);
+        let totals = self.totals();
+        let counts = &totals.counts;
+        let short = self.window.rates(now, SHORT_WINDOW);
+        let long = self.window.rates(now, LONG_WINDOW);
+        Snapshot {
+            msg_total: totals.messages(),
+            msg_req: counts[Count::Requests],
+            msg_ack: counts[Count::Acks],
+            msg_nak: counts[Count::Naks],
+            request_rate_1s: short.requests,
+            request_rate_10s: long.requests,
+            response_rate_1s: short.responses,
+            response_rate_10s: long.responses,
+            msg_invalid: counts[Count::InvalidLines],
+            connections_active: totals.connections_active(),
+            connections_total: counts[Count::Connections],
+            bytes_from_clients: counts[Count::BytesFromClients],
+            bytes_from_servers: counts[Count::BytesFromServers],
+            connections_closed: totals.closed,
+            engine: self.engine,
+            uptime_s: now.since(Moment::START).as_secs_f64(),
+            workers: self.workers.iter().map(|source| self.share_of(source, now)).collect(),
+            latency_1s: self.window.latency(now, SHORT_WINDOW),
+            latency_10s: self.window.latency(now, LONG_WINDOW),
+            requests_untimed: counts[Count::UntimedRequests],
+            zero_copy_sends: counts[Count::ZeroCopySends],
+            accept_failures: counts[Count::AcceptFailures],
+            recovery_save_failures: self.save_failures,
+        }
+    }
+
+    /// The totals of this run and all earlier ones, as of the last collection.
+    pub fn totals(&self) -> Totals {
+        self.recovered.clone().plus(&self.collected)
+    }
+
+    /// What a restart needs, as of the last collection.
+    pub fn history(&self) -> History {
+        History { totals: self.totals(), steps: self.window.steps().cloned().collect() }
+    }
+
+    pub fn has_stalled_worker(&self, now: Moment) -> bool {
+        self.workers.iter().any(|source| source.is_stalled(now))
+    }
+
+    pub fn record_save_failure(&mut self) {
+        self.save_failures += 1;
+    }
+
+    fn share_of(&self, source: &Source, now: Moment) -> WorkerShare {
+        WorkerShare {
+            cpu: source.worker.cpu,
+            share: source.totals.messages() as f64 / self.collected.messages().max(1) as f64,
+            msg_total: source.totals.messages(),
+            connections_active: source.totals.connections_active(),
+            connections_total: source.totals.counts[Count::Connections],
+            stalled: source.is_stalled(now),
+        }
+    }
+}
+
+impl Source {
+    fn is_stalled(&self, now: Moment) -> bool {
+        now.since(self.worker.counters.last_turn()) > STALLED_AFTER
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(millis: u64) -> Moment {
+        Moment::START + Duration::from_millis(millis)
+    }
+
+    fn two_workers() -> (Aggregator, [Arc<WorkerCounters>; 2]) {
+        let counters = [Arc::<WorkerCounters>::default(), Arc::default()];
+        let workers = counters.clone().map(|counters| ObservedWorker { cpu: None, counters });
+        (Aggregator::new("test", workers.into(), History::default()), counters)
+    }
+
+    #[test]
+    fn steady_load_reads_right_however_uneven_the_ticks() {
+        let (mut aggregator, [first, second]) = two_workers();
+        let mut gaps = [50, 51, 3, 170, 49, 1, 1, 420].into_iter().cycle();
+        let mut next_tick = 0;
+        for millis in 1..30_000 {
+            first.add(Count::Requests, 2);
+            second.add(Count::Requests, 1);
+            second.add(Count::Naks, 1);
+            if millis < next_tick {
+                continue;
+            }
+            next_tick = millis + gaps.next().unwrap();
+            let snapshot = aggregator.snapshot(at(millis));
+            let filled = |window_millis: u64| (millis as f64 / window_millis as f64).min(1.0);
+            for (rate, expected) in [
+                (snapshot.request_rate_1s, 3000.0 * filled(1000)),
+                (snapshot.request_rate_10s, 3000.0 * filled(10_000)),
+                (snapshot.response_rate_1s, 1000.0 * filled(1000)),
+                (snapshot.response_rate_10s, 1000.0 * filled(10_000)),
+            ] {
+                assert!((rate - expected).abs() < 0.01, "{rate} for {expected} at {millis} ms");
+            }
+        }
+    }
+
+    #[test]
+    fn a_burst_leaves_the_short_window_and_then_the_long_one() {
+        let (mut aggregator, [first, second]) = two_workers();
+        first.add(Count::Requests, 300);
+        first.record_latency(Duration::from_micros(100));
+        second.record_latency(Duration::from_micros(200));
+        let mut read = |millis| {
+            let snapshot = aggregator.snapshot(at(millis));
+            assert_eq!(snapshot.msg_req, 300);
+            (
+                (snapshot.request_rate_1s, snapshot.latency_1s.max_us),
+                (snapshot.request_rate_10s, snapshot.latency_10s.count),
+            )
+        };
+        assert_eq!(read(50), ((300.0, Some(200)), (30.0, 2)));
+        assert_eq!(read(1000), ((300.0, Some(200)), (30.0, 2)));
+        assert_eq!(read(1050), ((0.0, None), (30.0, 2)));
+        assert_eq!(read(10_050), ((0.0, None), (0.0, 0)));
+    }
+
+    #[test]
+    fn frequent_scrapes_do_not_grow_the_window() {
+        let (mut aggregator, [first, _]) = two_workers();
+        for millis in 1..=20_000 {
+            first.add(Count::Requests, 1);
+            aggregator.collect(at(millis));
+        }
+        assert!(aggregator.history().steps.len() < 450);
+    }
+
+    #[test]
+    fn each_worker_has_its_share_of_the_messages() {
+        let (mut aggregator, [first, second]) = two_workers();
+        first.add(Count::Requests, 3);
+        second.add(Count::Acks, 1);
+        let shares: Vec<_> =
+            aggregator.snapshot(at(1)).workers.iter().map(|worker| worker.share).collect();
+        assert_eq!(shares, [0.75, 0.25]);
+    }
+}

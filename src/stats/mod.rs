@@ -1,0 +1,17 @@
+//! From per-worker counters to moving windows, the JSON snapshot and the recovery format.
+//!
+//! Workers write [`WorkerCounters`]. The control thread's [`Aggregator`] reads them all.
+
+mod aggregator;
+mod counters;
+mod latency;
+pub mod recovery;
+mod snapshot;
+mod totals;
+mod window;
+
+pub use aggregator::{Aggregator, ObservedWorker};
+pub use counters::WorkerCounters;
+pub use snapshot::Snapshot;
+pub use totals::{CloseReason, Count, Totals};
+pub use window::STEP;

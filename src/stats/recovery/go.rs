@@ -1,0 +1,43 @@
+//! The Go proxy's file: two rings of one-second counts, and no totals.
+
+use std::time::Duration;
+
+use serde::Deserialize;
+
+use super::{History, Now};
+use crate::stats::latency::Latencies;
+use crate::stats::window::Step;
+
+const SLOTS: usize = 10;
+const SLOT_LENGTH: Duration = Duration::from_secs(1);
+
+#[derive(Deserialize)]
+pub(super) struct File {
+    /// The slot it would have written next.
+    index: usize,
+    /// When the newest slot ended, in Unix seconds.
+    time_stamp: u64,
+    requests_10s: [u64; SLOTS],
+    responses_10s: [u64; SLOTS],
+}
+
+impl File {
+    pub fn into_history(self, now: Now) -> History {
+        let Some(saved_at) = now.moment_of(Duration::from_secs(self.time_stamp)) else {
+            return History::default();
+        };
+        let oldest_slot = self.index % SLOTS;
+        let steps = (0..SLOTS).map(|position| {
+            let slot = (oldest_slot + position) % SLOTS;
+            let start = saved_at - SLOT_LENGTH * (SLOTS - position) as u32;
+            Step {
+                start,
+                end: start + SLOT_LENGTH,
+                requests: self.requests_10s[slot],
+                responses: self.responses_10s[slot],
+                latencies: Latencies::default(),
+            }
+        });
+        History { steps: steps.filter(Step::has_messages).collect(), ..History::default() }
+    }
+}

@@ -1,0 +1,169 @@
+//! Format version 1.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use enum_map::{EnumMap, enum_map};
+use serde::{Deserialize, Serialize};
+
+use super::{History, Now};
+use crate::stats::latency::{Bucket, Latencies};
+use crate::stats::totals::{CloseReason, Count, Totals};
+use crate::stats::window::Step;
+use crate::time::Moment;
+
+pub(super) const VERSION: u64 = 1;
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct File {
+    version: u64,
+    saved_at_unix_ms: u64,
+    totals: SavedTotals,
+    messages: Vec<SavedMessages>,
+    latencies: Vec<SavedLatencies>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct SavedTotals {
+    msg_req: u64,
+    msg_ack: u64,
+    msg_nak: u64,
+    msg_invalid: u64,
+    requests_untimed: u64,
+    bytes_from_clients: u64,
+    bytes_from_servers: u64,
+    connections_total: u64,
+    zero_copy_sends: u64,
+    accept_failures: u64,
+    /// A reason that is missing counts as zero, so later releases can add more.
+    connections_closed: BTreeMap<CloseReason, u64>,
+}
+
+/// A span's bounds, as how long before the save it started and ended.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+struct Ages(u64, u64);
+
+#[derive(Serialize, Deserialize)]
+struct SavedMessages {
+    age_ms: Ages,
+    requests: u64,
+    responses: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+struct SavedLatencies {
+    age_ms: Ages,
+    /// Pairs of a latency and how many samples had it.
+    samples_us: Vec<(u32, u64)>,
+}
+
+impl File {
+    pub fn new(history: &History, now: Now) -> Self {
+        let messages =
+            history.steps.iter().filter(|step| step.has_messages()).map(|step| SavedMessages {
+                age_ms: Ages::of(step.start, step.end, now.moment),
+                requests: step.requests,
+                responses: step.responses,
+            });
+        Self {
+            version: VERSION,
+            saved_at_unix_ms: millis(now.since_epoch()),
+            totals: SavedTotals::new(&history.totals),
+            messages: messages.collect(),
+            latencies: latencies_by_second(&history.steps, now.moment),
+        }
+    }
+
+    pub fn into_history(self, now: Now) -> History {
+        let totals = self.totals.into_totals();
+        let Some(saved_at) = now.moment_of(Duration::from_millis(self.saved_at_unix_ms)) else {
+            return History { totals, steps: Vec::new() };
+        };
+        let messages =
+            self.messages.into_iter().map(|SavedMessages { age_ms, requests, responses }| Step {
+                requests,
+                responses,
+                ..age_ms.empty_step(saved_at)
+            });
+        let latencies = self.latencies.into_iter().map(|SavedLatencies { age_ms, samples_us }| {
+            let samples =
+                samples_us.into_iter().map(|(micros, count)| (Bucket::of_micros(micros), count));
+            Step { latencies: samples.collect(), ..age_ms.empty_step(saved_at) }
+        });
+        History { totals, steps: latencies.chain(messages).collect() }
+    }
+}
+
+impl SavedTotals {
+    fn new(Totals { counts, closed }: &Totals) -> Self {
+        Self {
+            msg_req: counts[Count::Requests],
+            msg_ack: counts[Count::Acks],
+            msg_nak: counts[Count::Naks],
+            msg_invalid: counts[Count::InvalidLines],
+            requests_untimed: counts[Count::UntimedRequests],
+            bytes_from_clients: counts[Count::BytesFromClients],
+            bytes_from_servers: counts[Count::BytesFromServers],
+            connections_total: counts[Count::Connections],
+            zero_copy_sends: counts[Count::ZeroCopySends],
+            accept_failures: counts[Count::AcceptFailures],
+            connections_closed: closed
+                .into_iter()
+                .map(|(reason, &count)| (reason, count))
+                .collect(),
+        }
+    }
+
+    fn into_totals(self) -> Totals {
+        Totals {
+            counts: enum_map! {
+                Count::Requests => self.msg_req,
+                Count::Acks => self.msg_ack,
+                Count::Naks => self.msg_nak,
+                Count::InvalidLines => self.msg_invalid,
+                Count::UntimedRequests => self.requests_untimed,
+                Count::BytesFromClients => self.bytes_from_clients,
+                Count::BytesFromServers => self.bytes_from_servers,
+                Count::Connections => self.connections_total,
+                Count::ZeroCopySends => self.zero_copy_sends,
+                Count::AcceptFailures => self.accept_failures,
+            },
+            closed: EnumMap::from_fn(|reason| {
+                self.connections_closed.get(&reason).copied().unwrap_or(0)
+            }),
+        }
+    }
+}
+
+impl Ages {
+    fn of(start: Moment, end: Moment, now: Moment) -> Self {
+        Self(millis(now.since(start)), millis(now.since(end)))
+    }
+
+    fn empty_step(self, saved_at: Moment) -> Step {
+        let [start, end] = [self.0, self.1].map(|age_ms| saved_at - Duration::from_millis(age_ms));
+        Step { start, end, requests: 0, responses: 0, latencies: Latencies::default() }
+    }
+}
+
+/// Latencies are the bulk of the file, so they are saved at a coarser step than the counts.
+fn latencies_by_second(steps: &[Step], now: Moment) -> Vec<SavedLatencies> {
+    let timed: Vec<_> = steps.iter().filter(|step| !step.latencies.is_empty()).collect();
+    let seconds = timed
+        .chunk_by(|one, next| now.since(one.start).as_secs() == now.since(next.start).as_secs());
+    let saved = seconds.map(|second| {
+        let merged = Latencies::merged(second.iter().map(|step| &step.latencies));
+        SavedLatencies {
+            age_ms: Ages::of(second[0].start, second[second.len() - 1].end, now),
+            samples_us: merged
+                .iter()
+                .map(|(bucket, count)| (bucket.lowest_micros(), count))
+                .collect(),
+        }
+    });
+    saved.collect()
+}
+
+fn millis(duration: Duration) -> u64 {
+    u64::try_from(duration.as_millis()).unwrap_or(u64::MAX)
+}
