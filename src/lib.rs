@@ -2,6 +2,8 @@
 //! change in any release. `docs/architecture.md` is the map.
 #![doc(hidden)]
 
+pub mod io;
+mod retry;
 pub mod stats;
 pub mod time;
 pub mod wire;

@@ -1,0 +1,129 @@
+//! What the relay knows of the network: commands go in, and events come out.
+
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+pub use rustix::io::Errno;
+
+/// Names a socket from the moment it is accepted or dialled until it is closed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SocketId(pub(super) u32);
+
+impl SocketId {
+    pub(super) fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+/// The caller's label for a socket. It comes back with each of that socket's events.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Owner(pub u32);
+
+/// Received bytes, still in the buffer that they arrived in. All sockets share those buffers, so a
+/// chunk must be sent or released before the next turn.
+#[derive(Debug)]
+#[must_use]
+pub struct Chunk {
+    pub(super) buffer: u16,
+    pub(super) length: u32,
+}
+
+impl Chunk {
+    pub fn length(&self) -> usize {
+        self.length as usize
+    }
+
+    /// Keeps at most the first `length` bytes.
+    pub fn truncate(&mut self, length: usize) {
+        self.length = self.length().min(length) as u32;
+    }
+}
+
+#[derive(Debug)]
+pub enum Event {
+    /// A new client, paused. The caller adopts or closes it.
+    Accepted(SocketId),
+    /// The driver tries again by itself.
+    AcceptFailed(Errno),
+    Socket(Owner, SocketEvent),
+}
+
+#[derive(Debug)]
+pub enum SocketEvent {
+    /// The socket is now open, and paused.
+    Connected,
+    ConnectFailed(Errno),
+    /// Never empty.
+    Received(Chunk),
+    /// The peer's stream is over. Nothing more is received.
+    Ended,
+    /// The connection is gone, and all that arrived before has been received.
+    ReceiveFailed,
+    /// The kernel took some bytes, and `backlog` bytes still wait for it.
+    Sent {
+        backlog: usize,
+        zero_copy: bool,
+    },
+    /// The backlog was dropped. There may still be bytes to receive.
+    SendFailed,
+}
+
+/// When a send lends its buffer to the network card, instead of having the kernel copy it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ZeroCopy {
+    /// For large sends to other hosts.
+    Auto,
+    Always,
+    Never,
+}
+
+pub trait BufferPool {
+    fn bytes(&self, chunk: &Chunk) -> &[u8];
+
+    fn release(&mut self, chunk: Chunk);
+}
+
+/// No command blocks or fails: what goes wrong comes back as an event.
+pub trait Driver: BufferPool {
+    /// Carries out the commands given since the last turn, then waits at most `timeout` for events.
+    /// It may return early with none.
+    fn turn(&mut self, timeout: Duration) -> io::Result<()>;
+
+    /// Take all events before the next turn.
+    fn next_event(&mut self) -> Option<Event>;
+
+    /// Clients that were already accepted may still be announced.
+    fn stop_accepting(&mut self);
+
+    fn adopt(&mut self, socket: SocketId, owner: Owner);
+
+    /// The socket has to be closed even if it fails to connect.
+    fn connect(&mut self, address: SocketAddr, owner: Owner) -> SocketId;
+
+    fn resume(&mut self, socket: SocketId);
+
+    /// Chunks that are already on their way still arrive.
+    fn pause(&mut self, socket: SocketId);
+
+    /// Returns the backlog: how many bytes now wait for the kernel to take them. The driver sets
+    /// no limit, so the caller has to pause the source.
+    fn send(&mut self, socket: SocketId, chunk: Chunk) -> usize;
+
+    /// Ends our stream. The backlog must be empty.
+    fn shut_down(&mut self, socket: SocketId);
+
+    /// No event follows. If a backlog is lost, the peer gets a reset, so that it cannot take a
+    /// stream that was cut for a whole one.
+    fn close(&mut self, socket: SocketId);
+
+    /// How many bytes have reached this host and are yet to be received.
+    fn unread(&self, socket: SocketId) -> usize;
+
+    /// How many bytes were sent and are yet to be acknowledged by the peer's host.
+    fn undelivered(&self, socket: SocketId) -> usize;
+
+    /// Whether the connection was reset or timed out. Events tell of that only while the socket is
+    /// sending or receiving.
+    fn is_broken(&mut self, socket: SocketId) -> bool;
+}

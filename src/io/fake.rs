@@ -1,0 +1,142 @@
+//! A driver for unit tests. It notes each command, and panics on one that the interface forbids.
+
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use slab::Slab;
+
+use super::{BufferPool, Chunk, Driver, Event, Owner, SocketId};
+
+#[derive(Debug, Default)]
+pub struct FakePool(Slab<Vec<u8>>);
+
+impl FakePool {
+    pub fn chunk(&mut self, bytes: &[u8]) -> Chunk {
+        Chunk { buffer: self.0.insert(bytes.to_vec()) as u16, length: bytes.len() as u32 }
+    }
+
+    pub fn held(&self) -> usize {
+        self.0.len()
+    }
+}
+
+impl BufferPool for FakePool {
+    fn bytes(&self, chunk: &Chunk) -> &[u8] {
+        &self.0[chunk.buffer.into()][..chunk.length()]
+    }
+
+    fn release(&mut self, chunk: Chunk) {
+        self.0.remove(chunk.buffer.into());
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct FakeDriver {
+    pub pool: FakePool,
+    /// In the order they were made. None is ever removed.
+    pub sockets: Vec<FakeSocket>,
+    pub has_stopped_accepting: bool,
+}
+
+#[derive(Debug, Default)]
+pub struct FakeSocket {
+    pub owner: Owner,
+    pub dialled: Option<SocketAddr>,
+    pub is_read: bool,
+    pub is_shut_down: bool,
+    pub is_closed: bool,
+    pub backlog: Vec<u8>,
+    pub unread: usize,
+    pub unacknowledged: usize,
+    pub is_broken: bool,
+}
+
+impl FakeDriver {
+    pub fn new_socket(&mut self) -> SocketId {
+        self.sockets.push(FakeSocket::default());
+        SocketId(self.sockets.len() as u32 - 1)
+    }
+
+    fn open(&mut self, socket: SocketId) -> &mut FakeSocket {
+        let socket = &mut self.sockets[socket.index()];
+        assert!(!socket.is_closed, "a command for a closed socket");
+        socket
+    }
+}
+
+impl BufferPool for FakeDriver {
+    fn bytes(&self, chunk: &Chunk) -> &[u8] {
+        self.pool.bytes(chunk)
+    }
+
+    fn release(&mut self, chunk: Chunk) {
+        self.pool.release(chunk);
+    }
+}
+
+impl Driver for FakeDriver {
+    fn turn(&mut self, _: Duration) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Tests hand their events to the code under test themselves.
+    fn next_event(&mut self) -> Option<Event> {
+        None
+    }
+
+    fn stop_accepting(&mut self) {
+        self.has_stopped_accepting = true;
+    }
+
+    fn adopt(&mut self, socket: SocketId, owner: Owner) {
+        self.open(socket).owner = owner;
+    }
+
+    fn connect(&mut self, address: SocketAddr, owner: Owner) -> SocketId {
+        let socket = self.new_socket();
+        self.adopt(socket, owner);
+        self.open(socket).dialled = Some(address);
+        socket
+    }
+
+    fn resume(&mut self, socket: SocketId) {
+        self.open(socket).is_read = true;
+    }
+
+    fn pause(&mut self, socket: SocketId) {
+        self.open(socket).is_read = false;
+    }
+
+    fn send(&mut self, socket: SocketId, chunk: Chunk) -> usize {
+        let bytes = self.bytes(&chunk).to_vec();
+        self.release(chunk);
+        let socket = self.open(socket);
+        assert!(!socket.is_shut_down, "a send after the shutdown");
+        socket.backlog.extend(bytes);
+        socket.backlog.len()
+    }
+
+    fn shut_down(&mut self, socket: SocketId) {
+        let socket = self.open(socket);
+        assert!(socket.backlog.is_empty(), "a shutdown ahead of the backlog");
+        socket.is_shut_down = true;
+    }
+
+    fn close(&mut self, socket: SocketId) {
+        self.open(socket).is_closed = true;
+    }
+
+    fn unread(&self, socket: SocketId) -> usize {
+        self.sockets[socket.index()].unread
+    }
+
+    fn undelivered(&self, socket: SocketId) -> usize {
+        let socket = &self.sockets[socket.index()];
+        socket.backlog.len() + socket.unacknowledged
+    }
+
+    fn is_broken(&mut self, socket: SocketId) -> bool {
+        self.open(socket).is_broken
+    }
+}

@@ -1,0 +1,138 @@
+//! TCP sockets: how they are set up, and what the kernel can tell about them. Nothing here blocks.
+
+use std::io;
+use std::net::SocketAddr;
+use std::os::fd::AsRawFd;
+use std::time::Duration;
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use socket2::{Domain, SockAddr, Socket, TcpKeepalive, Type};
+
+/// A peer that has vanished is found after two minutes of silence.
+const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
+    .with_time(Duration::from_secs(60))
+    .with_interval(Duration::from_secs(10))
+    .with_retries(6);
+
+/// The kernel cuts this down to `net.core.somaxconn`.
+const BACKLOG: i32 = i32::MAX;
+
+/// Listens on a port that nobody else has. `[::]` takes IPv4 clients too.
+pub fn listen(address: SocketAddr) -> io::Result<Socket> {
+    bind(listener_for(address)?, address)
+}
+
+/// Returns `count` listeners on one port, among which the kernel spreads the clients.
+///
+/// The first binds without `SO_REUSEPORT` and sets it afterwards. So a second proxy is refused,
+/// where it would otherwise join the group and take half the clients unnoticed.
+pub fn listen_in_group(address: SocketAddr, count: usize) -> io::Result<Vec<Socket>> {
+    let first = listen(address)?;
+    first.set_reuse_port(true)?;
+    let address = local_address(&first)?;
+    let mut group = vec![first];
+    while group.len() < count {
+        let next = listener_for(address)?;
+        next.set_reuse_port(true)?;
+        group.push(bind(next, address)?);
+    }
+    Ok(group)
+}
+
+pub fn local_address(socket: &Socket) -> io::Result<SocketAddr> {
+    socket.local_addr()?.as_socket().ok_or_else(|| io::ErrorKind::Unsupported.into())
+}
+
+/// Accepted sockets inherit these options from their listener.
+pub(super) fn tcp_socket(domain: Domain) -> io::Result<Socket> {
+    let socket = Socket::new(domain, Type::STREAM, None)?;
+    socket.set_tcp_nodelay(true)?;
+    socket.set_tcp_keepalive(&KEEPALIVE)?;
+    Ok(socket)
+}
+
+/// When nothing listens on a local port, a socket that dials it may be given that very port as its
+/// own. TCP then connects it to itself, and it echoes every request.
+pub(super) fn is_connected_to_itself(socket: &Socket, target: &SockAddr) -> bool {
+    local_address(socket).is_ok_and(|local| Some(local) == target.as_socket())
+}
+
+pub(super) fn is_peer_on_another_host(socket: &Socket) -> bool {
+    let ip_of =
+        |address: io::Result<SockAddr>| Some(address.ok()?.as_socket()?.ip().to_canonical());
+    ip_of(socket.peer_addr())
+        .is_some_and(|peer| !peer.is_loopback() && Some(peer) != ip_of(socket.local_addr()))
+}
+
+/// Leaves the error in place, unlike `SO_ERROR`, so that a receive still reports it.
+pub(super) fn has_error(socket: &Socket) -> bool {
+    let mut fds = [PollFd::new(socket, PollFlags::empty())];
+    poll(&mut fds, Some(&Timespec::default())).is_ok() && fds[0].revents().contains(PollFlags::ERR)
+}
+
+pub(super) fn unread_bytes(socket: &Socket) -> usize {
+    rustix::io::ioctl_fionread(socket).map_or(0, |bytes| bytes as usize)
+}
+
+/// An unacknowledged FIN counts as one byte.
+#[expect(unsafe_code, reason = "no crate of ours wraps this ioctl")]
+pub(super) fn unacknowledged_bytes(socket: &Socket) -> usize {
+    let mut bytes: libc::c_int = 0;
+    // SAFETY: on a socket this request is `SIOCOUTQ`, which writes one `int`, or nothing if it fails.
+    unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) };
+    usize::try_from(bytes).unwrap_or(0)
+}
+
+fn listener_for(address: SocketAddr) -> io::Result<Socket> {
+    let socket = tcp_socket(Domain::for_address(address))?;
+    socket.set_reuse_address(true)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(false)?;
+    }
+    Ok(socket)
+}
+
+fn bind(socket: Socket, address: SocketAddr) -> io::Result<Socket> {
+    socket.bind(&address.into())?;
+    socket.listen(BACKLOG)?;
+    Ok(socket)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::TcpStream;
+
+    use super::*;
+
+    fn any_port() -> SocketAddr {
+        "127.0.0.1:0".parse().unwrap()
+    }
+
+    #[test]
+    fn a_second_group_cannot_share_the_port() {
+        let group = listen_in_group(any_port(), 3).unwrap();
+        let address = local_address(&group[0]).unwrap();
+        assert_eq!(local_address(&group[2]).unwrap(), address);
+        assert_eq!(listen_in_group(address, 3).unwrap_err().kind(), io::ErrorKind::AddrInUse);
+    }
+
+    #[test]
+    fn accepted_sockets_have_nodelay_and_keepalive() {
+        let listener = listen(any_port()).unwrap();
+        let _client = TcpStream::connect(local_address(&listener).unwrap()).unwrap();
+        let (accepted, _) = listener.accept().unwrap();
+        assert!(accepted.tcp_nodelay().unwrap() && accepted.keepalive().unwrap());
+        assert_eq!(accepted.tcp_keepalive_time().unwrap(), Duration::from_secs(60));
+        assert!(!is_peer_on_another_host(&accepted));
+    }
+
+    #[test]
+    fn a_socket_that_dialled_its_own_port_is_found_out() {
+        let socket = tcp_socket(Domain::IPV4).unwrap();
+        socket.bind(&any_port().into()).unwrap();
+        let own = socket.local_addr().unwrap();
+        socket.connect(&own).unwrap();
+        assert!(is_connected_to_itself(&socket, &own));
+        assert!(!is_connected_to_itself(&socket, &any_port().into()));
+    }
+}

@@ -1,0 +1,79 @@
+//! Keeps one multishot accept going on a worker's listener.
+
+use std::net::Shutdown;
+use std::os::fd::{AsRawFd, FromRawFd, RawFd};
+
+use io_uring::opcode;
+use io_uring::types::{Fd, Timespec};
+use socket2::Socket;
+
+use super::ring::{Completion, Ring};
+use super::token::Token;
+use crate::io::Errno;
+
+/// Out of descriptors or memory, an accept fails again at once. Clients wait in the backlog.
+static BACKOFF: Timespec = Timespec::new().nsec(50_000_000);
+
+pub struct Acceptor {
+    listener: Socket,
+    next: Next,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Next {
+    Accept,
+    BackOff,
+    AwaitCompletion,
+    Nothing,
+}
+
+impl Acceptor {
+    pub fn new(listener: Socket) -> Self {
+        Self { listener, next: Next::Accept }
+    }
+
+    /// Pushes at most one entry.
+    pub fn submit(&mut self, ring: &mut Ring) {
+        let (entry, token) = match self.next {
+            Next::Accept => {
+                let accept = opcode::AcceptMulti::new(Fd(self.listener.as_raw_fd()));
+                (accept.flags(libc::SOCK_CLOEXEC).build(), Token::Accept)
+            }
+            Next::BackOff => (opcode::Timeout::new(&BACKOFF).build(), Token::AcceptBackoff),
+            Next::AwaitCompletion | Next::Nothing => return,
+        };
+        // SAFETY: the accept points to nothing, and the timeout to a static.
+        unsafe { ring.push(entry, token) };
+        self.next = Next::AwaitCompletion;
+    }
+
+    /// Returns a client, or a failure that is worth telling.
+    pub fn complete_accept(&mut self, completion: Completion) -> Option<Result<Socket, Errno>> {
+        let outcome = match completion.result {
+            // SAFETY: the result of an accept is a new descriptor, which nothing else owns.
+            Ok(fd) => Some(Ok(unsafe { Socket::from_raw_fd(fd as RawFd) })),
+            Err(Errno::CONNABORTED | Errno::INTR) => None,
+            Err(errno) => (self.next != Next::Nothing).then_some(Err(errno)),
+        };
+        if completion.is_last() {
+            self.go_on(if let Some(Err(_)) = outcome { Next::BackOff } else { Next::Accept });
+        }
+        outcome
+    }
+
+    pub fn complete_backoff(&mut self) {
+        self.go_on(Next::Accept);
+    }
+
+    /// Shutting a listener down frees its port at once, and ends the accept with `EINVAL`.
+    pub fn stop(&mut self) {
+        self.next = Next::Nothing;
+        let _ = self.listener.shutdown(Shutdown::Read);
+    }
+
+    fn go_on(&mut self, next: Next) {
+        if self.next != Next::Nothing {
+            self.next = next;
+        }
+    }
+}

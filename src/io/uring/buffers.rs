@@ -1,0 +1,205 @@
+//! The buffers that all sockets of a worker receive into and send from.
+//!
+//! A buffer is either in a ring, where the kernel may pick and fill it, or held by us. Only a
+//! completion that names it takes it out, and only its last holder puts it back.
+
+use std::io;
+use std::ptr::{self, NonNull};
+
+use enum_map::{Enum, EnumMap, enum_map};
+use io_uring::Submitter;
+use io_uring::types::BufRingEntry;
+use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous};
+
+use crate::io::{BufferPool, Chunk};
+
+/// Most reads are tiny and need many buffers. Streams need few, but large ones.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Enum)]
+pub enum Class {
+    Bulk,
+    Small,
+}
+
+/// The bulk buffers come first, in ids and in memory, so they are the first to be pinned.
+const BULK_COUNT: u16 = 32;
+
+impl Class {
+    pub const fn buffer_bytes(self) -> usize {
+        match self {
+            Self::Bulk => 64 << 10,
+            Self::Small => 4 << 10,
+        }
+    }
+
+    pub fn group_id(self) -> u16 {
+        self as u16
+    }
+
+    pub fn of(buffer: u16) -> Self {
+        if buffer < BULK_COUNT { Self::Bulk } else { Self::Small }
+    }
+}
+
+pub struct Buffers {
+    memory: NonNull<u8>,
+    groups: EnumMap<Class, Group>,
+    /// For each buffer: a chunk, a zero-copy send, both, or neither.
+    holders: Box<[u8]>,
+    /// How many bytes at the start of `memory` are registered as fixed buffer 0.
+    pinned_bytes: usize,
+}
+
+struct Group {
+    entries: NonNull<BufRingEntry>,
+    count: u16,
+    tail: u16,
+    free: u16,
+    lent: u16,
+}
+
+impl Buffers {
+    pub const BULK_BYTES: usize = BULK_COUNT as usize * Class::Bulk.buffer_bytes();
+
+    pub fn count_with(small_count: u16) -> u16 {
+        BULK_COUNT + small_count
+    }
+
+    /// `small_count` must be a power of two.
+    pub fn register(registrar: &Submitter, small_count: u16) -> io::Result<Self> {
+        let count = Self::count_with(small_count);
+        let mut buffers = Self {
+            memory: map_forever(offset_of(count))?,
+            groups: enum_map! {
+                Class::Bulk => Group::register(registrar, Class::Bulk, BULK_COUNT)?,
+                Class::Small => Group::register(registrar, Class::Small, small_count)?,
+            },
+            holders: vec![1; count.into()].into(),
+            pinned_bytes: 0,
+        };
+        (0..count).for_each(|buffer| buffers.let_go(buffer));
+        Ok(buffers)
+    }
+
+    pub fn total_count(&self) -> u16 {
+        self.holders.len() as u16
+    }
+
+    pub fn total_bytes(&self) -> usize {
+        offset_of(self.total_count())
+    }
+
+    /// Registers the first `bytes` as a fixed buffer, for zero-copy sends.
+    pub fn pin(&mut self, registrar: &Submitter, bytes: usize) -> io::Result<()> {
+        assert!(bytes <= self.total_bytes());
+        let region = libc::iovec { iov_base: self.memory.as_ptr().cast(), iov_len: bytes };
+        // SAFETY: the region lies in a mapping that is never unmapped.
+        unsafe { registrar.register_buffers(&[region]) }?;
+        self.pinned_bytes = bytes;
+        Ok(())
+    }
+
+    pub fn free(&self, class: Class) -> usize {
+        self.groups[class].free.into()
+    }
+
+    /// Takes over the buffer that a completion named.
+    #[inline]
+    pub fn take(&mut self, buffer: u16, length: u32) -> Chunk {
+        let holders = std::mem::replace(&mut self.holders[usize::from(buffer)], 1);
+        assert_eq!(holders, 0, "the kernel filled a buffer that it did not own");
+        self.groups[Class::of(buffer)].free -= 1;
+        Chunk { buffer, length }
+    }
+
+    /// A lent buffer comes back only when the peer has acknowledged it. So at most half are lent,
+    /// and peers that stop reading cannot starve the others.
+    #[inline]
+    pub fn can_lend(&self, chunk: &Chunk) -> bool {
+        let group = &self.groups[Class::of(chunk.buffer)];
+        offset_of(chunk.buffer) + chunk.length() <= self.pinned_bytes
+            && group.lent < group.count / 2
+    }
+
+    /// Keeps the chunk's buffer out of the ring until [`Self::end_loan`].
+    pub fn lend(&mut self, chunk: &Chunk) {
+        self.holders[usize::from(chunk.buffer)] += 1;
+        self.groups[Class::of(chunk.buffer)].lent += 1;
+    }
+
+    pub fn end_loan(&mut self, buffer: u16) {
+        self.groups[Class::of(buffer)].lent -= 1;
+        self.let_go(buffer);
+    }
+
+    #[cfg(test)]
+    pub fn held(&self) -> usize {
+        self.holders.iter().filter(|&&holders| holders > 0).count()
+    }
+
+    #[inline]
+    fn let_go(&mut self, buffer: u16) {
+        let holders = &mut self.holders[usize::from(buffer)];
+        *holders = holders.checked_sub(1).expect("the buffer is held");
+        if *holders > 0 {
+            return;
+        }
+        let class = Class::of(buffer);
+        let group = &mut self.groups[class];
+        // SAFETY: the index is below `count`, and the kernel has consumed that entry: the ring has
+        // an entry for each buffer, and this buffer is not in it.
+        let entry = unsafe { group.entries.add((group.tail & (group.count - 1)).into()).as_mut() };
+        entry.set_addr((self.memory.as_ptr().expose_provenance() + offset_of(buffer)) as u64);
+        entry.set_len(class.buffer_bytes() as u32);
+        entry.set_bid(buffer);
+        group.tail = group.tail.wrapping_add(1);
+        group.free += 1;
+        // SAFETY: `entries` is the start of a registered ring, and the one new entry is filled in.
+        unsafe { BufRingEntry::publish_tail(group.entries.as_ptr(), group.tail) };
+    }
+}
+
+impl BufferPool for Buffers {
+    #[inline]
+    fn bytes(&self, chunk: &Chunk) -> &[u8] {
+        assert!(self.holders[usize::from(chunk.buffer)] > 0);
+        assert!(chunk.length() <= Class::of(chunk.buffer).buffer_bytes());
+        // SAFETY: the range lies in one buffer of the mapping. That buffer is held, so the kernel
+        // does not write to it, and it cannot be let go while `self` is borrowed.
+        unsafe {
+            std::slice::from_raw_parts(
+                self.memory.add(offset_of(chunk.buffer)).as_ptr(),
+                chunk.length(),
+            )
+        }
+    }
+
+    #[inline]
+    fn release(&mut self, chunk: Chunk) {
+        self.let_go(chunk.buffer);
+    }
+}
+
+impl Group {
+    fn register(registrar: &Submitter, class: Class, count: u16) -> io::Result<Self> {
+        let entries = map_forever(usize::from(count) * size_of::<BufRingEntry>())?;
+        let address = entries.as_ptr().expose_provenance() as u64;
+        // SAFETY: the mapping is page-aligned, holds `count` entries and is never unmapped.
+        unsafe { registrar.register_buf_ring_with_flags(address, count, class.group_id(), 0) }?;
+        Ok(Self { entries: entries.cast(), count, tail: 0, free: 0, lent: 0 })
+    }
+}
+
+fn offset_of(buffer: u16) -> usize {
+    let bulk_before = buffer.min(BULK_COUNT);
+    usize::from(bulk_before) * Class::Bulk.buffer_bytes()
+        + usize::from(buffer - bulk_before) * Class::Small.buffer_bytes()
+}
+
+/// The kernel tears a ring down some time after it is closed, so memory that it may use is never
+/// given back. Pages cost nothing until they are touched.
+fn map_forever(bytes: usize) -> io::Result<NonNull<u8>> {
+    let access = ProtFlags::READ | ProtFlags::WRITE;
+    // SAFETY: with no address given, a new mapping overlaps nothing.
+    let start = unsafe { mmap_anonymous(ptr::null_mut(), bytes, access, MapFlags::PRIVATE) }?;
+    Ok(NonNull::new(start.cast()).expect("no mapping starts at zero"))
+}

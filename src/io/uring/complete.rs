@@ -1,0 +1,174 @@
+//! From completions to events.
+
+use super::Uring;
+use super::ring::Completion;
+use super::socket::{InputState, Progress};
+use super::token::{Request, Tenant, Token};
+use crate::io::{BufferPool, Errno, Event, SocketEvent, net};
+
+impl Uring {
+    #[inline]
+    pub(super) fn complete(&mut self, completion: Completion) -> Option<Event> {
+        match completion.token {
+            Token::Socket(tenant, Request::Receive) => {
+                let is_last = completion.is_last();
+                self.advance(tenant, Request::Receive, is_last, |uring, slot| {
+                    uring.complete_receive(slot, completion)
+                })
+            }
+            Token::Socket(tenant, Request::Send) => {
+                self.advance(tenant, Request::Send, true, |uring, slot| {
+                    uring.complete_send(slot, completion.result, false)
+                })
+            }
+            Token::Socket(tenant, Request::Connect) => {
+                self.advance(tenant, Request::Connect, true, |uring, slot| {
+                    Some(uring.complete_connect(slot, completion.result))
+                })
+            }
+            Token::ZeroCopySend(tenant, buffer) => {
+                if completion.is_last() {
+                    self.buffers.end_loan(buffer);
+                }
+                if completion.is_notification() {
+                    return None;
+                }
+                // It can fail for reasons of its own. The plain send that follows has the last word.
+                let result = completion.result.map_err(|_| Errno::AGAIN);
+                self.advance(tenant, Request::Send, true, |uring, slot| {
+                    uring.complete_send(slot, result, result.is_ok())
+                })
+            }
+            Token::Cancel(tenant, request) => {
+                if completion.result.is_err() {
+                    self.retry_cancel(tenant, request);
+                }
+                None
+            }
+            Token::Accept => Some(match self.acceptor.complete_accept(completion)? {
+                Ok(fd) => {
+                    let socket = self.insert();
+                    socket.fd = Some(fd);
+                    Event::Accepted(socket.id())
+                }
+                Err(errno) => Event::AcceptFailed(errno),
+            }),
+            Token::AcceptBackoff => {
+                self.acceptor.complete_backoff();
+                None
+            }
+            Token::Wake => {
+                self.is_watching_waker = !completion.is_last();
+                None
+            }
+        }
+    }
+
+    /// What the completions of all requests on a socket have in common.
+    #[inline]
+    fn advance(
+        &mut self,
+        tenant: Tenant,
+        request: Request,
+        is_last: bool,
+        interpret: impl FnOnce(&mut Self, usize) -> Option<SocketEvent>,
+    ) -> Option<Event> {
+        let slot = tenant.slot();
+        let socket = &mut self.sockets[slot];
+        assert_eq!(socket.tenant, tenant, "a slot is reused only after its last completion");
+        if is_last {
+            socket.requests[request] = Progress::Idle;
+        }
+        let event = interpret(self, slot);
+        let socket = &self.sockets[slot];
+        if socket.is_closed {
+            self.remove_if_quiet(slot);
+            return None;
+        }
+        let owner = socket.owner;
+        if socket.needs(request) == is_last {
+            self.mark_due(slot);
+        }
+        event.map(|event| Event::Socket(owner, event))
+    }
+
+    fn complete_connect(&mut self, slot: usize, result: Result<u32, Errno>) -> SocketEvent {
+        let socket = &mut self.sockets[slot];
+        let dial = socket.dial.take().expect("a connect was in flight");
+        match dial.error.or(result.err()) {
+            Some(errno) => SocketEvent::ConnectFailed(errno),
+            None if net::is_connected_to_itself(socket.fd(), &dial.address) => {
+                // Closed in order, it would keep the server's port busy for a minute.
+                socket.reset_on_close();
+                SocketEvent::ConnectFailed(Errno::CONNREFUSED)
+            }
+            None => SocketEvent::Connected,
+        }
+    }
+
+    #[inline]
+    fn complete_receive(&mut self, slot: usize, completion: Completion) -> Option<SocketEvent> {
+        let socket = &mut self.sockets[slot];
+        if completion.is_last() && socket.input.state == InputState::Stale {
+            socket.input.state = InputState::Open;
+        }
+        if let Some(buffer) = completion.buffer() {
+            let chunk = self.buffers.take(buffer, completion.result.unwrap_or(0));
+            if chunk.length() > 0 && !socket.is_closed {
+                if socket.input.adapt_to(chunk.length()) {
+                    socket.restart_receive();
+                }
+                return Some(SocketEvent::Received(chunk));
+            }
+            self.buffers.release(chunk);
+        }
+        let event = match completion.result {
+            Ok(1..) | Err(Errno::CANCELED | Errno::INTR | Errno::AGAIN) => return None,
+            Err(Errno::NOBUFS) => {
+                socket.input.state = InputState::Starved;
+                self.starved[socket.input.class].push_back(slot as u32);
+                return None;
+            }
+            Ok(0) => SocketEvent::Ended,
+            Err(_) => SocketEvent::ReceiveFailed,
+        };
+        socket.input.state = InputState::Over;
+        Some(event)
+    }
+
+    #[inline]
+    fn complete_send(
+        &mut self,
+        slot: usize,
+        result: Result<u32, Errno>,
+        zero_copy: bool,
+    ) -> Option<SocketEvent> {
+        let outbox = &mut self.sockets[slot].outbox;
+        match result {
+            Ok(sent) => {
+                outbox.settle(sent as usize, &mut self.buffers);
+                Some(SocketEvent::Sent { backlog: outbox.backlog(), zero_copy })
+            }
+            Err(Errno::AGAIN | Errno::INTR) => {
+                outbox.settle(0, &mut self.buffers);
+                None
+            }
+            Err(_) => {
+                outbox.clear(&mut self.buffers);
+                Some(SocketEvent::SendFailed)
+            }
+        }
+    }
+
+    /// A cancel can miss a request that is between two of the kernel's queues. Mostly, though, the
+    /// request has just ended by itself.
+    fn retry_cancel(&mut self, tenant: Tenant, request: Request) {
+        if let Some(socket) = self.sockets.get_mut(tenant.slot())
+            && socket.tenant == tenant
+            && socket.requests[request] == Progress::Cancelling
+        {
+            socket.requests[request] = Progress::InFlight;
+            self.mark_due(tenant.slot());
+        }
+    }
+}

@@ -1,0 +1,187 @@
+//! The io_uring driver. It needs Linux 6.1, and probes for anything newer.
+//!
+//! Commands are noted here. `submit` turns them into requests once per turn, and `complete` turns
+//! the kernel's answers into events.
+#![expect(unsafe_code, reason = "the kernel uses our memory after the call has returned")]
+
+mod acceptor;
+mod buffers;
+mod complete;
+mod files;
+mod ring;
+mod setup;
+mod socket;
+mod submit;
+#[cfg(test)]
+mod tests;
+mod token;
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::{Shutdown, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use enum_map::EnumMap;
+use slab::Slab;
+
+use self::acceptor::Acceptor;
+use self::buffers::{Buffers, Class};
+use self::files::FileTable;
+use self::ring::Ring;
+pub use self::setup::{Footprint, Options, SetupError};
+use self::socket::{Dial, Socket};
+use self::token::Tenant;
+use super::{BufferPool, Chunk, Driver, Event, Owner, SocketId, Waker, ZeroCopy, net};
+
+/// What `/stats` calls this driver.
+pub const ENGINE: &str = "io-uring";
+
+/// It works only on the thread that made it.
+pub struct Uring {
+    ring: Ring,
+    buffers: Buffers,
+    files: FileTable,
+    acceptor: Acceptor,
+    waker: Arc<Waker>,
+    is_watching_waker: bool,
+    zero_copy: ZeroCopy,
+    sockets: Slab<Socket>,
+    next_generation: u32,
+    /// The slots to look at before the next submission. A stale one does no harm.
+    due: VecDeque<u32>,
+    /// The slots that wait for a buffer.
+    starved: EnumMap<Class, VecDeque<u32>>,
+}
+
+impl BufferPool for Uring {
+    #[inline]
+    fn bytes(&self, chunk: &Chunk) -> &[u8] {
+        self.buffers.bytes(chunk)
+    }
+
+    #[inline]
+    fn release(&mut self, chunk: Chunk) {
+        self.buffers.release(chunk);
+    }
+}
+
+impl Driver for Uring {
+    fn turn(&mut self, timeout: Duration) -> io::Result<()> {
+        let may_wait = self.fill_batch();
+        self.ring.submit_and_wait(if may_wait { timeout } else { Duration::ZERO })
+    }
+
+    #[inline]
+    fn next_event(&mut self) -> Option<Event> {
+        loop {
+            let completion = self.ring.next_completion()?;
+            if let Some(event) = self.complete(completion) {
+                return Some(event);
+            }
+        }
+    }
+
+    fn stop_accepting(&mut self) {
+        self.acceptor.stop();
+    }
+
+    fn adopt(&mut self, socket: SocketId, owner: Owner) {
+        self.sockets[socket.index()].owner = owner;
+    }
+
+    fn connect(&mut self, address: SocketAddr, owner: Owner) -> SocketId {
+        let socket = self.insert();
+        socket.owner = owner;
+        socket.dial = Some(Box::new(Dial { address: address.into(), error: None }));
+        let id = socket.id();
+        self.mark_due(id.index());
+        id
+    }
+
+    fn resume(&mut self, socket: SocketId) {
+        self.mark_due(socket.index()).input.is_wanted = true;
+    }
+
+    fn pause(&mut self, socket: SocketId) {
+        self.mark_due(socket.index()).input.is_wanted = false;
+    }
+
+    #[inline]
+    fn send(&mut self, socket: SocketId, chunk: Chunk) -> usize {
+        self.mark_due(socket.index());
+        let outbox = &mut self.sockets[socket.index()].outbox;
+        outbox.push(chunk, &mut self.buffers);
+        outbox.backlog()
+    }
+
+    /// As a request, a shutdown would be handed to a kernel thread. The call itself never blocks.
+    fn shut_down(&mut self, socket: SocketId) {
+        // It fails only on a connection that is gone, which a receive or `is_broken` then reports.
+        let _ = self.sockets[socket.index()].fd().shutdown(Shutdown::Write);
+    }
+
+    fn close(&mut self, id: SocketId) {
+        let socket = self.mark_due(id.index());
+        socket.is_closed = true;
+        if socket.outbox.backlog() > 0 {
+            socket.reset_on_close();
+        }
+        self.remove_if_quiet(id.index());
+    }
+
+    fn unread(&self, socket: SocketId) -> usize {
+        net::unread_bytes(self.sockets[socket.index()].fd())
+    }
+
+    fn undelivered(&self, socket: SocketId) -> usize {
+        let socket = &self.sockets[socket.index()];
+        socket.outbox.backlog() + net::unacknowledged_bytes(socket.fd())
+    }
+
+    fn is_broken(&mut self, socket: SocketId) -> bool {
+        let is_broken = net::has_error(self.sockets[socket.index()].fd());
+        if is_broken {
+            // On some kernels a multishot receive sleeps through a reset that came with its data.
+            self.mark_due(socket.index()).restart_receive();
+        }
+        is_broken
+    }
+}
+
+impl Uring {
+    fn insert(&mut self) -> &mut Socket {
+        self.next_generation = self.next_generation.wrapping_add(1);
+        let entry = self.sockets.vacant_entry();
+        let tenant = Tenant::new(entry.key(), self.next_generation);
+        entry.insert(Socket::new(tenant))
+    }
+
+    #[inline]
+    fn mark_due(&mut self, slot: usize) -> &mut Socket {
+        let socket = &mut self.sockets[slot];
+        if !std::mem::replace(&mut socket.is_due, true) {
+            self.due.push_back(slot as u32);
+        }
+        socket
+    }
+
+    /// Closing a descriptor ends none of its requests. So a closed socket keeps its slot, its
+    /// descriptor and its bytes until they are all cancelled or done.
+    fn remove_if_quiet(&mut self, slot: usize) {
+        if !self.sockets[slot].has_request_in_flight() {
+            let mut socket = self.sockets.remove(slot);
+            socket.outbox.clear(&mut self.buffers);
+            self.files.remove(&self.ring, &socket);
+        }
+    }
+}
+
+impl Drop for Uring {
+    fn drop(&mut self) {
+        for socket in self.sockets.drain().filter(Socket::has_request_in_flight) {
+            // The kernel may still read these.
+            std::mem::forget((socket.outbox, socket.dial));
+        }
+    }
+}

@@ -1,0 +1,141 @@
+//! Builds a driver that fits in the memory which the user may lock.
+//!
+//! Pinned buffers count against `ulimit -l`, and on recent kernels so do the queues. All processes
+//! of a user share that limit.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::{fmt, io};
+
+use enum_map::EnumMap;
+use slab::Slab;
+
+use super::Uring;
+use super::acceptor::Acceptor;
+use super::buffers::{Buffers, Class};
+use super::files::FileTable;
+use super::ring::Ring;
+use crate::io::{Errno, Waker, ZeroCopy};
+use crate::retry::ride_out;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    pub zero_copy: ZeroCopy,
+    pub sockets_max: usize,
+    /// This worker's share of the memory that may be locked.
+    pub lockable_bytes: usize,
+}
+
+/// What a driver had to give up for lack of locked memory. A lesser one has given up more.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Footprint {
+    has_full_queues: bool,
+    /// Of the buffers that zero-copy sends could use.
+    pinned_percent: usize,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot set up io_uring: {0}{hint}", hint = likely_cause(.0))]
+pub struct SetupError(#[from] io::Error);
+
+#[derive(Clone, Copy)]
+struct Sizes {
+    submissions: u32,
+    completions: u32,
+    small_buffers: u16,
+}
+
+const FULL: Sizes = Sizes { submissions: 256, completions: 2048, small_buffers: 512 };
+
+/// The queues and buffer rings of `FULL`, in pages of 4 KiB.
+const FULL_LOCKED_BYTES: usize = (4 + 9 + 2 + 1) * 4096;
+
+/// One page for each queue and each buffer ring.
+const COMPACT: Sizes = Sizes { submissions: 64, completions: 128, small_buffers: 256 };
+
+impl Uring {
+    pub fn new(
+        listener: socket2::Socket,
+        waker: Arc<Waker>,
+        options: Options,
+    ) -> Result<Self, SetupError> {
+        let is_out_of_memory = |error: &io::Error| error.kind() == io::ErrorKind::OutOfMemory;
+        let roomy = (options.lockable_bytes >= FULL_LOCKED_BYTES).then(|| FULL.allocate());
+        let (ring, buffers) = match roomy {
+            Some(result) if !result.as_ref().is_err_and(is_out_of_memory) => result?,
+            _ => ride_out(|| COMPACT.allocate(), is_out_of_memory)?,
+        };
+        Ok(Self {
+            files: FileTable::register(&ring, options.sockets_max),
+            ring,
+            buffers,
+            acceptor: Acceptor::new(listener),
+            waker,
+            is_watching_waker: false,
+            zero_copy: options.zero_copy,
+            sockets: Slab::new(),
+            next_generation: 0,
+            due: VecDeque::new(),
+            starved: EnumMap::default(),
+        })
+    }
+
+    /// Pins as many buffers for zero-copy sends as fit. Sends from the others are plain ones. Call
+    /// it once every worker has its queues, which matter more.
+    pub fn pin_buffers(&mut self, lockable_bytes: usize) -> Footprint {
+        let wanted_bytes = match self.zero_copy {
+            ZeroCopy::Auto => Buffers::BULK_BYTES,
+            ZeroCopy::Always => self.buffers.total_bytes(),
+            ZeroCopy::Never => 0,
+        };
+        let unit = Class::Bulk.buffer_bytes();
+        let mut units = wanted_bytes.min(lockable_bytes) / unit;
+        while units > 0 && self.buffers.pin(&self.ring.registrar(), units * unit).is_err() {
+            units /= 2;
+        }
+        if units == 0 {
+            self.zero_copy = ZeroCopy::Never;
+        }
+        Footprint {
+            has_full_queues: self.buffers.total_count() == Buffers::count_with(FULL.small_buffers),
+            pinned_percent: (100 * units * unit).checked_div(wanted_bytes).unwrap_or(100),
+        }
+    }
+}
+
+impl Footprint {
+    pub fn is_shrunk(self) -> bool {
+        !self.has_full_queues || self.pinned_percent < 100
+    }
+}
+
+impl fmt::Display for Footprint {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        let small_queues = (!self.has_full_queues).then(|| "the queues are small".to_owned());
+        let few_pinned = (self.pinned_percent < 100)
+            .then(|| format!("zero-copy sends have {}% of their buffers", self.pinned_percent));
+        formatter.write_str(
+            &small_queues.into_iter().chain(few_pinned).collect::<Vec<_>>().join(" and "),
+        )
+    }
+}
+
+impl Sizes {
+    fn allocate(self) -> io::Result<(Ring, Buffers)> {
+        let chunks_max = Buffers::count_with(self.small_buffers).into();
+        let ring = Ring::new(self.submissions, self.completions, chunks_max)?;
+        let buffers = Buffers::register(&ring.registrar(), self.small_buffers)?;
+        Ok((ring, buffers))
+    }
+}
+
+fn likely_cause(error: &io::Error) -> &'static str {
+    match Errno::from_io_error(error) {
+        Some(Errno::PERM | Errno::NOSYS) => {
+            "; a container's seccomp profile or the sysctl kernel.io_uring_disabled may deny it"
+        }
+        Some(Errno::INVAL) => "; the proxy needs Linux 6.1 or later",
+        Some(Errno::NOMEM) => "; raise `ulimit -l`, or use fewer --workers",
+        _ => "",
+    }
+}

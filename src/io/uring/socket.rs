@@ -1,0 +1,156 @@
+//! One socket: what its owner wants, and what the kernel has been asked for.
+
+use std::time::Duration;
+
+use enum_map::EnumMap;
+use socket2::SockAddr;
+
+use super::buffers::Class;
+use super::token::{Request, Tenant};
+use crate::io::outbox::Outbox;
+use crate::io::{Errno, Owner, SocketId, net};
+
+/// After so many reads in a row that a small buffer would have held, a stream is over.
+const SMALL_READS_TO_LEAVE_BULK: u8 = 16;
+
+#[derive(Debug)]
+pub struct Socket {
+    pub tenant: Tenant,
+    pub owner: Owner,
+    /// `None` until it is dialled.
+    pub fd: Option<socket2::Socket>,
+    /// Boxed, so that the address stays put while the kernel reads it.
+    pub dial: Option<Box<Dial>>,
+    pub requests: EnumMap<Request, Progress>,
+    pub input: Input,
+    pub outbox: Outbox,
+    pub file_entry: FileEntry,
+    /// Looked up by the first send that needs to know.
+    is_remote: Option<bool>,
+    /// Its owner is gone, and it waits for its last completion.
+    pub is_closed: bool,
+    /// It is in the queue of sockets to look at before the next submission.
+    pub is_due: bool,
+}
+
+#[derive(Debug)]
+pub struct Dial {
+    pub address: SockAddr,
+    /// Why no socket could be made.
+    pub error: Option<Errno>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Progress {
+    #[default]
+    Idle,
+    InFlight,
+    Cancelling,
+}
+
+#[derive(Debug)]
+pub struct Input {
+    pub is_wanted: bool,
+    pub state: InputState,
+    pub class: Class,
+    small_reads: u8,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum InputState {
+    Open,
+    /// The receive in flight is to be replaced.
+    Stale,
+    /// It found no buffer, and waits in line for one.
+    Starved,
+    Over,
+}
+
+/// Whether the socket is in the ring's table of registered files.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FileEntry {
+    NotYet { sends: u8 },
+    Registered,
+    Never,
+}
+
+impl Socket {
+    pub fn new(tenant: Tenant) -> Self {
+        Self {
+            tenant,
+            owner: Owner::default(),
+            fd: None,
+            dial: None,
+            requests: EnumMap::default(),
+            input: Input {
+                is_wanted: false,
+                state: InputState::Open,
+                class: Class::Small,
+                small_reads: 0,
+            },
+            outbox: Outbox::default(),
+            file_entry: FileEntry::NotYet { sends: 0 },
+            is_remote: None,
+            is_closed: false,
+            is_due: false,
+        }
+    }
+
+    pub fn id(&self) -> SocketId {
+        SocketId(self.tenant.slot() as u32)
+    }
+
+    pub fn fd(&self) -> &socket2::Socket {
+        self.fd.as_ref().expect("the socket is connected")
+    }
+
+    pub fn is_remote(&mut self) -> bool {
+        let known = self.is_remote.unwrap_or_else(|| net::is_peer_on_another_host(self.fd()));
+        *self.is_remote.insert(known)
+    }
+
+    pub fn reset_on_close(&self) {
+        // If it fails, the peer gets an orderly close, and there is nothing better to do.
+        let _ = self.fd().set_linger(Some(Duration::ZERO));
+    }
+
+    /// Whether a request of this kind ought to be in flight.
+    #[inline]
+    pub fn needs(&self, request: Request) -> bool {
+        !self.is_closed
+            && match request {
+                Request::Connect => self.dial.is_some(),
+                Request::Receive => self.input.is_wanted && self.input.state == InputState::Open,
+                Request::Send => self.outbox.backlog() > 0,
+            }
+    }
+
+    pub fn has_request_in_flight(&self) -> bool {
+        self.requests.values().any(|&progress| progress != Progress::Idle)
+    }
+
+    /// Has the receive in flight, if there is one, cancelled and started again.
+    pub fn restart_receive(&mut self) {
+        if self.requests[Request::Receive] != Progress::Idle {
+            self.input.state = InputState::Stale;
+        }
+    }
+}
+
+impl Input {
+    /// Picks the class of buffer for the reads that follow this one. Returns whether it changed.
+    #[inline]
+    pub fn adapt_to(&mut self, read_bytes: usize) -> bool {
+        let before = self.class;
+        if read_bytes >= Class::Small.buffer_bytes() {
+            self.class = Class::Bulk;
+            self.small_reads = 0;
+        } else if self.class == Class::Bulk {
+            self.small_reads += 1;
+            if self.small_reads == SMALL_READS_TO_LEAVE_BULK {
+                self.class = Class::Small;
+            }
+        }
+        self.class != before
+    }
+}

@@ -1,0 +1,174 @@
+//! From what the sockets need to submission entries.
+//!
+//! Commands only change a socket's state and mark it as due. Here each due socket gets the
+//! requests that it lacks, and loses those that it no longer needs. So all chunks of a turn leave
+//! in one send, and no request goes out before its messages are counted.
+
+use std::os::fd::{AsFd, AsRawFd};
+
+use io_uring::types::Fd;
+use io_uring::{opcode, squeue};
+
+use super::Uring;
+use super::buffers::Class;
+use super::socket::{InputState, Progress};
+use super::token::{Request, Token};
+use crate::io::outbox::Offer;
+use crate::io::{BufferPool, Errno, ZeroCopy, net};
+
+const REQUESTS: [Request; 3] = [Request::Connect, Request::Send, Request::Receive];
+
+/// Below this, tracking a lent buffer costs more than the copy that it saves.
+const ZERO_COPY_BYTES_MIN: usize = 16 << 10;
+
+/// With this flag a send to a full socket ends at once, instead of holding its buffers.
+const SEND_OR_GIVE_UP: i32 = libc::MSG_NOSIGNAL | libc::MSG_DONTWAIT;
+
+impl Uring {
+    /// Fills the submission queue. Returns whether that was all there is to do.
+    pub(super) fn fill_batch(&mut self) -> bool {
+        if !self.ring.begin_batch() {
+            return false;
+        }
+        self.acceptor.submit(&mut self.ring);
+        self.watch_waker();
+        let has_fed_all = self.feed_starved();
+        while self.ring.room() >= REQUESTS.len()
+            && let Some(slot) = self.due.pop_front()
+        {
+            self.reconcile(slot as usize);
+        }
+        has_fed_all && self.due.is_empty()
+    }
+
+    fn watch_waker(&mut self) {
+        if !std::mem::replace(&mut self.is_watching_waker, true) {
+            let fd = Fd(self.waker.as_fd().as_raw_fd());
+            let poll = opcode::PollAdd::new(fd, libc::POLLIN as u32).multi(true);
+            // SAFETY: a poll points to nothing.
+            unsafe { self.ring.push(poll.build(), Token::Wake) };
+        }
+    }
+
+    /// Lets as many starved sockets try again as there are free buffers, longest wait first.
+    /// Returns false if more may follow without any completion: those may find nothing to read.
+    fn feed_starved(&mut self) -> bool {
+        let mut has_fed_all = true;
+        for (class, starved) in &mut self.starved {
+            let free = self.buffers.free(class);
+            for slot in starved.drain(..free.min(starved.len())).rev() {
+                // A socket may have been closed while it waited.
+                if let Some(socket) = self.sockets.get_mut(slot as usize)
+                    && socket.input.state == InputState::Starved
+                {
+                    socket.input.state = InputState::Open;
+                    socket.is_due = true;
+                    self.due.push_front(slot);
+                }
+            }
+            has_fed_all &= starved.is_empty() || free == 0;
+        }
+        has_fed_all
+    }
+
+    /// Pushes at most one entry for each kind of request.
+    #[inline]
+    fn reconcile(&mut self, slot: usize) {
+        let Some(socket) = self.sockets.get_mut(slot) else { return };
+        socket.is_due = false;
+        for request in REQUESTS {
+            let socket = &mut self.sockets[slot];
+            match (socket.requests[request], socket.needs(request)) {
+                (Progress::Idle, true) => {
+                    socket.requests[request] = Progress::InFlight;
+                    match request {
+                        Request::Connect => self.start_connect(slot),
+                        Request::Receive => self.start_receive(slot),
+                        Request::Send => self.start_send(slot),
+                    }
+                }
+                (Progress::InFlight, false) => {
+                    socket.requests[request] = Progress::Cancelling;
+                    let target = Token::Socket(socket.tenant, request);
+                    let cancel = opcode::AsyncCancel::new(target.to_bits()).build();
+                    // SAFETY: a cancel points to nothing.
+                    unsafe { self.ring.push(cancel, Token::Cancel(socket.tenant, request)) };
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// The descriptor is made this late so that clients refused in the same turn have given theirs
+    /// back. If there is none to be had, a no-op brings the failure back as a completion.
+    fn start_connect(&mut self, slot: usize) {
+        let socket = &mut self.sockets[slot];
+        let dial = socket.dial.as_mut().expect("the socket needs a connect");
+        let entry = match net::tcp_socket(dial.address.domain()) {
+            Ok(fd) => {
+                let fd = Fd(socket.fd.insert(fd).as_raw_fd());
+                opcode::Connect::new(fd, dial.address.as_ptr().cast(), dial.address.len()).build()
+            }
+            Err(error) => {
+                dial.error = Some(Errno::from_io_error(&error).unwrap_or(Errno::IO));
+                opcode::Nop::new().build()
+            }
+        };
+        // SAFETY: the address is boxed, and the socket keeps it until this request completes.
+        unsafe { self.ring.push(entry, Token::Socket(socket.tenant, Request::Connect)) };
+    }
+
+    /// A stream gets one buffer per turn. With a multishot receive it could take them all.
+    fn start_receive(&mut self, slot: usize) {
+        let socket = &self.sockets[slot];
+        let (fd, class) = (Fd(socket.fd().as_raw_fd()), socket.input.class);
+        let entry = match class {
+            Class::Small => opcode::RecvMulti::new(fd, class.group_id()).build(),
+            Class::Bulk => opcode::Recv::new(fd, std::ptr::null_mut(), class.buffer_bytes() as u32)
+                .buf_group(class.group_id())
+                .build()
+                .flags(squeue::Flags::BUFFER_SELECT),
+        };
+        // SAFETY: the kernel picks a buffer that nobody holds, in memory that is never unmapped.
+        unsafe { self.ring.push(entry, Token::Socket(socket.tenant, Request::Receive)) };
+    }
+
+    #[inline]
+    fn start_send(&mut self, slot: usize) {
+        let socket = &mut self.sockets[slot];
+        let (fd, fd_flags) = self.files.target(&self.ring, socket);
+        let prefers_zero_copy = match self.zero_copy {
+            ZeroCopy::Always => true,
+            ZeroCopy::Auto => socket.outbox.backlog() >= ZERO_COPY_BYTES_MIN && socket.is_remote(),
+            ZeroCopy::Never => false,
+        };
+        let mut token = Token::Socket(socket.tenant, Request::Send);
+        let entry = match socket.outbox.offer() {
+            Offer::Shared([chunk]) if prefers_zero_copy && self.buffers.can_lend(chunk) => {
+                self.buffers.lend(chunk);
+                token = Token::ZeroCopySend(socket.tenant, chunk.buffer);
+                opcode::SendZc::new(fd, self.buffers.bytes(chunk).as_ptr(), chunk.length)
+                    .buf_index(Some(0))
+                    .flags(SEND_OR_GIVE_UP)
+                    .build()
+            }
+            Offer::Shared([chunk]) => {
+                opcode::Send::new(fd, self.buffers.bytes(chunk).as_ptr(), chunk.length)
+                    .flags(SEND_OR_GIVE_UP)
+                    .build()
+            }
+            Offer::Shared(chunks) => {
+                let header = self.ring.header(chunks.iter().map(|chunk| self.buffers.bytes(chunk)));
+                opcode::SendMsg::new(fd, header).flags(SEND_OR_GIVE_UP as u32).build()
+            }
+            Offer::Private(bytes) => {
+                let length = u32::try_from(bytes.len()).unwrap_or(u32::MAX);
+                opcode::Send::new(fd, bytes.as_ptr(), length).flags(libc::MSG_NOSIGNAL).build()
+            }
+        };
+        // SAFETY: offered bytes stay put until the outbox is settled or cleared, and neither
+        // happens while this request is in flight. A lent buffer stays out of the ring until the
+        // last completion. The header lasts as long as the kernel needs it.
+        unsafe { self.ring.push(entry.flags(fd_flags), token) };
+    }
+}

@@ -1,0 +1,25 @@
+//! Waits for what a process that has just ended still holds.
+//!
+//! The kernel tears a ring down in the background. So a proxy's port, its file lock and its locked
+//! memory stay taken for some milliseconds after it is gone, and a restart has to ride that out.
+
+use std::thread;
+use std::time::{Duration, Instant};
+
+const PATIENCE: Duration = Duration::from_secs(1);
+const PAUSE: Duration = Duration::from_millis(5);
+
+/// Repeats `attempt` for up to a second, while it fails with an error that `may_pass`. It blocks,
+/// so it is for start-up only.
+pub fn ride_out<T, E>(
+    mut attempt: impl FnMut() -> Result<T, E>,
+    may_pass: impl Fn(&E) -> bool,
+) -> Result<T, E> {
+    let started = Instant::now();
+    loop {
+        match attempt() {
+            Err(error) if may_pass(&error) && started.elapsed() < PATIENCE => thread::sleep(PAUSE),
+            result => return result,
+        }
+    }
+}
