@@ -3,6 +3,7 @@
 #![doc(hidden)]
 
 pub mod io;
+pub mod relay;
 mod retry;
 pub mod stats;
 pub mod time;

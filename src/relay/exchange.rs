@@ -1,0 +1,138 @@
+//! The Foo conversation on one connection: it counts and times the messages as they pass, and knows
+//! what the client is still owed.
+
+use enum_map::EnumMap;
+use memchr::memchr;
+
+use super::connection::Side;
+use super::pending::Pending;
+use crate::stats::{Count, WorkerCounters};
+use crate::time::Moment;
+use crate::wire::{Kind, Line, Scanner};
+
+#[derive(Debug, Default)]
+pub struct Exchange {
+    scanners: EnumMap<Side, Scanner>,
+    ledger: Ledger,
+    /// While draining: how many more bytes are taken from the client, to the end of a message.
+    intake_left: Option<usize>,
+}
+
+#[derive(Debug, Default)]
+struct Ledger {
+    pending: Pending,
+    /// By number and not by Seq, because a server answers what it cannot decode with `NAK 0`.
+    replies_owed: u64,
+    /// The client's lines that are not requests. A `NAK 0` is put down to one of these first.
+    other_lines: u64,
+}
+
+impl Exchange {
+    /// Counts `bytes`, and returns how many of them to pass on: all, except while draining.
+    #[inline]
+    pub fn take(
+        &mut self,
+        from: Side,
+        bytes: &[u8],
+        now: Moment,
+        counters: &WorkerCounters,
+    ) -> usize {
+        let (Side::Client, Some(intake_left)) = (from, self.intake_left) else {
+            self.scan(from, bytes, now, counters);
+            return bytes.len();
+        };
+        let (due, late) = bytes.split_at(intake_left.min(bytes.len()));
+        self.intake_left = Some(intake_left - due.len());
+        self.scan(from, due, now, counters);
+        if !self.scanners[from].is_inside_message() {
+            return due.len();
+        }
+        let rest_of_line = memchr(b'\n', late).map_or(late, |end| &late[..=end]);
+        self.scan(from, rest_of_line, now, counters);
+        due.len() + rest_of_line.len()
+    }
+
+    pub fn end_stream(&mut self, side: Side, counters: &WorkerCounters) {
+        if self.scanners[side].finish().is_some() {
+            counters.add(Count::InvalidLines, 1);
+        }
+    }
+
+    /// Counts what the end of the connection leaves unfinished.
+    pub fn finish(&mut self, counters: &WorkerCounters) {
+        self.end_stream(Side::Client, counters);
+        self.end_stream(Side::Server, counters);
+        counters.add(Count::UntimedRequests, std::mem::take(&mut self.ledger.pending).len());
+    }
+
+    /// A client that keeps its pipeline full is always owed something. So a drain serves what has
+    /// reached this host, `unread` included, and no later request.
+    pub fn stop_intake_after(&mut self, unread: usize) {
+        self.intake_left = Some(unread);
+    }
+
+    #[inline]
+    pub fn has_stopped_intake(&self) -> bool {
+        self.intake_left == Some(0) && !self.scanners[Side::Client].is_inside_message()
+    }
+
+    #[inline]
+    pub fn is_owed_nothing(&self) -> bool {
+        self.ledger.replies_owed == 0 && !self.scanners[Side::Server].is_inside_message()
+    }
+
+    pub fn release_spare_memory(&mut self) {
+        self.ledger.pending.release_spare_memory();
+    }
+
+    #[inline]
+    fn scan(&mut self, from: Side, bytes: &[u8], now: Moment, counters: &WorkerCounters) {
+        let byte_count = match from {
+            Side::Client => Count::BytesFromClients,
+            Side::Server => Count::BytesFromServers,
+        };
+        counters.add(byte_count, bytes.len() as u64);
+        self.scanners[from].scan(bytes, |line| {
+            counters.add(count_of(line), 1);
+            self.ledger.record(from, line, now, counters);
+        });
+    }
+}
+
+impl Ledger {
+    #[inline]
+    fn record(&mut self, from: Side, line: Line, now: Moment, counters: &WorkerCounters) {
+        match (from, line) {
+            (Side::Client, Line::Message { kind: Kind::Req, seq }) => {
+                self.replies_owed += 1;
+                let untimed = seq.map_or(1, |seq| self.pending.add(seq, now));
+                counters.add(Count::UntimedRequests, untimed);
+            }
+            (Side::Client, _) => self.other_lines += 1,
+            (Side::Server, Line::Message { kind: Kind::Req, .. }) => {
+                counters.add(Count::UntimedRequests, 1);
+            }
+            (Side::Server, Line::Message { kind, seq }) => {
+                if let Some(answered) = seq.and_then(|seq| self.pending.remove(seq)) {
+                    counters.record_latency(now.since(answered.sent_at));
+                    counters.add(Count::UntimedRequests, answered.evicted);
+                } else if (kind, seq) == (Kind::Nak, Some(0)) && self.other_lines > 0 {
+                    self.other_lines -= 1;
+                    return;
+                }
+                self.replies_owed = self.replies_owed.saturating_sub(1);
+            }
+            (Side::Server, Line::Invalid) => {}
+        }
+    }
+}
+
+#[inline]
+fn count_of(line: Line) -> Count {
+    match line {
+        Line::Message { kind: Kind::Req, .. } => Count::Requests,
+        Line::Message { kind: Kind::Ack, .. } => Count::Acks,
+        Line::Message { kind: Kind::Nak, .. } => Count::Naks,
+        Line::Invalid => Count::InvalidLines,
+    }
+}

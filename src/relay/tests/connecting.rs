@@ -1,0 +1,72 @@
+use super::*;
+
+const REFUSED: SocketEvent = SocketEvent::ConnectFailed(Errno::CONNREFUSED);
+
+fn three_addresses() -> Rig {
+    Rig::new(Settings { server_addresses: [1, 2, 3].map(address).into(), ..settings() })
+}
+
+fn dialled_ports(rig: &Rig) -> Vec<u16> {
+    rig.driver.sockets.iter().filter_map(|socket| Some(socket.dialled?.port())).collect()
+}
+
+#[test]
+fn the_client_is_not_read_until_the_server_has_answered() {
+    let mut rig = Rig::new(settings());
+    rig.accept();
+    assert!(!rig.socket(CLIENT).is_read);
+    rig.event(SERVER, SocketEvent::Connected);
+    assert!(rig.socket(CLIENT).is_read && rig.socket(SERVER).is_read);
+}
+
+#[test]
+fn every_address_is_tried_before_the_client_is_closed() {
+    let mut rig = three_addresses();
+    rig.accept();
+    rig.event(1, REFUSED);
+    rig.event(2, SocketEvent::ConnectFailed(Errno::NETUNREACH));
+    rig.assert_open();
+    rig.event(3, SocketEvent::ConnectFailed(Errno::NETUNREACH));
+    assert_eq!(dialled_ports(&rig), [1, 2, 3]);
+    rig.assert_closed(CloseReason::ConnectFailed);
+    let reported = rig.relay.shared.counters.last_connect_error();
+    assert_eq!(reported.kind(), std::io::ErrorKind::ConnectionRefused);
+}
+
+#[test]
+fn silent_addresses_share_the_timeout() {
+    let mut rig = three_addresses();
+    rig.accept();
+    rig.wait_ms(1999);
+    assert_eq!(dialled_ports(&rig), [1]);
+    rig.wait_ms(4000);
+    assert_eq!(dialled_ports(&rig), [1, 2, 3]);
+    rig.assert_open();
+    rig.wait_ms(1);
+    rig.assert_closed(CloseReason::ConnectTimeout);
+}
+
+#[test]
+fn the_address_that_answered_is_the_next_clients_first() {
+    let mut rig = three_addresses();
+    rig.accept();
+    rig.event(1, REFUSED);
+    rig.event(2, SocketEvent::Connected);
+    rig.accept();
+    rig.event(4, REFUSED);
+    rig.event(5, REFUSED);
+    assert_eq!(dialled_ports(&rig), [1, 2, 2, 3, 1]);
+}
+
+#[test]
+fn past_the_limit_clients_are_refused_until_one_leaves() {
+    let mut rig = Rig::new(settings());
+    (0..=CONNECTIONS_MAX).for_each(|_| rig.accept());
+    assert!(rig.driver.sockets.last().unwrap().is_closed);
+    assert_eq!(dialled_ports(&rig).len(), CONNECTIONS_MAX);
+    rig.event(SERVER, REFUSED);
+    rig.accept();
+    let stats = rig.stats();
+    assert_eq!((stats.connections_total, stats.connections_active), (4, 2));
+    assert_eq!(stats.connections_closed[CloseReason::ConnectionLimit], 1);
+}
