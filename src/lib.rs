@@ -2,9 +2,15 @@
 //! change in any release. `docs/architecture.md` is the map.
 #![doc(hidden)]
 
+pub mod config;
+pub mod control;
+mod demo;
 pub mod io;
+pub mod output;
 pub mod relay;
 mod retry;
+pub mod startup;
 pub mod stats;
 pub mod time;
 pub mod wire;
+pub mod worker;

@@ -15,7 +15,7 @@ use crate::time::Moment;
 /// still takes several turns in that time.
 const STALLED_AFTER: Duration = Duration::from_secs(3);
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct ObservedWorker {
     /// `None` if it could not be pinned.
     pub cpu: Option<usize>,

@@ -69,6 +69,11 @@ impl WorkerCounters {
     pub fn record_turn(&self, now: Moment) {
         self.last_turn_nanos.store(now.as_nanos(), Relaxed);
     }
+
+    /// A worker that has finished its drain takes no more turns, and is not stalled.
+    pub fn record_exit(&self) {
+        self.last_turn_nanos.store(i64::MAX, Relaxed);
+    }
 }
 
 /// The control thread's side.

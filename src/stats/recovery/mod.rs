@@ -12,7 +12,7 @@ use serde::Deserialize;
 
 use super::totals::Totals;
 use super::window::{LONG_WINDOW, Step};
-use crate::time::Moment;
+use crate::time::{Clock, Moment};
 
 /// The largest file that the proxy writes is under a tenth of this.
 pub const FILE_BYTES_MAX: u64 = 8 << 20;
@@ -80,6 +80,10 @@ pub fn decode(bytes: &[u8], now: Now) -> Result<History, DecodeError> {
 }
 
 impl Now {
+    pub fn on(clock: Clock) -> Self {
+        Self { moment: clock.now(), wall: SystemTime::now() }
+    }
+
     fn since_epoch(self) -> Duration {
         self.wall.duration_since(UNIX_EPOCH).unwrap_or_default()
     }

@@ -1,0 +1,74 @@
+//! Makes clap read a command line as Go's `flag` package does, and complain in one line.
+
+use std::env;
+use std::ffi::OsString;
+
+use clap::error::{ContextKind, ErrorKind};
+use clap::{Arg, ArgMatches, Command};
+
+/// Why the program has nothing to run.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Refusal {
+    /// The help or the version was asked for, and this is it.
+    Answer(String),
+    Mistake(String),
+}
+
+/// `arguments` start with the program's name.
+pub fn parse(command: Command, arguments: Vec<OsString>) -> Result<ArgMatches, Refusal> {
+    let mut command = command.args_override_self(true).mut_args(|arg| {
+        let takes_value = arg.get_action().takes_values();
+        // A template that had nothing to fill in leaves a variable empty, and means it unset.
+        let is_empty = arg.get_env().and_then(env::var_os).is_some_and(|value| value.is_empty());
+        let arg = arg.allow_hyphen_values(takes_value).hide_env_values(true);
+        if is_empty { arg.env(None) } else { arg }
+    });
+    let arguments = with_double_dashes(&command, arguments);
+    command.try_get_matches_from_mut(arguments).map_err(|error| match error.kind() {
+        ErrorKind::DisplayHelp | ErrorKind::DisplayVersion => Refusal::Answer(error.to_string()),
+        _ => Refusal::Mistake(in_one_line(&command, &error)),
+    })
+}
+
+/// Turns `-flag` into `--flag`, except where it is the value of the flag before it.
+fn with_double_dashes(command: &Command, mut arguments: Vec<OsString>) -> Vec<OsString> {
+    let mut rest = arguments.iter_mut().skip(1);
+    while let Some(argument) = rest.next() {
+        if let [b'-', b'a'..=b'z', _, ..] = argument.as_encoded_bytes() {
+            *argument = [OsString::from("-"), argument.clone()].into_iter().collect();
+        }
+        let name = argument.to_str().and_then(|argument| argument.strip_prefix("--"));
+        if name
+            .and_then(|name| flag(command, name))
+            .is_some_and(|it| it.get_action().takes_values())
+        {
+            rest.next();
+        }
+    }
+    arguments
+}
+
+fn in_one_line(command: &Command, error: &clap::Error) -> String {
+    let context = |kind| error.get(kind).map(ToString::to_string);
+    let value = context(ContextKind::InvalidValue).unwrap_or_default();
+    let text = error.to_string().replacen(&value, &value.escape_debug().to_string(), 1);
+    let lines = text.lines().map(str::trim).filter(|line| !line.is_empty());
+    let lines =
+        lines.take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
+    let line = lines.collect::<Vec<_>>().join(" ").replace(" tip: ", "; ");
+    let line = line.trim_start_matches("error: ");
+
+    // Whoever forgot that a variable is set would look for the flag in vain.
+    let variable = context(ContextKind::InvalidArg).and_then(|usage| {
+        let variable = flag(command, usage.strip_prefix("--")?.split(' ').next()?)?.get_env()?;
+        (env::var_os(variable)? == value.as_str()).then_some(variable)
+    });
+    match variable {
+        Some(variable) => format!("{}: {line}", variable.display()),
+        None => line.to_owned(),
+    }
+}
+
+fn flag<'a>(command: &'a Command, name: &str) -> Option<&'a Arg> {
+    command.get_arguments().find(|arg| arg.get_long() == Some(name))
+}

@@ -1,0 +1,125 @@
+//! The flags of `foo-proxy`. Their doc comments are its `--help`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::builder::{BoolishValueParser, PossibleValue, RangedU64ValueParser};
+use clap::{Parser, ValueEnum};
+
+use super::{Address, CONNECTIONS_MAX};
+use crate::io::ZeroCopy;
+
+const WORKERS_MAX: u64 = 1024;
+
+const AFTER_HELP: &str = "\
+Examples:
+  Try it, with a built-in server and clients:
+    foo-proxy --demo
+  Relay port 8002 to a server on another host, and read the stats:
+    foo-proxy --listen 8002 --forward 10.0.0.5:8001
+    curl http://localhost:8088/stats
+  Single dashes work too, as in the Go proxy:
+    foo-proxy -listen=:8002 -forward=:8001 -http=0.0.0.0:8088
+
+Signals:
+  SIGUSR2          Print the stats to stdout, as one line of JSON
+  SIGTERM, SIGINT  Finish the replies that are owed, save and exit. A second one exits at once
+";
+
+/// Relays Foo clients to a server, and counts and times every message.
+#[derive(Debug, Parser)]
+#[command(name = "foo-proxy", version, after_help = AFTER_HELP, next_line_help = true)]
+pub struct Flags {
+    /// Where clients connect. Port 0 picks a free port, and logs it
+    #[arg(long, env = "FOO_PROXY_LISTEN", value_name = "ADDR", default_value = ":8002")]
+    pub listen: Address,
+
+    /// The Foo server. Every address of a name is tried
+    #[arg(long, env = "FOO_PROXY_FORWARD", value_name = "ADDR", default_value = ":8001")]
+    #[arg(value_parser = server_address)]
+    pub forward: Address,
+
+    /// Where /stats and /health are served
+    #[arg(long, env = "FOO_PROXY_HTTP", value_name = "ADDR", default_value = "0.0.0.0:8088")]
+    pub http: Address,
+
+    /// Where the stats are kept across restarts
+    #[arg(long, env = "FOO_PROXY_RECOVERY_PATH", value_name = "FILE")]
+    #[arg(default_value = ".data/recovery.json")]
+    pub recovery_path: PathBuf,
+
+    /// Neither load nor save the stats
+    #[arg(long, env = "FOO_PROXY_NO_RECOVERY", value_parser = BoolishValueParser::new())]
+    pub no_recovery: bool,
+
+    /// How many threads relay [default: one per allowed CPU]
+    #[arg(long, env = "FOO_PROXY_WORKERS", value_name = "N", value_parser = one_to(WORKERS_MAX))]
+    pub workers: Option<usize>,
+
+    /// Refuse clients beyond this many [default: what the descriptor limit allows]
+    #[arg(long, env = "FOO_PROXY_MAX_CONNECTIONS", value_name = "N")]
+    #[arg(value_parser = one_to(CONNECTIONS_MAX as u64))]
+    pub max_connections: Option<usize>,
+
+    /// How long a client waits for a connection to the server
+    #[arg(long, env = "FOO_PROXY_CONNECT_TIMEOUT", value_name = "TIME", default_value = "5s")]
+    #[arg(value_parser = positive_duration)]
+    pub connect_timeout: Duration,
+
+    /// Close a connection on which no byte has moved for this long
+    #[arg(long, env = "FOO_PROXY_IDLE_TIMEOUT", value_name = "TIME", default_value = "off")]
+    #[arg(value_parser = duration_or_off)]
+    pub idle_timeout: Duration,
+
+    /// How long a shutdown waits for the replies that are owed
+    #[arg(long, env = "FOO_PROXY_DRAIN_TIMEOUT", value_name = "TIME", default_value = "10s")]
+    #[arg(value_parser = duration)]
+    pub drain_timeout: Duration,
+
+    /// When to send without a copy; auto does so for large sends to other hosts
+    #[arg(long, env = "FOO_PROXY_ZERO_COPY", value_name = "WHEN", default_value = "auto")]
+    pub zero_copy: ZeroCopy,
+
+    /// Run with a built-in server and clients, on loopback, and write no file
+    #[arg(long, env = "FOO_PROXY_DEMO", value_parser = BoolishValueParser::new())]
+    pub demo: bool,
+}
+
+impl ValueEnum for ZeroCopy {
+    fn value_variants<'a>() -> &'a [Self] {
+        &[Self::Auto, Self::Always, Self::Never]
+    }
+
+    fn to_possible_value(&self) -> Option<PossibleValue> {
+        Some(PossibleValue::new(match self {
+            Self::Auto => "auto",
+            Self::Always => "always",
+            Self::Never => "never",
+        }))
+    }
+}
+
+fn one_to(most: u64) -> RangedU64ValueParser<usize> {
+    RangedU64ValueParser::new().range(1..=most)
+}
+
+fn server_address(text: &str) -> Result<Address, String> {
+    match text.parse::<Address>() {
+        Ok(address) if address.port() == 0 => Err("no server listens on port 0".into()),
+        parsed => parsed.map_err(|error| error.to_string()),
+    }
+}
+
+fn duration(text: &str) -> Result<Duration, String> {
+    humantime::parse_duration(text)
+        .map_err(|_| "it needs a number and a unit, as in 500ms, 5s or 2m".into())
+}
+
+fn positive_duration(text: &str) -> Result<Duration, String> {
+    Some(duration(text)?).filter(|length| !length.is_zero()).ok_or("it must be above zero".into())
+}
+
+/// Off is zero.
+fn duration_or_off(text: &str) -> Result<Duration, String> {
+    if text == "off" { Ok(Duration::ZERO) } else { duration(text) }
+}

@@ -1,0 +1,90 @@
+use super::*;
+
+fn parse(line: &str) -> Result<Config, Refusal> {
+    let words = ["foo-proxy"].into_iter().chain(line.split(' ').filter(|word| !word.is_empty()));
+    Config::from_arguments(words.map(OsString::from).collect())
+}
+
+fn config(line: &str) -> Config {
+    parse(line).unwrap()
+}
+
+#[test]
+fn the_defaults_are_the_go_proxys() {
+    let go = "-listen :8002 -forward :8001 -http 0.0.0.0:8088 -recovery-path .data/recovery.json";
+    let ours = "--connect-timeout 5s --idle-timeout off --drain-timeout 10s --zero-copy auto";
+    assert_eq!(config(""), config(&format!("{go} {ours}")));
+    assert_eq!(config("").idle_timeout, None);
+}
+
+#[test]
+fn go_spells_a_flag_in_four_ways_and_the_last_one_counts() {
+    for line in ["-listen :1", "-listen=:1", "--listen :1", "--listen=:1", "-listen :2 -listen 1"] {
+        assert_eq!(config(line).listen.address, Address::Port(1), "{line}");
+    }
+}
+
+#[test]
+fn a_value_may_look_like_a_flag() {
+    assert_eq!(config("-recovery-path -listen").recovery_path, Some("-listen".into()));
+}
+
+#[test]
+fn recovery_is_off_when_there_is_nowhere_to_save() {
+    for line in ["-no-recovery", "--recovery-path /dev/null", "--demo --recovery-path x"] {
+        assert_eq!(config(line).recovery_path, None, "{line}");
+    }
+}
+
+#[test]
+fn a_demo_stays_on_loopback() {
+    let Config { listen, http, .. } = config("--demo --listen 9000");
+    assert_eq!(listen, Listen { address: Address::loopback(9000), may_move: false });
+    assert_eq!(http, Listen { address: Address::loopback(8088), may_move: true });
+}
+
+#[test]
+fn every_flag_has_its_variable() {
+    for arg in Flags::command().get_arguments() {
+        let variable = format!("FOO_PROXY_{}", arg.get_long().unwrap().replace('-', "_"));
+        assert_eq!(arg.get_env().unwrap(), variable.to_uppercase().as_str());
+    }
+}
+
+#[test]
+fn every_flag_is_in_the_manual() {
+    let manual = include_str!("../../docs/flags.md");
+    for arg in Flags::command().get_arguments() {
+        assert!(manual.contains(&format!("| `--{}", arg.get_long().unwrap())), "{arg}");
+    }
+}
+
+#[test]
+fn help_answers_to_every_spelling() {
+    for line in ["-h", "-help", "--help"] {
+        assert!(matches!(parse(line), Err(Refusal::Answer(text)) if text.contains("Examples:")));
+    }
+}
+
+#[test]
+fn a_mistake_gets_one_line_that_names_it() {
+    for (line, cause) in [
+        ("-listen nowhere", "invalid value 'nowhere' for '--listen <ADDR>': it needs a port"),
+        ("-listen a\n\nb", r"invalid value 'a\n\nb' for '--listen <ADDR>': it needs a port"),
+        ("-listen", "a value is required for '--listen <ADDR>'"),
+        ("-lisen :1", "unexpected argument '--lisen' found; a similar argument exists: '--listen'"),
+        ("stray", "unexpected argument 'stray'"),
+        ("--forward :0", "no server listens on port 0"),
+        ("--workers 0", "0 is not in 1..=1024"),
+        ("--max-connections -1", "invalid value '-1'"),
+        ("--connect-timeout 0s", "it must be above zero"),
+        ("--idle-timeout 5", "it needs a number and a unit"),
+        ("--zero-copy yes", "[possible values: auto, always, never]"),
+        ("--recovery-path=", "a value is required for '--recovery-path <FILE>'"),
+        ("--demo --forward :1", "--demo brings its own server"),
+        ("--demo --http 0.0.0.0:1", "loopback only, and --http is 0.0.0.0:1"),
+    ] {
+        let Err(Refusal::Mistake(text)) = parse(line) else { panic!("{line} was accepted") };
+        assert!(text.contains(cause) && !text.contains('\n'), "{line}: {text}");
+    }
+}

@@ -1,0 +1,93 @@
+//! The read-only HTTP endpoint. It knows only counts, so it can show no payload and no address.
+
+use std::collections::VecDeque;
+use std::convert::Infallible;
+use std::future::ready;
+use std::time::Duration;
+
+use hyper::header::{ACCESS_CONTROL_ALLOW_ORIGIN, ALLOW, CACHE_CONTROL, CONTENT_TYPE};
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper::{Method, Response, StatusCode};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinHandle;
+
+use super::Stats;
+
+/// For a request's head to arrive. It also ends an idle keep-alive connection.
+const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
+const HEAD_BYTES_MAX: usize = 16 << 10;
+const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
+
+/// At the limit the oldest connection makes way, so that stalled clients cannot lock a scrape out.
+pub async fn serve(listener: TcpListener, stats: Stats, connections_max: usize) {
+    let mut open = VecDeque::<JoinHandle<()>>::new();
+    loop {
+        let Ok((stream, _)) = listener.accept().await else {
+            tokio::time::sleep(ACCEPT_BACKOFF).await;
+            continue;
+        };
+        open.retain(|task| !task.is_finished());
+        if open.len() >= connections_max
+            && let Some(oldest) = open.pop_front()
+        {
+            oldest.abort();
+            let _ = oldest.await;
+        }
+        open.push_back(tokio_uring::spawn(serve_connection(stream, stats.clone())));
+    }
+}
+
+async fn serve_connection(stream: TcpStream, stats: Stats) {
+    let service = service_fn(|request: hyper::Request<_>| {
+        ready(Ok::<_, Infallible>(respond(request.method(), request.uri().path(), &stats)))
+    });
+    // A failure is the client's own business, and in the log it would be theirs to flood.
+    let _ = http1::Builder::new()
+        .timer(TokioTimer::new())
+        .header_read_timeout(HEAD_TIMEOUT)
+        .max_buf_size(HEAD_BYTES_MAX)
+        .half_close(true)
+        .title_case_headers(true)
+        .serve_connection(TokioIo::new(stream), service)
+        .await;
+}
+
+/// For HEAD, hyper sends the headers and leaves the body out.
+fn respond(method: &Method, path: &str, stats: &Stats) -> Response<String> {
+    let route = match path {
+        "/stats" | "/metrics" => report,
+        "/health" | "/status" | "/heartbeat" => health,
+        _ => return json(StatusCode::NOT_FOUND, r#"{"error":"not found; try /stats or /health"}"#),
+    };
+    if !matches!(*method, Method::GET | Method::HEAD) {
+        let mut response =
+            json(StatusCode::METHOD_NOT_ALLOWED, r#"{"error":"method not allowed"}"#);
+        response.headers_mut().insert(ALLOW, "GET, HEAD".try_into().expect("it is plain ASCII"));
+        return response;
+    }
+    route(stats)
+}
+
+fn report(stats: &Stats) -> Response<String> {
+    json(StatusCode::OK, stats.json_line())
+}
+
+fn health(stats: &Stats) -> Response<String> {
+    if stats.has_stalled_worker() {
+        json(StatusCode::SERVICE_UNAVAILABLE, r#"{"status":"a worker has stalled"}"#)
+    } else {
+        json(StatusCode::OK, r#"{"status":"OK!"}"#)
+    }
+}
+
+fn json(status: StatusCode, body: impl Into<String>) -> Response<String> {
+    Response::builder()
+        .status(status)
+        .header(CONTENT_TYPE, "application/json")
+        .header(ACCESS_CONTROL_ALLOW_ORIGIN, "*")
+        .header(CACHE_CONTROL, "no-store")
+        .body(body.into())
+        .expect("the headers are plain ASCII")
+}

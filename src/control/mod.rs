@@ -1,0 +1,132 @@
+//! The control thread: it aggregates the stats, serves them, saves them, and answers signals.
+
+mod http;
+mod recovery_file;
+mod saver;
+mod signals;
+mod warnings;
+
+use std::cell::{RefCell, RefMut};
+use std::io;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::oneshot;
+use tokio::time::{Interval, MissedTickBehavior};
+use tokio_uring::Runtime;
+use tracing::{info, warn};
+
+pub use self::recovery_file::{OpenError, RecoveryFile};
+use self::saver::Saver;
+use self::signals::Request;
+pub use self::signals::Signals;
+pub use self::warnings::Warnings;
+use crate::output::Outlet;
+use crate::retry::ride_out;
+use crate::stats::{self, Aggregator};
+use crate::time::Clock;
+
+/// How long past the drain timeout a worker is waited for.
+const DRAIN_GRACE: Duration = Duration::from_secs(1);
+
+/// The ring only saves a file, one step at a time, and its memory counts as locked.
+pub fn runtime() -> io::Result<Runtime> {
+    let is_out_of_memory = |error: &io::Error| error.kind() == io::ErrorKind::OutOfMemory;
+    ride_out(|| Runtime::new(tokio_uring::builder().entries(8)), is_out_of_memory)
+}
+
+#[derive(Debug)]
+pub struct Control {
+    pub aggregator: Aggregator,
+    pub clock: Clock,
+    pub warnings: Warnings,
+    /// Non-blocking.
+    pub http_listener: std::net::TcpListener,
+    pub http_connections_max: usize,
+    pub recovery_file: Option<RecoveryFile>,
+    pub signals: Signals,
+    pub stdout: Arc<Outlet>,
+    pub drain_timeout: Duration,
+}
+
+impl Control {
+    /// Runs on [`runtime`] until a signal asks it to stop. Only then does it poll `drain_workers`,
+    /// and it goes on serving until that is done.
+    pub async fn run(mut self, drain_workers: impl Future<Output = ()>) -> io::Result<()> {
+        let stats = Stats { aggregator: Rc::new(RefCell::new(self.aggregator)), clock: self.clock };
+        let listener = tokio::net::TcpListener::from_std(self.http_listener)?;
+        tokio_uring::spawn(http::serve(listener, stats.clone(), self.http_connections_max));
+        tokio_uring::spawn(aggregate(stats.clone(), self.warnings));
+        let (stop_saving, stop) = oneshot::channel();
+        let saver = self.recovery_file.map(|file| Saver::new(file, stats.clone()).run(stop));
+        let saver = saver.map(tokio_uring::spawn);
+
+        answer_until_stop(&mut self.signals, &stats, &self.stdout).await;
+        info!("stopping: waiting up to {:?} for the replies that are owed", self.drain_timeout);
+        tokio::select! {
+            () = drain_workers => {}
+            () = tokio::time::sleep(self.drain_timeout.saturating_add(DRAIN_GRACE)) => {
+                warn!("a worker did not stop in time");
+            }
+            // In fact a second request to stop ends the process before it gets here.
+            () = answer_until_stop(&mut self.signals, &stats, &self.stdout) => {}
+        }
+        drop(stop_saving);
+        if let Some(saver) = saver {
+            saver.await?;
+        }
+        info!("stopped");
+        Ok(())
+    }
+}
+
+/// The aggregator, as the tasks of this thread share it.
+#[derive(Clone)]
+struct Stats {
+    aggregator: Rc<RefCell<Aggregator>>,
+    clock: Clock,
+}
+
+impl Stats {
+    /// The aggregator, brought up to date.
+    fn collected(&self) -> RefMut<'_, Aggregator> {
+        let mut aggregator = self.aggregator.borrow_mut();
+        aggregator.collect(self.clock.now());
+        aggregator
+    }
+
+    fn json_line(&self) -> String {
+        self.aggregator.borrow_mut().snapshot(self.clock.now()).to_json_line()
+    }
+
+    fn has_stalled_worker(&self) -> bool {
+        self.aggregator.borrow().has_stalled_worker(self.clock.now())
+    }
+}
+
+async fn aggregate(stats: Stats, mut warnings: Warnings) {
+    let mut ticks = ticks(stats::STEP);
+    loop {
+        ticks.tick().await;
+        let now = stats.clock.now();
+        warnings.check(now, stats.collected().has_stalled_worker(now));
+    }
+}
+
+async fn answer_until_stop(signals: &mut Signals, stats: &Stats, stdout: &Outlet) {
+    loop {
+        match signals.next().await {
+            Request::PrintStats => stdout.print(stats.json_line()),
+            Request::Reload => info!("SIGHUP: there is nothing to reload"),
+            Request::Stop => return,
+        }
+    }
+}
+
+/// The first comes at once, and those that were missed are not made up for.
+fn ticks(period: Duration) -> Interval {
+    let mut ticks = tokio::time::interval(period);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    ticks
+}

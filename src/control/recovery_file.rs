@@ -1,0 +1,131 @@
+//! The recovery file on disk: claimed, loaded once, and replaced atomically.
+
+use std::fs::{self, File, TryLockError};
+use std::io::{self, ErrorKind, Read};
+use std::path::{Path, PathBuf};
+
+use tracing::warn;
+
+use crate::retry::ride_out;
+use crate::stats::recovery::{self, FILE_BYTES_MAX, History, Now};
+
+/// As in the kernel.
+const SYMLINKS_MAX: usize = 40;
+
+#[derive(Debug)]
+pub struct RecoveryFile {
+    /// Absolute, and not a symbolic link, which a rename would replace.
+    path: PathBuf,
+    /// The file itself is replaced by every save, so the lock is on one beside it.
+    _lock: File,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    #[error(
+        "another proxy is using the recovery file {0:?}; give this one its own --recovery-path"
+    )]
+    InUse(PathBuf),
+    #[error(
+        "cannot use {0:?} as the recovery file: {1}; change --recovery-path, or pass --no-recovery"
+    )]
+    Unusable(PathBuf, io::Error),
+}
+
+impl RecoveryFile {
+    /// Makes the folder if it is missing, and keeps other proxies off the file. It blocks.
+    pub fn claim(given: &Path) -> Result<Self, OpenError> {
+        let unusable = |error| OpenError::Unusable(given.into(), error);
+        let path = locate(given).map_err(unusable)?;
+        let lock = open_or_create(&path.with_added_extension("lock")).map_err(unusable)?;
+        match ride_out(|| lock.try_lock(), |error| matches!(error, TryLockError::WouldBlock)) {
+            Ok(()) => Ok(Self { path, _lock: lock }),
+            Err(TryLockError::WouldBlock) => Err(OpenError::InUse(given.into())),
+            Err(TryLockError::Error(error)) => Err(unusable(error)),
+        }
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// A file that cannot be used is moved out of the way of the next save. It blocks.
+    pub fn load(&self, now: Now) -> Result<History, OpenError> {
+        let cause = match self.read() {
+            Ok(bytes) => match recovery::decode(&bytes, now) {
+                Ok(history) => return Ok(history),
+                Err(error) => error.to_string(),
+            },
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(History::default()),
+            Err(error) => error.to_string(),
+        };
+        let aside = self.set_aside().map_err(|error| {
+            let both = format!("{}, and it cannot be set aside: {error}", cause.escape_debug());
+            OpenError::Unusable(self.path.clone(), io::Error::other(both))
+        })?;
+        warn!(
+            cause,
+            "cannot use the recovery file; it is now {aside:?}, and the stats start at zero"
+        );
+        Ok(History::default())
+    }
+
+    /// Whenever it fails or the power goes, the old file or the new one is there whole.
+    pub(super) async fn save(&self, bytes: Vec<u8>) -> io::Result<()> {
+        use tokio_uring::fs;
+
+        let folder = self.path.parent().expect("the path names a file");
+        let temporary = self.path.with_added_extension("tmp");
+        fs::create_dir_all(folder).await?;
+        // Made anew, so that a link planted under this name is not written through.
+        let _ = fs::remove_file(&temporary).await;
+        let file = fs::OpenOptions::new().write(true).create_new(true).open(&temporary).await?;
+        file.write_all_at(bytes, 0).await.0?;
+        file.sync_all().await?;
+        file.close().await?;
+        fs::rename(&temporary, &self.path).await?;
+        fs::File::open(folder).await?.sync_all().await
+    }
+
+    fn read(&self) -> io::Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        File::open(&self.path)?.take(FILE_BYTES_MAX + 1).read_to_end(&mut bytes)?;
+        Ok(bytes)
+    }
+
+    fn set_aside(&self) -> io::Result<PathBuf> {
+        let mut names = (1_u64..).map(|n| self.path.with_added_extension(format!("unusable-{n}")));
+        let free =
+            names.find(|name| name.symlink_metadata().is_err()).expect("names never run out");
+        fs::rename(&self.path, &free)?;
+        Ok(free)
+    }
+}
+
+/// Follows links, even to a file that does not exist yet, and makes the folder.
+fn locate(given: &Path) -> io::Result<PathBuf> {
+    let mut path = std::path::absolute(given)?;
+    for _ in 0..SYMLINKS_MAX {
+        let Ok(target) = path.read_link() else { break };
+        path.pop();
+        path.push(target);
+    }
+    let is_file_or_missing = match path.metadata() {
+        Ok(metadata) => metadata.is_file(),
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            !path.as_os_str().as_encoded_bytes().ends_with(b"/")
+        }
+        Err(error) => return Err(error),
+    };
+    match (path.parent(), path.file_name()) {
+        (Some(folder), Some(_)) if is_file_or_missing => fs::create_dir_all(folder)?,
+        _ => return Err(io::Error::other("it is not a regular file")),
+    }
+    Ok(path)
+}
+
+/// A lock needs no write access, so a folder that has turned read-only still lets the proxy start.
+fn open_or_create(path: &Path) -> io::Result<File> {
+    let created = File::options().append(true).create(true).open(path);
+    created.or_else(|error| File::open(path).map_err(|_| error))
+}

@@ -1,0 +1,118 @@
+//! Turns the workers' counters into log lines, since workers never write to the log themselves.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tracing::warn;
+
+use crate::stats::{CloseReason, Count, Totals, WorkerCounters};
+use crate::time::Moment;
+
+/// The first of a kind is told at once. Those that follow are summed up this often.
+const INTERVAL: Duration = Duration::from_secs(10);
+
+#[derive(Debug)]
+pub struct Warnings {
+    workers: Vec<Arc<WorkerCounters>>,
+    server: String,
+    connections_max: usize,
+    failed_connects: Throttle,
+    refusals: Throttle,
+    failed_accepts: Throttle,
+    has_told_of_stall: bool,
+}
+
+impl Warnings {
+    pub fn new(workers: Vec<Arc<WorkerCounters>>, server: String, connections_max: usize) -> Self {
+        let throttle = || Throttle { told: vec![0; workers.len()], quiet_until: Moment::START };
+        Self {
+            failed_connects: throttle(),
+            refusals: throttle(),
+            failed_accepts: throttle(),
+            workers,
+            server,
+            connections_max,
+            has_told_of_stall: false,
+        }
+    }
+
+    pub(super) fn check(&mut self, now: Moment, has_stalled_worker: bool) {
+        let totals: Vec<_> = self.workers.iter().map(|worker| worker.totals()).collect();
+
+        let failed_connects = totals.iter().map(|Totals { closed, .. }| {
+            closed[CloseReason::ConnectFailed] + closed[CloseReason::ConnectTimeout]
+        });
+        if let Some(News { count, worker }) = self.failed_connects.news(now, failed_connects) {
+            let (server, error) = (&self.server, self.workers[worker].last_connect_error());
+            warn!(clients_closed = count, "cannot connect to the server {server}: {error}");
+        }
+
+        let refusals = totals.iter().map(|totals| totals.closed[CloseReason::ConnectionLimit]);
+        if let Some(News { count, .. }) = self.refusals.news(now, refusals) {
+            warn!(clients_refused = count, "at the limit of {} connections", self.connections_max);
+        }
+
+        let failed_accepts = totals.iter().map(|totals| totals.counts[Count::AcceptFailures]);
+        if let Some(News { count, worker }) = self.failed_accepts.news(now, failed_accepts) {
+            warn!(
+                times = count,
+                "cannot accept clients: {}",
+                self.workers[worker].last_accept_error()
+            );
+        }
+
+        if has_stalled_worker && !self.has_told_of_stall {
+            warn!("a worker has stopped making progress");
+        }
+        self.has_told_of_stall = has_stalled_worker;
+    }
+}
+
+#[derive(Debug)]
+struct Throttle {
+    /// Each worker's count when the last line was written.
+    told: Vec<u64>,
+    quiet_until: Moment,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+struct News {
+    count: u64,
+    /// One of the workers that it happened to.
+    worker: usize,
+}
+
+impl Throttle {
+    fn news(&mut self, now: Moment, counts: impl Iterator<Item = u64>) -> Option<News> {
+        if now < self.quiet_until {
+            return None;
+        }
+        let mut news = None::<News>;
+        for (worker, (told, count)) in self.told.iter_mut().zip(counts).enumerate() {
+            if count > *told {
+                news.get_or_insert(News { count: 0, worker }).count += count - *told;
+                *told = count;
+                self.quiet_until = now + INTERVAL;
+            }
+        }
+        news
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_first_is_told_at_once_and_the_rest_are_summed_up() {
+        let mut throttle = Throttle { told: vec![0, 0], quiet_until: Moment::START };
+        let mut at = |seconds, counts: [u64; 2]| {
+            throttle.news(Moment::START + Duration::from_secs(seconds), counts.into_iter())
+        };
+        assert_eq!(at(1, [0, 0]), None);
+        assert_eq!(at(2, [0, 1]), Some(News { count: 1, worker: 1 }));
+        assert_eq!(at(11, [5, 9]), None);
+        assert_eq!(at(12, [5, 9]), Some(News { count: 13, worker: 0 }));
+        assert_eq!(at(60, [5, 9]), None);
+    }
+}

@@ -1,0 +1,89 @@
+//! stdout and stderr. Each is written by a thread of its own, so a full pipe holds up nobody else.
+
+use std::io::{self, Write};
+use std::sync::{Arc, mpsc};
+use std::thread;
+use std::time::Duration;
+
+/// Beyond so many unwritten lines, new ones are dropped.
+const LINES_MAX: usize = 1024;
+
+/// How long an exit waits for a stream that nobody reads.
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
+
+#[derive(Debug)]
+pub struct Outlet(mpsc::SyncSender<Order>);
+
+enum Order {
+    Write(Vec<u8>),
+    Confirm(mpsc::Sender<()>),
+}
+
+impl Outlet {
+    pub fn start(name: &str, mut stream: impl Write + Send + 'static) -> io::Result<Arc<Self>> {
+        let (sender, orders) = mpsc::sync_channel(LINES_MAX);
+        thread::Builder::new().name(name.into()).spawn(move || {
+            for order in orders {
+                // A closed stream leaves nowhere to complain.
+                match order {
+                    Order::Write(bytes) => {
+                        _ = stream.write_all(&bytes).and_then(|()| stream.flush())
+                    }
+                    Order::Confirm(waiter) => _ = waiter.send(()),
+                }
+            }
+        })?;
+        Ok(Arc::new(Self(sender)))
+    }
+
+    /// `text` is written whole or not at all.
+    pub fn print(&self, text: impl Into<Vec<u8>>) {
+        let _ = self.0.try_send(Order::Write(text.into()));
+    }
+
+    /// Waits, briefly, until all that was printed has been written.
+    pub fn finish(&self) {
+        let (waiter, confirmation) = mpsc::channel();
+        if self.0.try_send(Order::Confirm(waiter)).is_ok() {
+            let _ = confirmation.recv_timeout(FLUSH_TIMEOUT);
+        }
+    }
+
+    /// Sends the log here, for the rest of the process.
+    pub fn receive_log(self: &Arc<Self>) {
+        tracing_subscriber::fmt().with_target(false).with_writer(Arc::clone(self)).init();
+    }
+}
+
+/// The log writes each line in one piece.
+impl Write for &Outlet {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.print(bytes);
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Read;
+
+    use super::*;
+
+    #[test]
+    fn a_full_pipe_costs_whole_lines_and_no_wait() {
+        let (mut reader, writer) = io::pipe().unwrap();
+        let outlet = Outlet::start("test", writer).unwrap();
+        let line = "x".repeat(999) + "\n";
+        (0..10 * LINES_MAX).for_each(|_| outlet.print(line.as_str()));
+        drop(outlet);
+        let mut written = String::new();
+        reader.read_to_string(&mut written).unwrap();
+        let count = written.lines().count();
+        assert!((LINES_MAX..10 * LINES_MAX).contains(&count), "{count} lines");
+        assert!(written == line.repeat(count));
+    }
+}

@@ -1,0 +1,81 @@
+//! What the host allows this process: CPUs, descriptors and locked memory.
+
+use std::num::NonZeroUsize;
+
+use core_affinity::CoreId;
+use rustix::process::{Resource, Rlimit, geteuid, getrlimit, setrlimit};
+
+use crate::config::CONNECTIONS_MAX;
+
+/// The standard streams, the control thread's runtime, signals, and the recovery file and its lock.
+const BASE_DESCRIPTORS: usize = 20;
+
+/// A listener and a ring, and one for a client that is being refused.
+const DESCRIPTORS_PER_WORKER: usize = 3;
+
+const HTTP_CONNECTIONS_MAX: usize = 64;
+
+/// The CPUs that this process may run on.
+pub fn allowed_cpus() -> Vec<CoreId> {
+    core_affinity::get_core_ids().unwrap_or_default()
+}
+
+/// One for each allowed CPU, or fewer under a cgroup's CPU quota.
+pub fn default_worker_count() -> usize {
+    std::thread::available_parallelism().map_or(1, NonZeroUsize::get)
+}
+
+/// How the descriptors are shared out, so that clients cannot take those that stats and saving need.
+#[derive(Debug, PartialEq, Eq)]
+pub struct DescriptorBudget {
+    pub limit: usize,
+    pub http_connections: usize,
+    /// Each takes two descriptors.
+    pub connections: usize,
+}
+
+impl DescriptorBudget {
+    /// Raises the limit as far as allowed.
+    pub fn claim(workers: usize) -> Self {
+        Self::within(raise_limit(Resource::Nofile), workers)
+    }
+
+    fn within(limit: usize, workers: usize) -> Self {
+        let http_connections = (limit / 8).min(HTTP_CONNECTIONS_MAX);
+        let reserved = BASE_DESCRIPTORS + workers * DESCRIPTORS_PER_WORKER + http_connections;
+        let connections = (limit.saturating_sub(reserved) / 2).min(CONNECTIONS_MAX);
+        Self { limit, http_connections, connections }
+    }
+}
+
+/// Raises the limit as far as allowed, and returns half: the user's other processes share it.
+pub fn claim_lockable_bytes() -> usize {
+    let limit = raise_limit(Resource::Memlock);
+    // Root is usually exempt. Where it is not, the kernel refuses and the worker asks for less.
+    if geteuid().is_root() { usize::MAX } else { limit / 2 }
+}
+
+/// Returns the limit that holds afterwards.
+fn raise_limit(resource: Resource) -> usize {
+    let Rlimit { current, maximum } = getrlimit(resource);
+    let is_raised = setrlimit(resource, Rlimit { current: maximum, maximum }).is_ok();
+    let limit = if is_raised { maximum } else { current };
+    limit.and_then(|limit| usize::try_from(limit).ok()).unwrap_or(usize::MAX)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn connections_get_what_is_left_of_the_descriptors() {
+        let shares = |limit, workers| {
+            let budget = DescriptorBudget::within(limit, workers);
+            (budget.http_connections, budget.connections)
+        };
+        assert_eq!(shares(1024, 2), (64, 467));
+        assert_eq!(shares(80, 2), (10, 22));
+        assert_eq!(shares(20, 2), (2, 0));
+        assert_eq!(shares(usize::MAX, 64), (64, CONNECTIONS_MAX));
+    }
+}

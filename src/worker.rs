@@ -1,0 +1,142 @@
+//! The workers: pinned threads, each of which joins a driver to a relay.
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::{Arc, Barrier, mpsc};
+use std::time::Duration;
+use std::{io, thread};
+
+use core_affinity::CoreId;
+use socket2::Socket;
+use tokio::sync::oneshot;
+
+use crate::io::uring::{self, Footprint, Uring};
+use crate::io::{Driver, Waker};
+use crate::relay::{self, Admission, Relay};
+use crate::stats::{ObservedWorker, WorkerCounters};
+use crate::time::Clock;
+
+/// Even an idle worker takes a turn this often, which is how the health check knows it is alive.
+const WAIT_MAX: Duration = Duration::from_millis(500);
+
+#[derive(Debug)]
+pub struct Plan {
+    /// Workers take these in turn.
+    pub cpus: Vec<CoreId>,
+    pub relay: relay::Settings,
+    pub uring: uring::Options,
+    pub connections_max: usize,
+    pub clock: Clock,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error("cannot start a worker: {0}")]
+    Thread(io::Error),
+    #[error(transparent)]
+    Uring(#[from] uring::SetupError),
+}
+
+#[derive(Debug)]
+pub struct Workers {
+    pub observed: Vec<ObservedWorker>,
+    /// That of the worker which is worst off.
+    pub footprint: Footprint,
+    common: Arc<Common>,
+    exits: Vec<oneshot::Receiver<()>>,
+}
+
+#[derive(Debug)]
+struct Common {
+    plan: Plan,
+    admission: Arc<Admission>,
+    /// Pinned buffers must not take the locked memory that another worker needs for its ring.
+    all_have_rings: Barrier,
+    is_draining: AtomicBool,
+    waker: Arc<Waker>,
+}
+
+type Report = Result<(ObservedWorker, Footprint), uring::SetupError>;
+
+impl Workers {
+    /// Starts one for each listener, and returns once all are running. After an error the process
+    /// has to exit, because some may be.
+    pub fn start(listeners: Vec<Socket>, plan: Plan) -> Result<Self, StartError> {
+        let common = Arc::new(Common {
+            admission: Arc::new(Admission::new(plan.connections_max)),
+            all_have_rings: Barrier::new(listeners.len()),
+            is_draining: AtomicBool::new(false),
+            waker: Arc::new(Waker::new().map_err(StartError::Thread)?),
+            plan,
+        });
+        let (mut reports, mut exits) = (Vec::new(), Vec::new());
+        for (index, listener) in listeners.into_iter().enumerate() {
+            let (reporter, report) = mpsc::channel();
+            let (on_exit, exit) = oneshot::channel();
+            let common = Arc::clone(&common);
+            let work = move || {
+                common.work(index, listener, &reporter);
+                let _ = on_exit.send(());
+            };
+            let builder = thread::Builder::new().name(format!("worker-{index}"));
+            builder.spawn(work).map_err(StartError::Thread)?;
+            reports.push(report);
+            exits.push(exit);
+        }
+        let reports = reports.iter().map(|report| report.recv().expect("a panic ends the process"));
+        let (observed, footprints): (Vec<_>, Vec<_>) = reports.collect::<Result<_, _>>()?;
+        let footprint = footprints.into_iter().min().expect("there is a listener");
+        Ok(Self { observed, footprint, common, exits })
+    }
+
+    /// Tells them to drain, and resolves when all have.
+    pub async fn drain(self) {
+        self.common.is_draining.store(true, Release);
+        self.common.waker.wake();
+        for exit in self.exits {
+            let _ = exit.await;
+        }
+    }
+}
+
+impl Common {
+    fn work(&self, index: usize, listener: Socket, reporter: &mpsc::Sender<Report>) {
+        // Pinned first, so that its memory comes from its own NUMA node.
+        let cpu = self.plan.cpus.iter().cycle().nth(index);
+        let cpu = cpu.filter(|&&cpu| core_affinity::set_for_current(cpu)).map(|cpu| cpu.id);
+        let driver = Uring::new(listener, Arc::clone(&self.waker), self.plan.uring);
+        self.all_have_rings.wait();
+        match driver {
+            Ok(mut driver) => {
+                let footprint = driver.pin_buffers(self.plan.uring.lockable_bytes);
+                let counters = Arc::<WorkerCounters>::default();
+                counters.record_turn(self.plan.clock.now());
+                let observed = ObservedWorker { cpu, counters: Arc::clone(&counters) };
+                let _ = reporter.send(Ok((observed, footprint)));
+                self.relay_until_drained(&mut driver, &counters);
+            }
+            Err(error) => _ = reporter.send(Err(error)),
+        }
+    }
+
+    fn relay_until_drained(&self, driver: &mut impl Driver, counters: &Arc<WorkerCounters>) {
+        let Plan { relay: settings, clock, .. } = &self.plan;
+        let mut relay =
+            Relay::new(settings.clone(), Arc::clone(counters), Arc::clone(&self.admission));
+        let mut now = clock.now();
+        while !relay.is_drained() {
+            let wait = relay.next_deadline().map_or(WAIT_MAX, |deadline| deadline.since(now));
+            driver.turn(wait.min(WAIT_MAX)).expect("the ring is intact");
+            now = clock.now();
+            while let Some(event) = driver.next_event() {
+                relay.handle_event(driver, now, event);
+            }
+            if self.is_draining.load(Acquire) {
+                relay.drain(driver, now);
+            }
+            relay.handle_time(driver, now);
+            counters.record_turn(now);
+        }
+        counters.record_exit();
+    }
+}
