@@ -1,0 +1,137 @@
+//! The stats across restarts.
+
+use std::fs;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use serde_json::{Value, json};
+
+use crate::support::{Launch, Server, wait_until};
+
+const DEFAULT_PATH: &str = ".data/recovery.json";
+
+fn saved_requests(launch: &Launch, name: &str) -> Option<u64> {
+    let file = fs::read(launch.path(name)).ok()?;
+    serde_json::from_slice::<Value>(&file).expect("a whole file")["totals"]["msg_req"].as_u64()
+}
+
+#[test]
+fn after_kill_9_a_restart_on_the_same_ports_has_the_totals_and_the_window() {
+    let server = Server::answering();
+    let launch = Launch::before(&server);
+    let proxy = launch.start();
+    let mut client = proxy.connect();
+    (1..=100).for_each(|seq| client.ask(seq));
+    let totals = ["msg_req", "msg_ack", "msg_nak", "bytes_from_servers", "connections_total"];
+    let before = proxy.counts(totals);
+    wait_until("a save of the last reply", || {
+        let file = fs::read_to_string(launch.path(DEFAULT_PATH)).unwrap_or_default();
+        file.contains(r#""msg_ack":80,"msg_nak":20"#)
+    });
+
+    let launch = launch.with(format!("--listen {} --http {}", proxy.address, proxy.http));
+    drop(proxy);
+    let proxy = launch.start();
+    assert_eq!(proxy.counts(totals), before);
+    let stats = proxy.stats();
+    assert_eq!([&stats["request_rate_10s"], &stats["response_rate_10s"]], [10.0, 10.0]);
+    assert_eq!(stats["latency_10s"]["count"], 100);
+    assert_eq!(proxy.counts(["connections_active", "connections_closed/crash"]), [0, 1]);
+
+    proxy.connect().ask(1);
+    assert_eq!(proxy.counts(["msg_req"]), [101]);
+}
+
+#[test]
+fn a_stop_saves_the_last_message_into_folders_that_it_makes() {
+    let server = Server::answering();
+    let launch = Launch::before(&server).with("-recovery-path a/b/stats.json");
+    for run in 1..=3 {
+        let proxy = launch.start();
+        proxy.connect().ask(1);
+        proxy.stop();
+        assert_eq!(saved_requests(&launch, "a/b/stats.json"), Some(run));
+    }
+}
+
+#[test]
+fn the_go_proxys_file_loads() {
+    let launch = Launch::before(&Server::down()).with("--recovery-path go.json");
+    let file = json!({
+        "index": 1,
+        "time_stamp": SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs(),
+        "requests_10s": [300, 0, 0, 0, 0, 0, 0, 0, 0, 0],
+        "responses_10s": [200, 0, 0, 0, 0, 0, 0, 0, 0, 0],
+    });
+    fs::write(launch.path("go.json"), file.to_string()).unwrap();
+    let stats = launch.start().stats();
+    assert_eq!([&stats["request_rate_10s"], &stats["response_rate_10s"]], [30.0, 20.0]);
+}
+
+#[test]
+fn no_recovery_neither_loads_nor_saves() {
+    let server = Server::answering();
+    let launch = Launch::before(&server).with("--recovery-path kept.json --no-recovery");
+    fs::write(launch.path("kept.json"), include_str!("../fixtures/recovery-v1.json")).unwrap();
+    let proxy = launch.start();
+    proxy.connect().ask(1);
+    assert_eq!(proxy.counts(["msg_req"]), [1]);
+    proxy.stop();
+    assert_eq!(saved_requests(&launch, "kept.json"), Some(900));
+    assert_eq!(fs::read_dir(launch.path("")).unwrap().count(), 1);
+}
+
+#[test]
+fn a_file_that_cannot_be_used_is_set_aside_and_never_overwritten() {
+    let launch = Launch::before(&Server::down()).with("--recovery-path r.json");
+    let files = [(r#"{"version":1,"sav"#, "EOF while parsing"), (r#"{"version":2}"#, "version 2")];
+    for (contents, cause) in files {
+        fs::write(launch.path("r.json"), contents).unwrap();
+        let proxy = launch.start();
+        assert!(proxy.wait_for_log("cannot use the recovery file").contains(cause));
+        proxy.stop();
+    }
+    for (name, (contents, _)) in ["r.json.unusable-1", "r.json.unusable-2"].into_iter().zip(files) {
+        assert_eq!(fs::read_to_string(launch.path(name)).unwrap(), contents);
+    }
+}
+
+#[test]
+fn a_second_proxy_on_the_same_file_exits_and_names_it() {
+    let launch = Launch::before(&Server::down());
+    let _first = launch.start();
+    std::os::unix::fs::symlink(DEFAULT_PATH, launch.path("link")).unwrap();
+    for name in [DEFAULT_PATH, "link"] {
+        let line = launch.clone().with(format!("--recovery-path {name}")).fail(1);
+        assert!(line.contains("another proxy") && line.contains(name), "{line}");
+    }
+}
+
+#[test]
+fn a_path_that_cannot_be_a_file_is_refused() {
+    let launch = Launch::before(&Server::down());
+    fs::write(launch.path("file"), "").unwrap();
+    for (path, cause) in
+        [(".", "not a regular file"), ("new/", "not a regular file"), ("file/x", "Not a directory")]
+    {
+        let line = launch.clone().with(format!("--recovery-path {path}")).fail(1);
+        assert!(line.contains(cause), "{line}");
+    }
+}
+
+#[test]
+fn while_saves_fail_traffic_flows_and_the_last_good_file_stays() {
+    let server = Server::answering();
+    let launch = Launch::before(&server).with("--recovery-path r.json");
+    let proxy = launch.start();
+    wait_until("the first save", || saved_requests(&launch, "r.json") == Some(0));
+    // A folder under the temporary file's name stops even root.
+    fs::create_dir(launch.path("r.json.tmp")).unwrap();
+    proxy.connect().ask(1);
+    wait_until("two saves to fail", || proxy.counts(["recovery_save_failures"]) >= [2]);
+    proxy.connect().ask(1);
+    assert_eq!(saved_requests(&launch, "r.json"), Some(0));
+
+    fs::remove_dir(launch.path("r.json.tmp")).unwrap();
+    wait_until("saving to resume", || saved_requests(&launch, "r.json") == Some(2));
+    assert_eq!(proxy.stop().stderr.matches("cannot save").count(), 1);
+}

@@ -1,0 +1,176 @@
+//! Bytes pass unchanged and at once, and each direction ends by itself.
+
+use std::io::Write;
+use std::thread;
+
+use crate::support::{Launch, Peer, Server, noise, skip, wait_until};
+
+const ZERO_COPY_MODES: [&str; 2] = ["--zero-copy never", "--zero-copy always"];
+
+#[test]
+fn partial_lines_pass_at_once_and_the_server_may_speak_first() {
+    let server = Server::scripted();
+    let proxy = Launch::before(&server).start();
+    let (mut client, mut server) = proxy.connect_to(&server);
+    server.send("hello");
+    client.expect("hello");
+    for piece in ["R", "EQ 1", " two words\r", "\nREQ 2\nREQ 3\nRE"] {
+        client.send(piece);
+        server.expect(piece);
+    }
+    assert_eq!(proxy.counts(["msg_req", "msg_invalid"]), [3, 0]);
+}
+
+#[test]
+fn binary_streams_cross_unchanged_in_both_directions_at_once() {
+    const LENGTH: usize = 24 << 20;
+    for mode in ZERO_COPY_MODES {
+        let server = Server::scripted();
+        let proxy = Launch::before(&server).with(mode).start();
+        let (client, server) = proxy.connect_to(&server);
+        let streams = [noise(LENGTH, 1), noise(LENGTH, 2)];
+        thread::scope(|scope| {
+            for (side, mut peer) in [client, server].into_iter().enumerate() {
+                let (outgoing, incoming) = (&streams[side], &streams[1 - side]);
+                let mut writer = peer.stream().try_clone().unwrap();
+                scope.spawn(move || writer.write_all(outgoing).unwrap());
+                scope.spawn(move || incoming.chunks(7919).for_each(|piece| peer.expect(piece)));
+            }
+        });
+        assert_eq!(proxy.counts(["bytes_from_clients", "bytes_from_servers"]), [LENGTH as u64; 2]);
+    }
+}
+
+#[test]
+fn only_always_sends_without_a_copy_on_loopback() {
+    for (mode, is_used) in [("always", true), ("auto", false), ("never", false)] {
+        let server = Server::scripted();
+        let proxy = Launch::before(&server).with(format!("--zero-copy {mode}")).start();
+        let (mut client, mut server) = proxy.connect_to(&server);
+        let message = noise(50_000, 3);
+        for _ in 0..50 {
+            client.send(&message);
+            server.expect(&message);
+        }
+        if proxy.process.stderr.line_with("have 0% of their buffers").is_some() {
+            return skip("this user may lock no more memory");
+        }
+        assert_eq!(proxy.counts(["zero_copy_sends"]) > [0], is_used, "{mode}");
+    }
+}
+
+#[test]
+fn replies_still_come_after_the_clients_half_close() {
+    let server = Server::scripted();
+    let proxy = Launch::before(&server).start();
+    let (mut client, mut server) = proxy.connect_to(&server);
+    let lines = |kind| (1..=100).map(|seq| format!("{kind} {seq}\n")).collect::<String>();
+    client.send(lines("REQ"));
+    client.half_close();
+    assert_eq!(server.read_to_end(), lines("REQ"));
+    server.send(lines("ACK"));
+    drop(server);
+    assert_eq!(client.read_to_end(), lines("ACK"));
+    proxy.wait_for_count("connections_closed/client_closed", 1);
+}
+
+#[test]
+fn requests_still_pass_after_the_servers_half_close() {
+    let server = Server::scripted();
+    let proxy = Launch::before(&server).start();
+    let (mut client, mut server) = proxy.connect_to(&server);
+    server.half_close();
+    assert_eq!(client.read_to_end(), "");
+    client.send("REQ 1\n");
+    drop(client);
+    assert_eq!(server.read_to_end(), "REQ 1\n");
+    proxy.wait_for_count("connections_closed/server_closed", 1);
+}
+
+#[test]
+fn what_the_server_sent_before_a_reset_is_delivered() {
+    let server = Server::scripted();
+    let proxy = Launch::before(&server).start();
+    let (mut client, mut server) = proxy.connect_to(&server);
+    client.send("REQ 1\n");
+    server.expect("REQ 1\n");
+    server.send("ACK 1\nACK 2 and a hal");
+    server.reset();
+    assert_eq!(client.read_to_end(), "ACK 1\nACK 2 and a hal");
+    proxy.wait_for_count("connections_closed/server_error", 1);
+    assert_eq!(proxy.counts(["msg_ack", "msg_invalid"]), [1, 1]);
+}
+
+#[test]
+fn peers_that_stop_reading_pause_their_sources_and_nobody_else() {
+    let flood = noise(64 << 20, 4);
+    for mode in ZERO_COPY_MODES {
+        let server = Server::scripted();
+        let proxy = Launch::before(&server).with(mode).with("--workers 1").start();
+        let stalled: Vec<_> = (0..3)
+            .map(|_| {
+                let (mut client, server) = proxy.connect_to(&server);
+                let sent = client.send_until_blocked(&flood);
+                assert!(sent < flood.len(), "the proxy swallowed all {sent} bytes");
+                (client, server, sent)
+            })
+            .collect();
+
+        let (mut client, mut server) = proxy.connect_to(&server);
+        for piece in flood.chunks(30_000).take(100) {
+            client.send(piece);
+            server.expect(piece);
+        }
+        for (mut client, mut server, sent) in stalled {
+            server.send("the other direction is open");
+            client.expect("the other direction is open");
+            client.half_close();
+            server.expect(&flood[..sent]);
+            assert_eq!(server.read_to_end(), "");
+        }
+    }
+}
+
+#[test]
+fn an_unreachable_server_costs_only_those_clients_their_connections() {
+    let server = Server::down();
+    let proxy = Launch::before(&server).start();
+    for _ in 0..20 {
+        assert!(proxy.connect().is_dropped());
+    }
+    proxy.wait_for_count("connections_closed/connect_failed", 20);
+    assert!(proxy.wait_for_log("cannot connect to the server").contains("Connection refused"));
+    assert_eq!(proxy.get("/health").status, 200);
+
+    server.start_answering();
+    proxy.connect().ask(1);
+    assert!(proxy.stop().stderr.matches("cannot connect").count() < 5);
+}
+
+#[test]
+fn a_silent_server_is_given_up_on() {
+    // With its one place taken, a listener ignores whoever else dials it.
+    let server = Server::down();
+    server.listen(0);
+    let _first = Peer::connect(server.address);
+    let proxy = Launch::before(&server).with("--connect-timeout 100ms --no-recovery").start();
+    let descriptors = proxy.process.descriptor_count();
+    assert!(proxy.connect().is_dropped());
+    proxy.wait_for_count("connections_closed/connect_timeout", 1);
+    wait_until("the attempt to be closed", || proxy.process.descriptor_count() <= descriptors);
+}
+
+#[test]
+fn localhost_reaches_a_server_on_either_loopback_address() {
+    for address in ["127.0.0.1:0", "[::1]:0"] {
+        let Ok(server) = Server::down_on(address) else { return skip("this host has no IPv6") };
+        let port = server.address.port();
+        // Held, so that no other test's server can be at the address that ought to refuse.
+        let _other = Server::down_on(&format!("127.0.0.1:{port}"));
+        server.start_answering();
+        for host in ["localhost", ""] {
+            let proxy = Launch::before(&server).with(format!("--forward {host}:{port}")).start();
+            (1..=10).for_each(|seq| proxy.connect().ask(seq));
+        }
+    }
+}

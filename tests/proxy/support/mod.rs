@@ -1,0 +1,40 @@
+//! A proxy process, and peers to put on both sides of it.
+
+mod http;
+mod peers;
+mod proxy;
+
+use std::thread;
+use std::time::{Duration, Instant};
+
+pub use self::http::Response;
+pub use self::peers::{Peer, Server, noise, reply_to};
+pub use self::proxy::{Launch, Proxy};
+
+/// How long anything may take before a test fails. No test passes by waiting this out.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Polls until `attempt` has a result.
+#[track_caller]
+pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
+    let started = Instant::now();
+    loop {
+        if let Some(result) = attempt() {
+            return result;
+        }
+        assert!(started.elapsed() < PATIENCE, "gave up waiting for {what}");
+        thread::sleep(Duration::from_millis(5));
+    }
+}
+
+#[track_caller]
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    eventually(what, || condition().then_some(()));
+}
+
+/// Written past the test harness, which would hide it.
+pub fn skip(reason: &str) {
+    use std::io::Write;
+    let test = thread::current().name().unwrap_or_default().to_owned();
+    let _ = writeln!(std::io::stderr(), "{test} skipped: {reason}");
+}

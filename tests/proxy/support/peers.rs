@@ -1,0 +1,178 @@
+//! Clients and servers.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::net::{Shutdown, SocketAddr, TcpStream};
+use std::thread;
+use std::time::Duration;
+
+use socket2::{Domain, SockRef, Socket, Type};
+
+use super::PATIENCE;
+
+/// Either end of a connection. A read or write that hangs fails the test.
+#[derive(Debug)]
+pub struct Peer(BufReader<TcpStream>);
+
+impl Peer {
+    pub fn connect(address: SocketAddr) -> Self {
+        Self::on(TcpStream::connect(address).unwrap())
+    }
+
+    fn on(stream: TcpStream) -> Self {
+        stream.set_nodelay(true).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_write_timeout(Some(PATIENCE)).unwrap();
+        Self(BufReader::new(stream))
+    }
+
+    pub fn stream(&self) -> &TcpStream {
+        self.0.get_ref()
+    }
+
+    #[track_caller]
+    pub fn send(&mut self, bytes: impl AsRef<[u8]>) {
+        self.stream().write_all(bytes.as_ref()).unwrap();
+    }
+
+    #[track_caller]
+    pub fn expect(&mut self, expected: impl AsRef<[u8]>) {
+        let expected = expected.as_ref();
+        let mut received = vec![0; expected.len()];
+        self.0.read_exact(&mut received).unwrap();
+        if let Some(at) = received.iter().zip(expected).position(|(got, wanted)| got != wanted) {
+            let [got, wanted] =
+                [&received, expected].map(|all| all[at..all.len().min(at + 60)].escape_ascii());
+            panic!("from byte {at}: received {got}, expected {wanted}");
+        }
+    }
+
+    /// Asks a [`Server::answering`] one question, and checks the answer.
+    #[track_caller]
+    pub fn ask(&mut self, seq: u64) {
+        let request = format!("REQ {seq} ping\n");
+        self.send(&request);
+        self.expect(reply_to(&request));
+    }
+
+    /// Empty at the end of the stream.
+    pub fn read_line(&mut self) -> io::Result<String> {
+        let mut line = String::new();
+        self.0.read_line(&mut line).map(|_| line)
+    }
+
+    #[track_caller]
+    pub fn read_to_end(&mut self) -> String {
+        io::read_to_string(&mut self.0).unwrap()
+    }
+
+    /// Whether the other side ends the connection, politely or not, before it sends another byte.
+    pub fn is_dropped(&mut self) -> bool {
+        match self.0.fill_buf() {
+            Ok(bytes) => bytes.is_empty(),
+            Err(error) => error.kind() == io::ErrorKind::ConnectionReset,
+        }
+    }
+
+    /// Sends until nothing more goes out for a while, and returns how much did.
+    pub fn send_until_blocked(&mut self, bytes: &[u8]) -> usize {
+        self.stream().set_write_timeout(Some(Duration::from_millis(300))).unwrap();
+        let mut sent = 0;
+        while let Ok(length @ 1..) = self.stream().write(&bytes[sent..]) {
+            sent += length;
+        }
+        sent
+    }
+
+    pub fn half_close(&self) {
+        self.stream().shutdown(Shutdown::Write).unwrap();
+    }
+
+    pub fn reset(self) {
+        SockRef::from(self.stream()).set_linger(Some(Duration::ZERO)).unwrap();
+    }
+}
+
+/// It holds its port from the start, and refuses connections until it listens.
+#[derive(Debug)]
+pub struct Server {
+    socket: Socket,
+    pub address: SocketAddr,
+}
+
+impl Server {
+    pub fn down_on(address: &str) -> io::Result<Self> {
+        let address: SocketAddr = address.parse().unwrap();
+        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+        socket.bind(&address.into())?;
+        socket.set_read_timeout(Some(PATIENCE))?;
+        Ok(Self { address: socket.local_addr()?.as_socket().unwrap(), socket })
+    }
+
+    pub fn down() -> Self {
+        Self::down_on("127.0.0.1:0").unwrap()
+    }
+
+    /// The test plays the server, on the connections that it accepts.
+    pub fn scripted() -> Self {
+        let server = Self::down();
+        server.listen(4096);
+        server
+    }
+
+    /// Gives each line its [`reply_to`].
+    pub fn answering() -> Self {
+        let server = Self::down();
+        server.start_answering();
+        server
+    }
+
+    pub fn listen(&self, backlog: i32) {
+        self.socket.listen(backlog).unwrap();
+    }
+
+    pub fn accept(&self) -> Peer {
+        Peer::on(self.socket.accept().unwrap().0.into())
+    }
+
+    pub fn start_answering(&self) {
+        self.listen(4096);
+        let socket = self.socket.try_clone().unwrap();
+        thread::spawn(move || {
+            while let Ok((stream, _)) = socket.accept() {
+                let answer = move || answer(Peer::on(stream.into()));
+                thread::Builder::new().stack_size(128 << 10).spawn(answer).unwrap();
+            }
+        });
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = self.socket.shutdown(Shutdown::Both);
+    }
+}
+
+/// The request with `ACK` for its type, or `NAK` if its Seq is a multiple of 5. The Data comes back,
+/// so a reply that reaches the wrong client shows.
+pub fn reply_to(request: &str) -> String {
+    let rest = request.strip_prefix("REQ ").expect("a request");
+    let seq: u64 = rest.split_whitespace().next().unwrap().parse().unwrap();
+    format!("{} {rest}", if seq.is_multiple_of(5) { "NAK" } else { "ACK" })
+}
+
+/// Bytes of every value, in an order that does not repeat.
+pub fn noise(length: usize, seed: u64) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+fn answer(mut peer: Peer) -> io::Result<()> {
+    loop {
+        let request = peer.read_line()?;
+        if !request.ends_with('\n') {
+            return Ok(());
+        }
+        peer.stream().write_all(reply_to(&request).as_bytes())?;
+    }
+}

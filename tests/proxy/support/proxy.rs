@@ -1,0 +1,250 @@
+//! Starts the binary, watches it, and ends it when the test is over.
+
+use std::io::{BufRead, BufReader, Read};
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::sync::{Arc, Mutex};
+use std::thread::{self, JoinHandle};
+use std::{env, fs};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use serde_json::Value;
+use tempfile::TempDir;
+
+use super::{Peer, Response, Server, eventually, wait_until};
+
+const BINARY: &str = env!("CARGO_BIN_EXE_foo-proxy");
+
+/// How to start a proxy. Its clones share a working folder, and so a recovery file.
+#[derive(Clone, Debug)]
+pub struct Launch {
+    wrapper: Vec<String>,
+    arguments: Vec<String>,
+    variables: Vec<(String, String)>,
+    folder: Arc<TempDir>,
+}
+
+impl Launch {
+    pub fn bare() -> Self {
+        let folder = Arc::new(tempfile::tempdir().unwrap());
+        Self { wrapper: Vec::new(), arguments: Vec::new(), variables: Vec::new(), folder }
+    }
+
+    /// On free ports, with two workers.
+    pub fn before(server: &Server) -> Self {
+        let ports = "--listen 127.0.0.1:0 --http 127.0.0.1:0";
+        Self::bare()
+            .with(format!("{ports} --forward {}", server.address))
+            .env("FOO_PROXY_WORKERS", "2")
+    }
+
+    /// A flag overrides the same one given earlier.
+    pub fn with(mut self, arguments: impl AsRef<str>) -> Self {
+        self.arguments.extend(arguments.as_ref().split_whitespace().map(String::from));
+        self
+    }
+
+    pub fn env(mut self, name: &str, value: &str) -> Self {
+        self.variables.push((name.into(), value.into()));
+        self
+    }
+
+    /// Runs it through a shell line, which is to end with `exec "$@"` or the like.
+    pub fn in_shell(mut self, line: &str) -> Self {
+        self.wrapper = ["sh", "-c", line, "sh"].map(String::from).into();
+        self
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn start(&self) -> Proxy {
+        let process = self.spawn();
+        let logged_address = |prefix| {
+            let line = eventually(prefix, || process.stderr.line_with(prefix));
+            line.rsplit(' ').next().unwrap().parse().unwrap()
+        };
+        let (address, http) = (logged_address("listening on"), logged_address("serving HTTP on"));
+        Proxy { address, http, process }
+    }
+
+    /// Checks that it exits with this code and one line on stderr, and returns that line.
+    #[track_caller]
+    pub fn fail(&self, code: i32) -> String {
+        let exit = self.spawn().wait();
+        assert_eq!(
+            (exit.code, exit.stdout.as_str(), exit.stderr.lines().count()),
+            (Some(code), "", 1),
+            "{exit:?}"
+        );
+        exit.stderr
+    }
+
+    pub fn spawn(&self) -> Process {
+        let mut words = self.wrapper.iter().map(String::as_str).chain([BINARY]);
+        let mut command = Command::new(words.next().unwrap());
+        command.args(words).args(&self.arguments).current_dir(self.folder.path());
+        command
+            .env_clear()
+            .envs(env::var_os("PATH").map(|path| ("PATH", path)))
+            .envs(self.variables.clone());
+        let mut child = command
+            .stdin(Stdio::null())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
+        Process {
+            stdout: Capture::of(child.stdout.take().unwrap()),
+            stderr: Capture::of(child.stderr.take().unwrap()),
+            child,
+            _folder: Arc::clone(&self.folder),
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct Proxy {
+    pub address: SocketAddr,
+    pub http: SocketAddr,
+    pub process: Process,
+}
+
+impl Proxy {
+    pub fn connect(&self) -> Peer {
+        Peer::connect(self.address)
+    }
+
+    /// A client, and the server's end of its connection.
+    pub fn connect_to(&self, server: &Server) -> (Peer, Peer) {
+        (self.connect(), server.accept())
+    }
+
+    pub fn get(&self, path: &str) -> Response {
+        Response::to("GET", path, self.http)
+    }
+
+    pub fn stats(&self) -> Value {
+        serde_json::from_str(&self.get("/stats").body).unwrap()
+    }
+
+    /// The numbers under these keys, from one reading. A key may be a path, as `latency_1s/count`.
+    #[track_caller]
+    pub fn counts<const N: usize>(&self, keys: [&str; N]) -> [u64; N] {
+        let stats = self.stats();
+        keys.map(|key| stats.pointer(&format!("/{key}")).and_then(Value::as_u64).expect(key))
+    }
+
+    #[track_caller]
+    pub fn wait_for_count(&self, key: &str, count: u64) {
+        wait_until(&format!("{key} to be {count}"), || self.counts([key]) == [count]);
+    }
+
+    #[track_caller]
+    pub fn wait_for_log(&self, text: &str) -> String {
+        eventually(text, || self.process.stderr.line_with(text))
+    }
+
+    /// Sends SIGTERM, and checks that it exits with 0.
+    #[track_caller]
+    pub fn stop(self) -> Exit {
+        self.process.signal(Signal::SIGTERM);
+        self.process.succeed()
+    }
+}
+
+/// Dropping it is `kill -9`.
+#[derive(Debug)]
+pub struct Process {
+    child: Child,
+    pub stdout: Capture,
+    pub stderr: Capture,
+    _folder: Arc<TempDir>,
+}
+
+#[derive(Debug)]
+pub struct Exit {
+    pub code: Option<i32>,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl Process {
+    pub fn signal(&self, signal: Signal) {
+        kill(Pid::from_raw(self.child.id() as i32), signal).unwrap();
+    }
+
+    pub fn wait(mut self) -> Exit {
+        let code = eventually("the proxy to exit", || self.child.try_wait().unwrap()).code();
+        Exit { code, stdout: self.stdout.finish(), stderr: self.stderr.finish() }
+    }
+
+    #[track_caller]
+    pub fn succeed(self) -> Exit {
+        let exit = self.wait();
+        assert_eq!(exit.code, Some(0), "{exit:?}");
+        exit
+    }
+
+    pub fn descriptor_count(&self) -> usize {
+        self.proc_entries("fd").count()
+    }
+
+    /// The `/proc` folders of the worker threads.
+    pub fn worker_threads(&self) -> Vec<PathBuf> {
+        let name_of = |task: &Path| fs::read_to_string(task.join("comm")).unwrap_or_default();
+        self.proc_entries("task").filter(|task| name_of(task).starts_with("worker-")).collect()
+    }
+
+    pub fn proc_path(&self, name: &str) -> PathBuf {
+        format!("/proc/{}/{name}", self.child.id()).into()
+    }
+
+    fn proc_entries(&self, name: &str) -> impl Iterator<Item = PathBuf> {
+        fs::read_dir(self.proc_path(name)).unwrap().map(|entry| entry.unwrap().path())
+    }
+}
+
+impl Drop for Process {
+    #[expect(clippy::print_stderr, reason = "the test harness shows it with the failure")]
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+        if thread::panicking() {
+            eprintln!("the proxy's log:\n{}", self.stderr.finish());
+        }
+    }
+}
+
+/// The lines that a stream has carried so far.
+#[derive(Debug)]
+pub struct Capture {
+    text: Arc<Mutex<String>>,
+    reader: Option<JoinHandle<()>>,
+}
+
+impl Capture {
+    fn of(stream: impl Read + Send + 'static) -> Self {
+        let text = Arc::<Mutex<String>>::default();
+        let sink = Arc::clone(&text);
+        let reader = thread::spawn(move || {
+            let (mut stream, mut line) = (BufReader::new(stream), String::new());
+            while stream.read_line(&mut line).unwrap() > 0 {
+                sink.lock().unwrap().push_str(&std::mem::take(&mut line));
+            }
+        });
+        Self { text, reader: Some(reader) }
+    }
+
+    pub fn line_with(&self, wanted: &str) -> Option<String> {
+        self.text.lock().unwrap().lines().find(|line| line.contains(wanted)).map(String::from)
+    }
+
+    fn finish(&mut self) -> String {
+        self.reader.take().map(JoinHandle::join);
+        self.text.lock().unwrap().clone()
+    }
+}
