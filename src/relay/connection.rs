@@ -19,7 +19,8 @@ use crate::stats::{CloseReason, WorkerCounters};
 use crate::time::Moment;
 
 /// Once one side is gone, the other may go this long without taking a byte of what is left for it.
-pub const LINGER: Duration = Duration::from_secs(10);
+/// It is long, because a reader's TCP window reopens only after it has read some 100 kB.
+pub const LINGER: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Enum)]
 pub enum Side {

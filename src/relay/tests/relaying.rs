@@ -85,10 +85,10 @@ fn a_survivor_gets_time_only_while_it_reads() {
         rig.receive(SERVER, &too_much());
         rig.event(SERVER, failure);
         for _ in 0..3 {
-            rig.wait_ms(9000);
+            rig.wait_ms(59_000);
             rig.flush_some(CLIENT, 1);
         }
-        for _ in 0..13 {
+        for _ in 0..63 {
             if !rig.socket(CLIENT).is_closed {
                 rig.receive(CLIENT, "talking is not reading\n");
             }
