@@ -75,7 +75,8 @@ impl Closing {
         if undelivered < std::mem::replace(&mut self.undelivered, undelivered) {
             self.progress_at = cx.now;
         }
-        if undelivered == 0 || cx.now >= self.progress_at + LINGER {
+        let is_hopeless = cx.driver.is_broken(self.socket) || cx.now >= self.progress_at + LINGER;
+        if undelivered == 0 || is_hopeless {
             return self.close(cx, self.reason);
         }
         Next::Stay

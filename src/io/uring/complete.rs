@@ -155,6 +155,7 @@ impl Uring {
             }
             Err(_) => {
                 outbox.clear(&mut self.buffers);
+                self.notice_reset(slot);
                 Some(SocketEvent::SendFailed)
             }
         }

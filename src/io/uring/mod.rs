@@ -142,8 +142,7 @@ impl Driver for Uring {
     fn is_broken(&mut self, socket: SocketId) -> bool {
         let is_broken = net::has_error(self.sockets[socket.index()].fd());
         if is_broken {
-            // On some kernels a multishot receive sleeps through a reset that came with its data.
-            self.mark_due(socket.index()).restart_receive();
+            self.notice_reset(socket.index());
         }
         is_broken
     }
@@ -164,6 +163,12 @@ impl Uring {
             self.due.push_back(slot as u32);
         }
         socket
+    }
+
+    /// On some kernels a multishot receive sleeps through a reset that came with its data. A new
+    /// one reports the end.
+    fn notice_reset(&mut self, slot: usize) {
+        self.mark_due(slot).restart_receive();
     }
 
     /// Closing a descriptor ends none of its requests. So a closed socket keeps its slot, its

@@ -150,3 +150,13 @@ fn the_shortest_idle_timeout_ends_the_connection_and_not_the_worker() {
     rig.wait_ms(10);
     rig.assert_closed(CloseReason::IdleTimeout);
 }
+
+#[test]
+fn a_survivor_that_is_reset_in_silence_is_not_waited_for() {
+    let mut rig = Rig::connected(settings());
+    rig.socket(CLIENT).unacknowledged = 1;
+    rig.event(SERVER, SocketEvent::ReceiveFailed);
+    rig.socket(CLIENT).is_broken = true;
+    rig.wait_ms(50);
+    rig.assert_closed(CloseReason::ServerError);
+}
