@@ -2,11 +2,16 @@
 //!
 //! The client is not read meanwhile. What it sends waits in the kernel, and needs no buffer.
 
+use std::time::Duration;
+
 use super::connection::{Context, Next, Phase, Side};
 use super::relaying::Relaying;
 use crate::io::{Driver, Errno, SocketEvent, SocketId};
 use crate::stats::CloseReason;
 use crate::time::Moment;
+
+/// A burst of clients can hold every descriptor for the turn that it takes to refuse them.
+const DESCRIPTOR_WAIT: Duration = Duration::from_millis(10);
 
 #[derive(Debug)]
 pub struct Connecting {
@@ -24,6 +29,8 @@ struct Attempt {
     /// This one included.
     addresses_left: usize,
     deadline: Moment,
+    /// It never reached the network, and is made again at the deadline.
+    lacked_descriptor: bool,
 }
 
 impl Connecting {
@@ -46,6 +53,13 @@ impl Connecting {
                     next => next,
                 }
             }
+            SocketEvent::ConnectFailed(Errno::MFILE | Errno::NFILE)
+                if cx.now + DESCRIPTOR_WAIT < self.give_up_at =>
+            {
+                self.attempt.lacked_descriptor = true;
+                self.attempt.deadline = cx.now + DESCRIPTOR_WAIT;
+                Next::Stay
+            }
             SocketEvent::ConnectFailed(errno) => self.try_next_address(cx, errno),
             other => unreachable!("{other:?} on a socket that was never resumed or sent to"),
         }
@@ -54,6 +68,8 @@ impl Connecting {
     pub fn handle_time(&mut self, cx: &mut Context<impl Driver>) -> Next {
         if cx.now < self.deadline() {
             Next::Stay
+        } else if self.attempt.lacked_descriptor {
+            self.dial_again(cx, 0)
         } else {
             self.try_next_address(cx, Errno::TIMEDOUT)
         }
@@ -71,17 +87,22 @@ impl Connecting {
 
     fn try_next_address(&mut self, cx: &mut Context<impl Driver>, failure: Errno) -> Next {
         let failure = *self.first_failure.get_or_insert(failure);
-        let Attempt { server, address, addresses_left, .. } = self.attempt;
-        if addresses_left > 1 && cx.now < self.give_up_at {
-            cx.driver.close(server);
-            self.attempt = Attempt::start(cx, address + 1, addresses_left - 1, self.give_up_at);
-            return Next::Stay;
+        if self.attempt.addresses_left > 1 && cx.now < self.give_up_at {
+            return self.dial_again(cx, 1);
         }
         cx.counters().record_connect_error(failure.raw_os_error());
         match failure {
             Errno::TIMEDOUT => self.close(cx, CloseReason::ConnectTimeout),
             _ => self.close(cx, CloseReason::ConnectFailed),
         }
+    }
+
+    /// Replaces the attempt with one that is `skip` addresses further on.
+    fn dial_again(&mut self, cx: &mut Context<impl Driver>, skip: usize) -> Next {
+        let Attempt { server, address, addresses_left, .. } = self.attempt;
+        cx.driver.close(server);
+        self.attempt = Attempt::start(cx, address + skip, addresses_left - skip, self.give_up_at);
+        Next::Stay
     }
 }
 
@@ -100,6 +121,7 @@ impl Attempt {
             address,
             addresses_left,
             deadline: cx.now + give_up_at.since(cx.now) / addresses_left as u32,
+            lacked_descriptor: false,
         }
     }
 }

@@ -70,3 +70,15 @@ fn past_the_limit_clients_are_refused_until_one_leaves() {
     assert_eq!((stats.connections_total, stats.connections_active), (4, 2));
     assert_eq!(stats.connections_closed[CloseReason::ConnectionLimit], 1);
 }
+
+#[test]
+fn a_client_waits_for_a_descriptor_until_its_timeout() {
+    let mut rig = Rig::new(settings());
+    rig.accept();
+    while !rig.socket(CLIENT).is_closed {
+        rig.event(rig.driver.sockets.len() - 1, SocketEvent::ConnectFailed(Errno::MFILE));
+        rig.wait_ms(10);
+    }
+    assert_eq!(rig.now, Moment::START + settings().connect_timeout);
+    rig.assert_closed(CloseReason::ConnectFailed);
+}
