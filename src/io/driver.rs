@@ -93,8 +93,12 @@ pub trait Driver: BufferPool {
     /// Take all events before the next turn.
     fn next_event(&mut self) -> Option<Event>;
 
-    /// Clients that were already accepted may still be announced.
-    fn stop_accepting(&mut self);
+    /// Whether some of what has happened is told only after another turn.
+    fn is_behind(&mut self) -> bool;
+
+    /// Closes the port, and returns the clients that were queued on it, as if each were
+    /// [`Event::Accepted`]. Those events themselves may still come while the driver is behind.
+    fn stop_accepting(&mut self) -> Vec<SocketId>;
 
     fn adopt(&mut self, socket: SocketId, owner: Owner);
 

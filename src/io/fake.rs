@@ -36,7 +36,9 @@ pub struct FakeDriver {
     pub pool: FakePool,
     /// In the order they were made. None is ever removed.
     pub sockets: Vec<FakeSocket>,
+    pub queued_clients: usize,
     pub has_stopped_accepting: bool,
+    pub is_behind: bool,
 }
 
 #[derive(Debug, Default)]
@@ -85,8 +87,13 @@ impl Driver for FakeDriver {
         None
     }
 
-    fn stop_accepting(&mut self) {
+    fn is_behind(&mut self) -> bool {
+        self.is_behind
+    }
+
+    fn stop_accepting(&mut self) -> Vec<SocketId> {
         self.has_stopped_accepting = true;
+        (0..self.queued_clients).map(|_| self.new_socket()).collect()
     }
 
     fn adopt(&mut self, socket: SocketId, owner: Owner) {

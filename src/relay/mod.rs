@@ -113,12 +113,14 @@ impl Relay {
         timer.into_iter().chain(self.shared.drain_deadline).min()
     }
 
-    /// Stops accepting, and closes each connection once it is owed nothing. A second call does
-    /// nothing.
+    /// Stops accepting, and closes each connection once it is owed nothing. Call it after each
+    /// turn: it begins once the driver has told all, since only then is it known what is owed.
     pub fn drain(&mut self, driver: &mut impl Driver, now: Moment) {
-        if self.shared.drain_deadline.is_none() {
+        if self.shared.drain_deadline.is_none() && !driver.is_behind() {
             self.shared.drain_deadline = Some(now + self.shared.settings.drain_timeout);
-            driver.stop_accepting();
+            for client in driver.stop_accepting() {
+                self.handle_accepted(driver, now, client);
+            }
             for key in self.keys() {
                 self.step(driver, now, key, Phase::drain);
             }

@@ -52,6 +52,19 @@ fn a_stop_refuses_new_clients_and_lets_owed_replies_finish() {
 }
 
 #[test]
+fn clients_that_are_still_queued_on_the_port_are_served_too() {
+    let server = Server::answering();
+    let proxy = Launch::before(&server).start();
+    proxy.process.signal(Signal::SIGSTOP);
+    let mut clients: Vec<_> = (0..100).map(|_| proxy.connect()).collect();
+    clients.iter_mut().for_each(|client| client.send("REQ 1\n"));
+    proxy.process.signal(Signal::SIGTERM);
+    proxy.process.signal(Signal::SIGCONT);
+    clients.iter_mut().for_each(|client| assert_eq!(client.read_to_end(), "ACK 1\n"));
+    proxy.process.succeed();
+}
+
+#[test]
 fn idle_clients_do_not_hold_up_a_stop() {
     let server = Server::answering();
     let proxy = Launch::before(&server).with("--drain-timeout 1h").start();

@@ -14,6 +14,9 @@ use crate::io::Errno;
 /// Out of descriptors or memory, an accept fails again at once. Clients wait in the backlog.
 static BACKOFF: Timespec = Timespec::new().nsec(50_000_000);
 
+/// A full queue by the kernel's default. Clients that keep coming must not put off a stop.
+const LAST_ACCEPTS_MAX: usize = 4096;
+
 pub struct Acceptor {
     listener: Socket,
     next: Next,
@@ -66,9 +69,16 @@ impl Acceptor {
     }
 
     /// Shutting a listener down frees its port at once, and ends the accept with `EINVAL`.
-    pub fn stop(&mut self) {
+    /// It also resets the clients in its queue, which may have sent requests, so they are taken out.
+    pub fn stop(&mut self) -> Vec<Socket> {
         self.next = Next::Nothing;
+        let accept = || self.listener.accept().ok().map(|(client, _)| client);
+        let queued = match self.listener.set_nonblocking(true) {
+            Ok(()) => std::iter::from_fn(accept).take(LAST_ACCEPTS_MAX).collect(),
+            Err(_) => Vec::new(),
+        };
         let _ = self.listener.shutdown(Shutdown::Read);
+        queued
     }
 
     fn go_on(&mut self, next: Next) {

@@ -46,11 +46,7 @@ impl Uring {
                 None
             }
             Token::Accept => Some(match self.acceptor.complete_accept(completion)? {
-                Ok(fd) => {
-                    let socket = self.insert();
-                    socket.fd = Some(fd);
-                    Event::Accepted(socket.id())
-                }
+                Ok(fd) => Event::Accepted(self.insert_client(fd)),
                 Err(errno) => Event::AcceptFailed(errno),
             }),
             Token::AcceptBackoff => {

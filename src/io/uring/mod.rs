@@ -82,8 +82,12 @@ impl Driver for Uring {
         }
     }
 
-    fn stop_accepting(&mut self) {
-        self.acceptor.stop();
+    fn is_behind(&mut self) -> bool {
+        self.ring.has_overflowed()
+    }
+
+    fn stop_accepting(&mut self) -> Vec<SocketId> {
+        self.acceptor.stop().into_iter().map(|fd| self.insert_client(fd)).collect()
     }
 
     fn adopt(&mut self, socket: SocketId, owner: Owner) {
@@ -154,6 +158,12 @@ impl Uring {
         let entry = self.sockets.vacant_entry();
         let tenant = Tenant::new(entry.key(), self.next_generation);
         entry.insert(Socket::new(tenant))
+    }
+
+    fn insert_client(&mut self, fd: socket2::Socket) -> SocketId {
+        let socket = self.insert();
+        socket.fd = Some(fd);
+        socket.id()
     }
 
     #[inline]

@@ -114,6 +114,11 @@ impl Ring {
         }
     }
 
+    /// Whether the kernel holds completions that did not fit the queue.
+    pub fn has_overflowed(&mut self) -> bool {
+        self.ring.submission().cq_overflow()
+    }
+
     #[inline]
     pub fn next_completion(&mut self) -> Option<Completion> {
         let entry = self.ring.completion().next()?;

@@ -150,10 +150,12 @@ fn a_reset_shows_on_a_socket_that_is_not_read() {
 }
 
 #[test]
-fn once_it_stops_accepting_its_port_refuses() {
+fn a_stop_hands_over_the_queued_clients_and_then_the_port_refuses() {
     let mut rig = Rig::new(ZeroCopy::Never);
     rig.echo_until(|_| true);
-    rig.uring.stop_accepting();
+    let _client = TcpStream::connect(rig.address).unwrap();
+    let [queued] = rig.uring.stop_accepting()[..] else { panic!("one client was queued") };
+    rig.uring.close(queued);
     rig.uring.connect(rig.address, Owner(0));
     let mut failure = None;
     rig.run_until(

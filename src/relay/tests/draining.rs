@@ -43,10 +43,11 @@ fn nak_0_answers_a_bad_line_first_and_then_a_request() {
 }
 
 #[test]
-fn a_client_that_was_still_connecting_is_served() {
+fn a_client_that_was_not_even_accepted_is_served() {
     let mut rig = Rig::new(settings());
-    rig.accept();
+    rig.driver.queued_clients = 1;
     rig.drain();
+    assert!(!rig.relay.is_drained());
     rig.socket(CLIENT).unread = 6;
     rig.event(SERVER, SocketEvent::Connected);
     rig.pass(CLIENT, "REQ 1\n");
@@ -75,4 +76,17 @@ fn the_drain_timeout_ends_the_wait() {
     assert!(!rig.relay.is_drained());
     rig.wait_ms(1);
     rig.assert_closed(CloseReason::DrainTimeout);
+}
+
+#[test]
+fn requests_that_the_driver_has_yet_to_tell_of_are_served() {
+    let mut rig = Rig::connected(settings());
+    rig.driver.is_behind = true;
+    rig.drain();
+    rig.pass(CLIENT, "REQ 1\n");
+    rig.driver.is_behind = false;
+    rig.drain();
+    rig.pass(SERVER, "ACK 1\n");
+    rig.wait_ms(50);
+    rig.assert_closed(CloseReason::Drained);
 }
