@@ -48,6 +48,8 @@ pub(super) fn tcp_socket(domain: Domain) -> io::Result<Socket> {
     let socket = Socket::new(domain, Type::STREAM, None)?;
     socket.set_tcp_nodelay(true)?;
     socket.set_tcp_keepalive(&KEEPALIVE)?;
+    // Without it, the kernel takes an urgent byte out of the stream.
+    socket.set_out_of_band_inline(true)?;
     Ok(socket)
 }
 

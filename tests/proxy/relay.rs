@@ -22,6 +22,19 @@ fn partial_lines_pass_at_once_and_the_server_may_speak_first() {
 }
 
 #[test]
+fn an_urgent_byte_passes_as_an_ordinary_one() {
+    let server = Server::scripted();
+    let proxy = Launch::before(&server).start();
+    let (client, server) = proxy.connect_to(&server);
+    let mut peers = [client, server];
+    for from in 0..2 {
+        socket2::SockRef::from(peers[from].stream()).send_out_of_band(b"ab").unwrap();
+        peers[from].send("c");
+        peers[1 - from].expect("abc");
+    }
+}
+
+#[test]
 fn binary_streams_cross_unchanged_in_both_directions_at_once() {
     const LENGTH: usize = 24 << 20;
     for mode in ZERO_COPY_MODES {
