@@ -6,7 +6,8 @@
 use std::time::Duration;
 
 use super::connection::{Context, LINGER, Next};
-use crate::io::{Driver, SocketEvent, SocketId};
+use super::end::{End, Input};
+use crate::io::{Driver, SocketEvent};
 use crate::stats::CloseReason;
 use crate::time::Moment;
 
@@ -15,45 +16,29 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(50);
 
 #[derive(Debug)]
 pub struct Closing {
-    socket: SocketId,
+    survivor: End,
     reason: CloseReason,
-    has_backlog: bool,
-    has_peer_ended: bool,
     undelivered: usize,
     progress_at: Moment,
     checked_at: Moment,
 }
 
 impl Closing {
-    /// The socket is being read unless its peer has ended, and is shut down unless it has a backlog.
-    pub fn new(
-        socket: SocketId,
-        reason: CloseReason,
-        has_backlog: bool,
-        has_peer_ended: bool,
-        now: Moment,
-    ) -> Self {
-        let undelivered = usize::MAX;
-        Self {
-            socket,
-            reason,
-            has_backlog,
-            has_peer_ended,
-            undelivered,
-            progress_at: now,
-            checked_at: now,
-        }
+    /// What the peer sends from here on is read and ignored.
+    pub fn start(cx: &mut Context<impl Driver>, mut survivor: End, reason: CloseReason) -> Self {
+        survivor.resume(cx.driver);
+        survivor.shut_down_if_flushed(cx.driver);
+        Self { survivor, reason, undelivered: usize::MAX, progress_at: cx.now, checked_at: cx.now }
     }
 
     pub fn handle_event(&mut self, cx: &mut Context<impl Driver>, event: SocketEvent) -> Next {
         match event {
             SocketEvent::Received(chunk) => cx.driver.release(chunk),
-            SocketEvent::Ended => self.has_peer_ended = true,
-            SocketEvent::Sent { backlog: 0, .. } => {
-                self.has_backlog = false;
-                cx.driver.shut_down(self.socket);
+            SocketEvent::Ended => self.survivor.input = Input::Ended,
+            SocketEvent::Sent { backlog, .. } => {
+                self.survivor.backlog = backlog;
+                self.survivor.shut_down_if_flushed(cx.driver);
             }
-            SocketEvent::Sent { .. } => {}
             SocketEvent::ReceiveFailed | SocketEvent::SendFailed => {
                 return self.close(cx, self.reason);
             }
@@ -61,21 +46,17 @@ impl Closing {
                 unreachable!("{event:?} again")
             }
         }
-        // Nothing more can come in, so the kernel can be left to finish.
-        if self.has_peer_ended && !self.has_backlog {
-            self.close(cx, self.reason)
-        } else {
-            Next::Stay
-        }
+        if self.survivor.is_settled() { self.close(cx, self.reason) } else { Next::Stay }
     }
 
     pub fn handle_time(&mut self, cx: &mut Context<impl Driver>) -> Next {
         self.checked_at = cx.now;
-        let undelivered = cx.driver.undelivered(self.socket);
+        let undelivered = cx.driver.undelivered(self.survivor.socket);
         if undelivered < std::mem::replace(&mut self.undelivered, undelivered) {
             self.progress_at = cx.now;
         }
-        let is_hopeless = cx.driver.is_broken(self.socket) || cx.now >= self.progress_at + LINGER;
+        let is_hopeless =
+            cx.driver.is_broken(self.survivor.socket) || cx.now >= self.progress_at + LINGER;
         if undelivered == 0 || is_hopeless {
             return self.close(cx, self.reason);
         }
@@ -87,7 +68,7 @@ impl Closing {
     }
 
     pub fn close(&self, cx: &mut Context<impl Driver>, reason: CloseReason) -> Next {
-        cx.driver.close(self.socket);
+        cx.driver.close(self.survivor.socket);
         Next::Closed(reason)
     }
 }

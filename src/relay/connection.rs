@@ -29,6 +29,8 @@ pub enum Side {
 }
 
 impl Side {
+    pub const BOTH: [Self; 2] = [Self::Client, Self::Server];
+
     pub fn other(self) -> Self {
         match self {
             Self::Client => Self::Server,

@@ -5,6 +5,7 @@ mod admission;
 mod closing;
 mod connecting;
 mod connection;
+mod end;
 mod exchange;
 mod pending;
 mod relaying;

@@ -7,6 +7,7 @@ use enum_map::{EnumMap, enum_map};
 use super::Settings;
 use super::closing::Closing;
 use super::connection::{Context, LINGER, Next, Phase, Side};
+use super::end::{End, Input, Output};
 use super::exchange::Exchange;
 use crate::io::{Chunk, Driver, SocketEvent, SocketId};
 use crate::stats::CloseReason;
@@ -15,7 +16,8 @@ use crate::time::Moment;
 /// A side is paused while the other has more than this to take, until half of it is gone.
 pub const BACKLOG_BYTES_MAX: usize = 128 << 10;
 
-/// A connection that has been quiet this long is probed for what no event tells.
+/// A connection that has been quiet this long is probed for what no event tells. A short idle
+/// timeout shortens it, down to the minimum.
 const PROBE_AFTER: Duration = Duration::from_secs(2);
 const PROBE_AFTER_MIN: Duration = Duration::from_millis(1);
 
@@ -33,37 +35,11 @@ pub struct Relaying {
     undelivered: usize,
 }
 
-#[derive(Debug)]
-struct End {
-    socket: SocketId,
-    input: Input,
-    output: Output,
-    backlog: usize,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Input {
-    Open,
-    Paused,
-    Ended,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Output {
-    Open,
-    Shut,
-    /// The peer is gone, but what it sent before may still be there to read.
-    Broken,
-}
-
 impl Relaying {
     pub fn start(cx: &mut Context<impl Driver>, client: SocketId, server: SocketId) -> Self {
         let sockets = enum_map! { Side::Client => client, Side::Server => server };
         Self {
-            ends: sockets.map(|_, socket| {
-                cx.driver.resume(socket);
-                End { socket, input: Input::Open, output: Output::Open, backlog: 0 }
-            }),
+            ends: sockets.map(|_, socket| End::open(cx.driver, socket)),
             exchange: Exchange::default(),
             reason: None,
             progress_at: cx.now,
@@ -111,8 +87,7 @@ impl Relaying {
         }
         self.probe(cx);
         if self.patience(&cx.shared.settings).is_some_and(|limit| now >= self.progress_at + limit) {
-            let error = self.reason.filter(|_| self.has_broken_end());
-            return self.close(cx, error.unwrap_or(CloseReason::IdleTimeout));
+            return self.close(cx, self.error().unwrap_or(CloseReason::IdleTimeout));
         }
         self.settle(cx)
     }
@@ -166,7 +141,7 @@ impl Relaying {
 
     /// The other side is read on and ignored, since it may be unable to read until it has written.
     fn break_output(&mut self, cx: &mut Context<impl Driver>, side: Side) {
-        if !self.has_broken_end() {
+        if self.error().is_none() {
             self.reason = Some(match side {
                 Side::Client => CloseReason::ClientError,
                 Side::Server => CloseReason::ServerError,
@@ -181,11 +156,14 @@ impl Relaying {
     /// take minutes over what the kernel holds for it, which is progress all the same.
     fn probe(&mut self, cx: &mut Context<impl Driver>) {
         let mut undelivered = 0;
-        for side in [Side::Client, Side::Server] {
+        for side in Side::BOTH {
             let End { socket, output, .. } = self.ends[side];
-            if output != Output::Broken && cx.driver.is_broken(socket) {
+            if output == Output::Broken {
+                continue;
+            }
+            if cx.driver.is_broken(socket) {
                 self.break_output(cx, side);
-            } else if output != Output::Broken {
+            } else {
                 undelivered += cx.driver.undelivered(socket);
             }
         }
@@ -199,36 +177,31 @@ impl Relaying {
     /// Draws the consequences of the state that an event has left.
     #[inline]
     fn settle(&mut self, cx: &mut Context<impl Driver>) -> Next {
-        let Some(reason) = self.reason else { return self.settle_drain(cx) };
-        let [is_client_served, is_server_served] = [Side::Client, Side::Server].map(|side| {
-            self.ends[side.other()].input == Input::Ended && self.ends[side].backlog == 0
-        });
-        if is_client_served && is_server_served {
-            return self.close(cx, reason);
-        }
-        for (side, is_served) in
-            [(Side::Client, is_client_served), (Side::Server, is_server_served)]
-        {
-            let end = &mut self.ends[side];
-            if end.input == Input::Ended && end.output == Output::Broken {
-                return self.close_side(cx, side, reason);
+        if let Some(reason) = self.reason {
+            if self.ends.values().all(End::is_settled) {
+                return self.close(cx, reason);
             }
-            if is_served {
-                end.shut_down(cx.driver);
+            for side in Side::BOTH {
+                if self.ends[side].is_dead() {
+                    return self.close_side(cx, side, reason);
+                }
+                if self.ends[side].input == Input::Ended {
+                    self.ends[side.other()].shut_down_if_flushed(cx.driver);
+                }
             }
         }
-        self.settle_drain(cx)
+        if self.is_drained() {
+            return self.close_side(cx, Side::Server, self.error().unwrap_or(CloseReason::Drained));
+        }
+        Next::Stay
     }
 
     #[inline]
-    fn settle_drain(&mut self, cx: &mut Context<impl Driver>) -> Next {
+    fn is_drained(&self) -> bool {
         let server = &self.ends[Side::Server];
-        let has_all_replies = self.exchange.is_owed_nothing() || server.input == Input::Ended;
-        if self.exchange.has_stopped_intake() && has_all_replies && server.backlog == 0 {
-            let error = self.reason.filter(|_| self.has_broken_end());
-            return self.close_side(cx, Side::Server, error.unwrap_or(CloseReason::Drained));
-        }
-        Next::Stay
+        self.exchange.has_stopped_intake()
+            && server.backlog == 0
+            && (self.exchange.is_owed_nothing() || server.input == Input::Ended)
     }
 
     /// Closes one side now, and the other once it has delivered what it holds.
@@ -238,19 +211,13 @@ impl Relaying {
         side: Side,
         reason: CloseReason,
     ) -> Next {
-        let End { input, output, backlog, .. } = self.ends[side.other()];
-        if output == Output::Broken || (input == Input::Ended && backlog == 0) {
+        let survivor = self.ends[side.other()];
+        if survivor.output == Output::Broken || survivor.is_settled() {
             return self.close(cx, reason);
         }
         self.exchange.finish(cx.counters());
         cx.driver.close(self.ends[side].socket);
-        let left = &mut self.ends[side.other()];
-        left.resume(cx.driver);
-        if backlog == 0 {
-            left.shut_down(cx.driver);
-        }
-        let closing = Closing::new(left.socket, reason, backlog > 0, input == Input::Ended, cx.now);
-        Next::Enter(Phase::Closing(closing))
+        Next::Enter(Phase::Closing(Closing::start(cx, survivor, reason)))
     }
 
     #[inline]
@@ -262,35 +229,11 @@ impl Relaying {
     /// How long the connection may go without progress.
     #[inline]
     fn patience(&self, settings: &Settings) -> Option<Duration> {
-        if self.has_broken_end() { Some(LINGER) } else { settings.idle_timeout }
+        if self.error().is_some() { Some(LINGER) } else { settings.idle_timeout }
     }
 
     #[inline]
-    fn has_broken_end(&self) -> bool {
-        self.ends.values().any(|end| end.output == Output::Broken)
-    }
-}
-
-impl End {
-    fn pause(&mut self, driver: &mut impl Driver) {
-        if self.input == Input::Open {
-            self.input = Input::Paused;
-            driver.pause(self.socket);
-        }
-    }
-
-    #[inline]
-    fn resume(&mut self, driver: &mut impl Driver) {
-        if self.input == Input::Paused {
-            self.input = Input::Open;
-            driver.resume(self.socket);
-        }
-    }
-
-    fn shut_down(&mut self, driver: &mut impl Driver) {
-        if self.output == Output::Open {
-            self.output = Output::Shut;
-            driver.shut_down(self.socket);
-        }
+    fn error(&self) -> Option<CloseReason> {
+        self.reason.filter(|_| self.ends.values().any(|end| end.output == Output::Broken))
     }
 }

@@ -1,0 +1,68 @@
+//! One of a relayed connection's two sockets. It is read and written independently.
+
+use crate::io::{Driver, SocketId};
+
+#[derive(Clone, Copy, Debug)]
+pub struct End {
+    pub socket: SocketId,
+    pub input: Input,
+    pub output: Output,
+    /// How many bytes wait in the driver to be sent to it.
+    pub backlog: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Input {
+    Open,
+    Paused,
+    Ended,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Output {
+    Open,
+    Shut,
+    /// The peer is gone, but what it sent before may still be there to read.
+    Broken,
+}
+
+impl End {
+    pub fn open(driver: &mut impl Driver, socket: SocketId) -> Self {
+        driver.resume(socket);
+        Self { socket, input: Input::Open, output: Output::Open, backlog: 0 }
+    }
+
+    /// Nothing more can pass, either way.
+    pub fn is_dead(&self) -> bool {
+        self.input == Input::Ended && self.output == Output::Broken
+    }
+
+    /// It can be closed without loss: the kernel has all that we held, and no byte can come in that
+    /// would make it reset the connection.
+    pub fn is_settled(&self) -> bool {
+        self.input == Input::Ended && self.backlog == 0
+    }
+
+    pub fn pause(&mut self, driver: &mut impl Driver) {
+        if self.input == Input::Open {
+            self.input = Input::Paused;
+            driver.pause(self.socket);
+        }
+    }
+
+    #[inline]
+    pub fn resume(&mut self, driver: &mut impl Driver) {
+        if self.input == Input::Paused {
+            self.input = Input::Open;
+            driver.resume(self.socket);
+        }
+    }
+
+    /// Does nothing while there is a backlog, so it is called again after each send.
+    pub fn shut_down_if_flushed(&mut self, driver: &mut impl Driver) {
+        if self.output == Output::Open && self.backlog == 0 {
+            self.output = Output::Shut;
+            driver.shut_down(self.socket);
+        }
+    }
+}
