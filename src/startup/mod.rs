@@ -4,21 +4,21 @@
 //! before the recovery file, so that a second proxy leaves the first one's file alone. And nothing
 //! is announced until all has worked, so that a failure is one line.
 
+mod capacity;
 mod host;
 mod ports;
 
 use std::io;
-use std::net::SocketAddr;
 use std::sync::Arc;
 
-use socket2::Socket;
-use tracing::{info, warn};
+use tracing::info;
 
-use self::host::DescriptorBudget;
+use self::capacity::Capacity;
+use self::ports::Ports;
 use crate::config::{Address, Config, Server};
 use crate::control::{self, Control, RecoveryFile, Signals, Warnings};
 use crate::demo::Demo;
-use crate::io::{ZeroCopy, net, uring};
+use crate::io::{ZeroCopy, uring};
 use crate::output::Outlet;
 use crate::relay;
 use crate::stats::Aggregator;
@@ -61,20 +61,20 @@ pub fn run(config: &Config, stdout: Arc<Outlet>, stderr: &Outlet) -> Result<(), 
             (Some(demo), address)
         }
     };
-    let network = Network::open(config, &server, capacity.workers)?;
+    let ports = Ports::open(config, &server, capacity.workers)?;
     let runtime = control::runtime().map_err(uring::SetupError::from)?;
     let recovery_file = config.recovery_path.as_deref().map(RecoveryFile::claim).transpose()?;
     let history = recovery_file.as_ref().map(|file| file.load(Now::on(clock))).transpose()?;
-    let plan = plan(config, &capacity, &network, clock);
-    let workers = Workers::start(network.listeners, plan)?;
+    let plan = plan(config, &capacity, &ports, clock);
+    let workers = Workers::start(ports.listeners, plan)?;
 
     capacity.warn_of_shortfalls(config, &workers);
-    info!("listening on {}", network.listen_address);
-    info!("serving HTTP on {}", network.http_address);
+    info!("listening on {}", ports.listen_address);
+    info!("serving HTTP on {}", ports.http_address);
     let Capacity { workers: count, connections_max, .. } = capacity;
     info!(workers = count, max_connections = connections_max, "forwarding to {server}");
     if let Some(demo) = demo {
-        stderr.print(demo.start(network.listen_address, network.http_address)?);
+        stderr.print(demo.start(ports.listen_address, ports.http_address)?);
     }
 
     let counters = workers.observed.iter().map(|worker| Arc::clone(&worker.counters)).collect();
@@ -86,7 +86,7 @@ pub fn run(config: &Config, stdout: Arc<Outlet>, stderr: &Outlet) -> Result<(), 
         ),
         clock,
         warnings: Warnings::new(counters, server.to_string(), connections_max),
-        http_listener: network.http_listener.into(),
+        http_listener: ports.http_listener.into(),
         http_connections_max: capacity.descriptors.http_connections,
         recovery_file,
         signals,
@@ -96,87 +96,11 @@ pub fn run(config: &Config, stdout: Arc<Outlet>, stderr: &Outlet) -> Result<(), 
     Ok(runtime.block_on(control.run(workers.drain()))?)
 }
 
-/// What the configuration asks for, as far as the host allows it.
-struct Capacity {
-    workers: usize,
-    connections_max: usize,
-    descriptors: DescriptorBudget,
-    lockable_bytes: usize,
-}
-
-impl Capacity {
-    fn claim(config: &Config) -> Result<Self, Error> {
-        let workers = config.workers.unwrap_or_else(host::default_worker_count);
-        let descriptors = DescriptorBudget::claim(workers);
-        if descriptors.connections == 0 {
-            return Err(Error::TooFewDescriptors(descriptors.limit));
-        }
-        let connections_max =
-            descriptors.connections.min(config.connections_max.unwrap_or(usize::MAX));
-        Ok(Self {
-            workers,
-            connections_max,
-            descriptors,
-            lockable_bytes: host::claim_lockable_bytes(),
-        })
-    }
-
-    fn warn_of_shortfalls(&self, config: &Config, workers: &Workers) {
-        if config.connections_max.is_some_and(|asked| asked > self.connections_max) {
-            let (limit, allowed) = (self.descriptors.limit, self.connections_max);
-            warn!(
-                "{limit} descriptors allow only {allowed} connections; raise `ulimit -n` for more"
-            );
-        }
-        if workers.observed.iter().any(|worker| worker.cpu.is_none()) {
-            warn!("cannot pin the workers to their CPUs");
-        }
-        if workers.footprint.is_shrunk() {
-            warn!(
-                "locked memory is short, so {}; raise `ulimit -l` for full speed",
-                workers.footprint
-            );
-        }
-    }
-}
-
-struct Network {
-    listeners: Vec<Socket>,
-    listen_address: SocketAddr,
-    http_listener: Socket,
-    http_address: SocketAddr,
-    server_addresses: Vec<SocketAddr>,
-}
-
-impl Network {
-    fn open(config: &Config, server: &Address, workers: usize) -> Result<Self, Error> {
-        let server_addresses =
-            server.to_connect_to().map_err(|error| Error::Resolve(server.clone(), error))?;
-        let listeners =
-            ports::open(&config.listen, |address| net::listen_in_group(address, workers))
-                .map_err(|error| Error::Listen("--listen", config.listen.address.clone(), error))?;
-        let listen_address = net::local_address(&listeners[0])?;
-        if server_addresses.iter().any(|&address| ports::leads_back(address, listen_address)) {
-            return Err(Error::Loop(server.clone()));
-        }
-        let http_listener = ports::open(&config.http, net::listen)
-            .map_err(|error| Error::Listen("--http", config.http.address.clone(), error))?;
-        http_listener.set_nonblocking(true)?;
-        let http_address = net::local_address(&http_listener)?;
-        Ok(Self { listeners, listen_address, http_listener, http_address, server_addresses })
-    }
-
-    fn is_all_loopback(&self) -> bool {
-        self.listen_address.ip().is_loopback()
-            && self.server_addresses.iter().copied().all(ports::is_loopback)
-    }
-}
-
-fn plan(config: &Config, capacity: &Capacity, network: &Network, clock: Clock) -> worker::Plan {
+fn plan(config: &Config, capacity: &Capacity, ports: &Ports, clock: Clock) -> worker::Plan {
     worker::Plan {
         cpus: host::allowed_cpus(),
         relay: relay::Settings {
-            server_addresses: network.server_addresses.clone(),
+            server_addresses: ports.server_addresses.clone(),
             connect_timeout: config.connect_timeout,
             idle_timeout: config.idle_timeout,
             drain_timeout: config.drain_timeout,
@@ -184,7 +108,7 @@ fn plan(config: &Config, capacity: &Capacity, network: &Network, clock: Clock) -
         uring: uring::Options {
             zero_copy: match config.zero_copy {
                 // No peer can be on another host, so nothing needs to be pinned.
-                ZeroCopy::Auto if network.is_all_loopback() => ZeroCopy::Never,
+                ZeroCopy::Auto if ports.is_all_loopback() => ZeroCopy::Never,
                 chosen => chosen,
             },
             sockets_max: 2 * capacity.connections_max,

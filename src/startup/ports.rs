@@ -1,14 +1,48 @@
-//! Opens the ports that the configuration names.
+//! Opens the ports that the configuration names, and finds the server's.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 
-use crate::config::Listen;
-use crate::io::Errno;
+use socket2::Socket;
+
+use super::Error;
+use crate::config::{Address, Config, Listen};
+use crate::io::{Errno, net};
 use crate::retry::ride_out;
 
+pub struct Ports {
+    pub listeners: Vec<Socket>,
+    pub listen_address: SocketAddr,
+    pub http_listener: Socket,
+    pub http_address: SocketAddr,
+    pub server_addresses: Vec<SocketAddr>,
+}
+
+impl Ports {
+    pub fn open(config: &Config, server: &Address, workers: usize) -> Result<Self, Error> {
+        let server_addresses =
+            server.to_connect_to().map_err(|error| Error::Resolve(server.clone(), error))?;
+        let listeners = open(&config.listen, |address| net::listen_in_group(address, workers))
+            .map_err(|error| Error::Listen("--listen", config.listen.address.clone(), error))?;
+        let listen_address = net::local_address(&listeners[0])?;
+        if server_addresses.iter().any(|&address| leads_back(address, listen_address)) {
+            return Err(Error::Loop(server.clone()));
+        }
+        let http_listener = open(&config.http, net::listen)
+            .map_err(|error| Error::Listen("--http", config.http.address.clone(), error))?;
+        http_listener.set_nonblocking(true)?;
+        let http_address = net::local_address(&http_listener)?;
+        Ok(Self { listeners, listen_address, http_listener, http_address, server_addresses })
+    }
+
+    pub fn is_all_loopback(&self) -> bool {
+        self.listen_address.ip().is_loopback()
+            && self.server_addresses.iter().copied().all(is_loopback)
+    }
+}
+
 /// Opens the first address of `listen` that this host has.
-pub fn open<T>(listen: &Listen, bind: impl Fn(SocketAddr) -> io::Result<T>) -> io::Result<T> {
+fn open<T>(listen: &Listen, bind: impl Fn(SocketAddr) -> io::Result<T>) -> io::Result<T> {
     let is_busy = |error: &io::Error| error.kind() == io::ErrorKind::AddrInUse;
     let is_absent = |error: &io::Error| {
         matches!(Errno::from_io_error(error), Some(Errno::AFNOSUPPORT | Errno::ADDRNOTAVAIL))
@@ -28,14 +62,14 @@ pub fn open<T>(listen: &Listen, bind: impl Fn(SocketAddr) -> io::Result<T>) -> i
 }
 
 /// Whether a connection to `server` would arrive at our own listener, and so on without end.
-pub fn leads_back(server: SocketAddr, listener: SocketAddr) -> bool {
+fn leads_back(server: SocketAddr, listener: SocketAddr) -> bool {
     let (target, bound) = (target_of(server), listener.ip().to_canonical());
     let takes_family = bound.is_ipv6() || target.is_ipv4();
     server.port() == listener.port()
         && (target == bound || (bound.is_unspecified() && takes_family && is_local(target)))
 }
 
-pub fn is_loopback(server: SocketAddr) -> bool {
+fn is_loopback(server: SocketAddr) -> bool {
     target_of(server).is_loopback()
 }
 
@@ -64,7 +98,6 @@ fn is_local(ip: IpAddr) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::config::Address;
 
     #[test]
     fn a_loop_is_found_however_it_is_spelled() {
