@@ -1,5 +1,6 @@
 //! `foo-proxy`: parse, start, wait.
 
+use std::fmt::Display;
 use std::io::{self, Write};
 use std::process::{self, ExitCode};
 use std::{env, panic};
@@ -13,10 +14,7 @@ const USAGE_ERROR: u8 = 2;
 fn main() -> ExitCode {
     abort_on_panic();
     match Config::from_arguments(env::args_os().collect()) {
-        Ok(config) => match run(&config) {
-            Ok(()) => ExitCode::SUCCESS,
-            Err(error) => fail(&error, ExitCode::FAILURE),
-        },
+        Ok(config) => run(&config).unwrap_or_else(|error| fail(&error, ExitCode::FAILURE)),
         Err(Refusal::Answer(text)) => {
             let _ = io::stdout().write_all(text.as_bytes());
             ExitCode::SUCCESS
@@ -25,19 +23,27 @@ fn main() -> ExitCode {
     }
 }
 
-fn run(config: &Config) -> Result<(), startup::Error> {
+fn run(config: &Config) -> io::Result<ExitCode> {
     let stdout = Outlet::start("stdout", io::stdout())?;
     let stderr = Outlet::start("stderr", io::stderr())?;
     stderr.receive_log();
     let result = startup::run(config, stdout.clone(), &stderr);
+    if let Err(error) = &result {
+        stderr.print(error_line(error));
+    }
     stdout.finish();
     stderr.finish();
-    result
+    Ok(if result.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-fn fail(cause: &dyn std::fmt::Display, code: ExitCode) -> ExitCode {
-    let _ = io::stderr().write_all(format!("foo-proxy: {cause}\n").as_bytes());
+/// For failures that come before stderr has its own thread.
+fn fail(cause: &dyn Display, code: ExitCode) -> ExitCode {
+    let _ = io::stderr().write_all(error_line(cause).as_bytes());
     code
+}
+
+fn error_line(cause: &dyn Display) -> String {
+    format!("foo-proxy: {cause}\n")
 }
 
 /// A proxy that lost one thread would go on accepting clients that nobody serves.

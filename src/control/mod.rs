@@ -69,7 +69,7 @@ impl Control {
             () = tokio::time::sleep(self.drain_timeout.saturating_add(DRAIN_GRACE)) => {
                 warn!("a worker did not stop in time");
             }
-            // In fact a second request to stop ends the process before it gets here.
+            // This one never ends: no second `Stop` is passed on.
             () = answer_until_stop(&mut self.signals, &stats, &self.stdout) => {}
         }
         drop(stop_saving);

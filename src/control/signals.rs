@@ -1,14 +1,22 @@
-//! Signals, as requests to the control thread.
+//! Signals, as requests to the control thread. Their own thread never waits for another, so a
+//! request to stop works whatever else is stuck.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
 use std::{io, thread};
 
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR2};
-use signal_hook::flag;
-use tokio::sync::mpsc;
+use signal_hook::low_level;
+use tokio::sync::{Notify, mpsc};
 
-const STOP_SIGNALS: [i32; 2] = [SIGINT, SIGTERM];
+/// `timeout` and other wrappers deliver one stop twice: to the process, and to its group. So an
+/// orderly stop gets this long, however soon the second signal follows.
+const ORDERLY_STOP_MIN: Duration = Duration::from_millis(250);
+
+/// More than so many unanswered requests are dropped, as the kernel merges signals too.
+const REQUESTS_MAX: usize = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Request {
@@ -18,36 +26,57 @@ pub enum Request {
 }
 
 #[derive(Debug)]
-pub struct Signals(mpsc::Receiver<Request>);
+pub struct Signals {
+    requests: mpsc::Receiver<Request>,
+    stop: Arc<Stop>,
+}
+
+#[derive(Debug, Default)]
+struct Stop {
+    is_orderly: AtomicBool,
+    asked: Notify,
+}
 
 impl Signals {
-    /// From here on signals are kept until they are asked for, and none kills the process, except a
-    /// second request to stop.
+    /// From here on, requests are kept until they are asked for. A request to stop exits at once,
+    /// until [`Self::stop_in_order`].
     pub fn catch() -> io::Result<Self> {
-        let was_asked_to_stop = Arc::new(AtomicBool::new(false));
-        for signal in STOP_SIGNALS {
-            // These run in this order, inside the handler, so no stuck thread can delay the exit.
-            flag::register_conditional_shutdown(
-                signal,
-                128 + signal,
-                Arc::clone(&was_asked_to_stop),
-            )?;
-            flag::register(signal, Arc::clone(&was_asked_to_stop))?;
-        }
         let mut caught = signal_hook::iterator::Signals::new([SIGINT, SIGTERM, SIGHUP, SIGUSR2])?;
-        let (sender, requests) = mpsc::channel(1);
+        let (sender, requests) = mpsc::channel(REQUESTS_MAX);
+        let signals = Self { requests, stop: Arc::default() };
+        let stop = Arc::clone(&signals.stop);
         thread::Builder::new().name("signals".into()).spawn(move || {
-            let mut requests = caught.forever().map(|signal| match signal {
-                SIGUSR2 => Request::PrintStats,
-                SIGHUP => Request::Reload,
-                _ => Request::Stop,
-            });
-            requests.try_for_each(|request| sender.blocking_send(request))
+            let mut first_stop = None::<Instant>;
+            for signal in caught.forever() {
+                match (signal, first_stop) {
+                    (SIGUSR2, _) => _ = sender.try_send(Request::PrintStats),
+                    (SIGHUP, _) => _ = sender.try_send(Request::Reload),
+                    _ if !stop.is_orderly.load(SeqCst) => low_level::exit(0),
+                    (_, None) => {
+                        first_stop = Some(Instant::now());
+                        stop.asked.notify_one();
+                    }
+                    (_, Some(first)) => {
+                        thread::sleep(ORDERLY_STOP_MIN.saturating_sub(first.elapsed()));
+                        low_level::exit(128 + signal);
+                    }
+                }
+            }
         })?;
-        Ok(Self(requests))
+        Ok(signals)
     }
 
+    /// Call it before there is anything to drain or save.
+    pub fn stop_in_order(&self) {
+        self.stop.is_orderly.store(true, SeqCst);
+    }
+
+    /// `Stop` comes only once, after the requests that were made before it.
     pub(super) async fn next(&mut self) -> Request {
-        self.0.recv().await.expect("the signal thread outlives its receiver")
+        tokio::select! {
+            biased;
+            Some(request) = self.requests.recv() => request,
+            () = self.stop.asked.notified() => Request::Stop,
+        }
     }
 }

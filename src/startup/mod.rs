@@ -1,6 +1,6 @@
 //! Puts the proxy together from its configuration.
 //!
-//! The order matters. Signals are caught first, so that an early one is not fatal. The ports come
+//! The order matters. Signals are caught first, so that an early SIGUSR2 is not fatal. The ports come
 //! before the recovery file, so that a second proxy leaves the first one's file alone. And nothing
 //! is announced until all has worked, so that a failure is one line.
 
@@ -66,6 +66,7 @@ pub fn run(config: &Config, stdout: Arc<Outlet>, stderr: &Outlet) -> Result<(), 
     let recovery_file = config.recovery_path.as_deref().map(RecoveryFile::claim).transpose()?;
     let history = recovery_file.as_ref().map(|file| file.load(Now::on(clock))).transpose()?;
     let plan = plan(config, &capacity, &ports, clock);
+    signals.stop_in_order();
     let workers = Workers::start(ports.listeners, plan)?;
 
     capacity.warn_of_shortfalls(config, &workers);

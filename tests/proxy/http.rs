@@ -93,7 +93,7 @@ impl Drop for Frozen {
 #[test]
 fn health_is_503_while_a_worker_makes_no_progress() {
     let proxy = Launch::before(&Server::down()).start();
-    let thread = proxy.process.worker_threads().remove(0);
+    let thread = proxy.process.threads_named("worker-").remove(0);
     let thread = Pid::from_raw(thread.file_name().unwrap().to_str().unwrap().parse().unwrap());
     let Ok(frozen) = Frozen::new(thread) else { return skip("ptrace is not allowed") };
 

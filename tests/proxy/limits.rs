@@ -63,7 +63,7 @@ fn each_worker_is_pinned_to_one_of_the_allowed_cpus() {
             let list = status.lines().find_map(|line| line.strip_prefix("Cpus_allowed_list:"));
             list.unwrap().trim().parse::<usize>().expect("exactly one CPU")
         };
-        let mut pins: Vec<_> = proxy.process.worker_threads().iter().map(pin_of).collect();
+        let mut pins: Vec<_> = proxy.process.threads_named("worker-").iter().map(pin_of).collect();
         pins.sort_unstable();
         pins
     };

@@ -114,3 +114,14 @@ fn a_second_signal_exits_at_once() {
         assert_eq!(proxy.process.wait().code, Some(code));
     }
 }
+
+#[test]
+fn a_stop_ends_a_start_that_is_stuck() {
+    // Opening a FIFO waits for its other end.
+    let launch = Launch::before(&Server::down()).with("--recovery-path new/r");
+    let launch = launch.in_shell(r#"mkdir new; mkfifo new/r.lock; exec "$@""#);
+    let process = launch.spawn();
+    wait_until("signals to be caught", || !process.threads_named("signals").is_empty());
+    process.signal(Signal::SIGTERM);
+    assert_eq!(process.succeed().stderr, "");
+}

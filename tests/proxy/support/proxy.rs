@@ -193,10 +193,10 @@ impl Process {
         self.proc_entries("fd").count()
     }
 
-    /// The `/proc` folders of the worker threads.
-    pub fn worker_threads(&self) -> Vec<PathBuf> {
+    /// The `/proc` folders of the threads whose names start so.
+    pub fn threads_named(&self, prefix: &str) -> Vec<PathBuf> {
         let name_of = |task: &Path| fs::read_to_string(task.join("comm")).unwrap_or_default();
-        self.proc_entries("task").filter(|task| name_of(task).starts_with("worker-")).collect()
+        self.proc_entries("task").filter(|task| name_of(task).starts_with(prefix)).collect()
     }
 
     pub fn proc_path(&self, name: &str) -> PathBuf {
