@@ -2,6 +2,7 @@
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind, Read};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use tracing::warn;
@@ -12,12 +13,22 @@ use crate::stats::recovery::{self, FILE_BYTES_MAX, History, Now};
 /// As in the kernel.
 const SYMLINKS_MAX: usize = 40;
 
+const CAUSE_CHARS_MAX: usize = 200;
+
 #[derive(Debug)]
 pub struct RecoveryFile {
     /// Absolute, and not a symbolic link, which a rename would replace.
     path: PathBuf,
-    /// The file itself is replaced by every save, so the lock is on one beside it.
-    _lock: File,
+    /// Those of the file that was there, which each save gives to its successor.
+    permissions: u32,
+    lock: Lock,
+}
+
+/// The file itself is replaced by every save, so the lock is on one beside it.
+#[derive(Debug)]
+struct Lock {
+    inode: u64,
+    _file: File,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -37,9 +48,9 @@ impl RecoveryFile {
     pub fn claim(given: &Path) -> Result<Self, OpenError> {
         let unusable = |error| OpenError::Unusable(given.into(), error);
         let path = locate(given).map_err(unusable)?;
-        let lock = open_or_create(&path.with_added_extension("lock")).map_err(unusable)?;
-        match ride_out(|| lock.try_lock(), |error| matches!(error, TryLockError::WouldBlock)) {
-            Ok(()) => Ok(Self { path, _lock: lock }),
+        let permissions = path.metadata().map_or(0o666, |metadata| metadata.mode() & 0o777);
+        match ride_out(|| Lock::take(&path), |error| matches!(error, TryLockError::WouldBlock)) {
+            Ok(lock) => Ok(Self { path, permissions, lock }),
             Err(TryLockError::WouldBlock) => Err(OpenError::InUse(given.into())),
             Err(TryLockError::Error(error)) => Err(unusable(error)),
         }
@@ -54,7 +65,8 @@ impl RecoveryFile {
         let cause = match self.read() {
             Ok(bytes) => match recovery::decode(&bytes, now) {
                 Ok(history) => return Ok(history),
-                Err(error) => error.to_string(),
+                // It may quote the file.
+                Err(error) => error.to_string().chars().take(CAUSE_CHARS_MAX).collect(),
             },
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(History::default()),
             Err(error) => error.to_string(),
@@ -71,15 +83,18 @@ impl RecoveryFile {
     }
 
     /// Whenever it fails or the power goes, the old file or the new one is there whole.
-    pub(super) async fn save(&self, bytes: Vec<u8>) -> io::Result<()> {
+    pub(super) async fn save(&mut self, bytes: Vec<u8>) -> io::Result<()> {
         use tokio_uring::fs;
 
         let folder = self.path.parent().expect("the path names a file");
         let temporary = self.path.with_added_extension("tmp");
         fs::create_dir_all(folder).await?;
+        self.lock.renew(&self.path).await?;
         // Made anew, so that a link planted under this name is not written through.
         let _ = fs::remove_file(&temporary).await;
-        let file = fs::OpenOptions::new().write(true).create_new(true).open(&temporary).await?;
+        let mut options = fs::OpenOptions::new();
+        let file =
+            options.write(true).create_new(true).mode(self.permissions).open(&temporary).await?;
         file.write_all_at(bytes, 0).await.0?;
         file.sync_all().await?;
         file.close().await?;
@@ -99,6 +114,34 @@ impl RecoveryFile {
             names.find(|name| name.symlink_metadata().is_err()).expect("names never run out");
         fs::rename(&self.path, &free)?;
         Ok(free)
+    }
+}
+
+impl Lock {
+    /// It needs no write access, so a folder that has turned read-only still lets the proxy start.
+    fn take(guarded: &Path) -> Result<Self, TryLockError> {
+        let path = Self::path_for(guarded);
+        let created = File::options().append(true).create(true).open(&path);
+        let file =
+            created.or_else(|error| File::open(&path).map_err(|_| TryLockError::Error(error)))?;
+        file.try_lock()?;
+        Ok(Self { inode: file.metadata().map_err(TryLockError::Error)?.ino(), _file: file })
+    }
+
+    /// A lock file that somebody has deleted keeps nobody out, so a new one is taken.
+    async fn renew(&mut self, guarded: &Path) -> io::Result<()> {
+        let on_disk = tokio_uring::fs::statx(Self::path_for(guarded)).await;
+        if !on_disk.is_ok_and(|found| found.stx_ino == self.inode) {
+            *self = Self::take(guarded).map_err(|error| match error {
+                TryLockError::WouldBlock => io::Error::other("another proxy has taken the file"),
+                TryLockError::Error(error) => error,
+            })?;
+        }
+        Ok(())
+    }
+
+    fn path_for(guarded: &Path) -> PathBuf {
+        guarded.with_added_extension("lock")
     }
 }
 
@@ -122,10 +165,4 @@ fn locate(given: &Path) -> io::Result<PathBuf> {
         _ => return Err(io::Error::other("it is not a regular file")),
     }
     Ok(path)
-}
-
-/// A lock needs no write access, so a folder that has turned read-only still lets the proxy start.
-fn open_or_create(path: &Path) -> io::Result<File> {
-    let created = File::options().append(true).create(true).open(path);
-    created.or_else(|error| File::open(path).map_err(|_| error))
 }

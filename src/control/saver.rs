@@ -36,9 +36,12 @@ impl Saver {
                         self.save().await;
                     }
                 }
-                _ = &mut stop => return self.save().await,
+                _ = &mut stop => break,
             }
         }
+        // This failure is told even if it is not the first, because no retry follows it.
+        self.is_failing = false;
+        self.save().await;
     }
 
     async fn save(&mut self) {

@@ -1,6 +1,7 @@
 //! The stats across restarts.
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde_json::{Value, json};
@@ -134,4 +135,26 @@ fn while_saves_fail_traffic_flows_and_the_last_good_file_stays() {
     fs::remove_dir(launch.path("r.json.tmp")).unwrap();
     wait_until("saving to resume", || saved_requests(&launch, "r.json") == Some(2));
     assert_eq!(proxy.stop().stderr.matches("cannot save").count(), 1);
+}
+
+#[test]
+fn a_deleted_folder_comes_back_with_its_lock() {
+    let server = Server::answering();
+    let launch = Launch::before(&server);
+    let proxy = launch.start();
+    wait_until("the first save", || saved_requests(&launch, DEFAULT_PATH).is_some());
+    fs::remove_dir_all(launch.path(".data")).unwrap();
+    proxy.connect().ask(1);
+    wait_until("the next save", || saved_requests(&launch, DEFAULT_PATH) == Some(1));
+    assert!(launch.fail(1).contains("another proxy"));
+}
+
+#[test]
+fn a_private_file_stays_private() {
+    let launch = Launch::before(&Server::down()).with("--recovery-path r.json");
+    fs::write(launch.path("r.json"), "").unwrap();
+    fs::set_permissions(launch.path("r.json"), fs::Permissions::from_mode(0o600)).unwrap();
+    launch.start().stop();
+    assert_eq!(saved_requests(&launch, "r.json"), Some(0));
+    assert_eq!(fs::metadata(launch.path("r.json")).unwrap().permissions().mode() & 0o777, 0o600);
 }
