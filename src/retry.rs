@@ -3,8 +3,8 @@
 //! The kernel tears a ring down in the background. So a proxy's port, its file lock and its locked
 //! memory stay taken for some milliseconds after it is gone, and a restart has to ride that out.
 
-use std::thread;
 use std::time::{Duration, Instant};
+use std::{io, thread};
 
 const PATIENCE: Duration = Duration::from_secs(1);
 const PAUSE: Duration = Duration::from_millis(5);
@@ -22,4 +22,9 @@ pub fn ride_out<T, E>(
             result => return result,
         }
     }
+}
+
+/// How the kernel says that the limit on locked memory is reached.
+pub fn is_out_of_memory(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::OutOfMemory
 }

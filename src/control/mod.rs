@@ -23,7 +23,7 @@ use self::signals::Request;
 pub use self::signals::Signals;
 pub use self::warnings::Warnings;
 use crate::output::Outlet;
-use crate::retry::ride_out;
+use crate::retry::{is_out_of_memory, ride_out};
 use crate::stats::{self, Aggregator};
 use crate::time::Clock;
 
@@ -32,7 +32,6 @@ const DRAIN_GRACE: Duration = Duration::from_secs(1);
 
 /// The ring only saves a file, one step at a time, and its memory counts as locked.
 pub fn runtime() -> io::Result<Runtime> {
-    let is_out_of_memory = |error: &io::Error| error.kind() == io::ErrorKind::OutOfMemory;
     ride_out(|| Runtime::new(tokio_uring::builder().entries(8)), is_out_of_memory)
 }
 

@@ -16,7 +16,7 @@ use super::buffers::{Buffers, Class};
 use super::files::FileTable;
 use super::ring::Ring;
 use crate::io::{Errno, Waker, ZeroCopy};
-use crate::retry::ride_out;
+use crate::retry::{is_out_of_memory, ride_out};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Options {
@@ -59,7 +59,6 @@ impl Uring {
         waker: Arc<Waker>,
         options: Options,
     ) -> Result<Self, SetupError> {
-        let is_out_of_memory = |error: &io::Error| error.kind() == io::ErrorKind::OutOfMemory;
         let roomy = (options.lockable_bytes >= FULL_LOCKED_BYTES).then(|| FULL.allocate());
         let (ring, buffers) = match roomy {
             Some(result) if !result.as_ref().is_err_and(is_out_of_memory) => result?,
@@ -90,8 +89,12 @@ impl Uring {
         };
         let unit = Class::Bulk.buffer_bytes();
         let mut units = wanted_bytes.min(lockable_bytes) / unit;
-        while units > 0 && self.buffers.pin(&self.ring.registrar(), units * unit).is_err() {
+        let mut pin = |units| self.buffers.pin(&self.ring.registrar(), units * unit);
+        if units > 0 && ride_out(|| pin(units), is_out_of_memory).is_err() {
             units /= 2;
+            while units > 0 && pin(units).is_err() {
+                units /= 2;
+            }
         }
         if units == 0 {
             self.zero_copy = ZeroCopy::Never;
