@@ -1,5 +1,6 @@
 //! stdout and stderr. Each is written by a thread of its own, so a full pipe holds up nobody else.
 
+use std::io::ErrorKind::{Interrupted, WouldBlock};
 use std::io::{self, Write};
 use std::sync::{Arc, mpsc};
 use std::thread;
@@ -10,6 +11,8 @@ const LINES_MAX: usize = 1024;
 
 /// How long an exit waits for a stream that nobody reads.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
+
+const RETRY_PAUSE: Duration = Duration::from_millis(10);
 
 #[derive(Debug)]
 pub struct Outlet(mpsc::SyncSender<Order>);
@@ -26,9 +29,7 @@ impl Outlet {
             for order in orders {
                 // A closed stream leaves nowhere to complain.
                 match order {
-                    Order::Write(bytes) => {
-                        _ = stream.write_all(&bytes).and_then(|()| stream.flush())
-                    }
+                    Order::Write(bytes) => _ = write_whole(&mut stream, &bytes),
                     Order::Confirm(waiter) => _ = waiter.send(()),
                 }
             }
@@ -67,6 +68,22 @@ impl Write for &Outlet {
     }
 }
 
+/// Unlike `write_all`, it goes on if whoever started us made the stream non-blocking.
+fn write_whole(stream: &mut impl Write, mut bytes: &[u8]) -> io::Result<()> {
+    loop {
+        let result =
+            if bytes.is_empty() { stream.flush().map(|()| 0) } else { stream.write(bytes) };
+        match result {
+            Ok(0) => return Ok(()),
+            Ok(written) => bytes = &bytes[written..],
+            Err(error) if matches!(error.kind(), WouldBlock | Interrupted) => {
+                thread::sleep(RETRY_PAUSE)
+            }
+            Err(error) => return Err(error),
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use std::io::Read;
@@ -85,5 +102,14 @@ mod tests {
         let count = written.lines().count();
         assert!((LINES_MAX..10 * LINES_MAX).contains(&count), "{count} lines");
         assert!(written == line.repeat(count));
+    }
+
+    #[test]
+    fn a_non_blocking_stream_gets_a_long_line_whole() {
+        let (reader, writer) = std::os::unix::net::UnixStream::pair().unwrap();
+        writer.set_nonblocking(true).unwrap();
+        let line = "x".repeat(2 << 20) + "\n";
+        Outlet::start("test", writer).unwrap().print(line.as_str());
+        assert!(io::read_to_string(reader).unwrap() == line);
     }
 }

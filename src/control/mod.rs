@@ -56,7 +56,8 @@ impl Control {
         let stats = Stats { aggregator: Rc::new(RefCell::new(self.aggregator)), clock: self.clock };
         let listener = tokio::net::TcpListener::from_std(self.http_listener)?;
         tokio_uring::spawn(http::serve(listener, stats.clone(), self.http_connections_max));
-        tokio_uring::spawn(aggregate(stats.clone(), self.warnings));
+        let (stop_aggregating, stop) = oneshot::channel();
+        let aggregator = tokio_uring::spawn(aggregate(stats.clone(), self.warnings, stop));
         let (stop_saving, stop) = oneshot::channel();
         let saver = self.recovery_file.map(|file| Saver::new(file, stats.clone()).run(stop));
         let saver = saver.map(tokio_uring::spawn);
@@ -71,9 +72,9 @@ impl Control {
             // This one never ends: no second `Stop` is passed on.
             () = answer_until_stop(&mut self.signals, &stats, &self.stdout) => {}
         }
-        drop(stop_saving);
-        if let Some(saver) = saver {
-            saver.await?;
+        drop((stop_aggregating, stop_saving));
+        for task in saver.into_iter().chain([aggregator]) {
+            task.await?;
         }
         info!("stopped");
         Ok(())
@@ -104,10 +105,13 @@ impl Stats {
     }
 }
 
-async fn aggregate(stats: Stats, mut warnings: Warnings) {
+async fn aggregate(stats: Stats, mut warnings: Warnings, mut stop: oneshot::Receiver<()>) {
     let mut ticks = ticks(stats::STEP);
     loop {
-        ticks.tick().await;
+        tokio::select! {
+            _ = ticks.tick() => {}
+            _ = &mut stop => return warnings.tell_the_rest(stats.clock.now()),
+        }
         let now = stats.clock.now();
         warnings.check(now, stats.collected().has_stalled_worker(now));
     }

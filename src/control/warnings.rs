@@ -37,6 +37,19 @@ impl Warnings {
     }
 
     pub(super) fn check(&mut self, now: Moment, has_stalled_worker: bool) {
+        self.tell_counts(now);
+        if has_stalled_worker && !self.has_told_of_stall {
+            warn!("a worker has stopped making progress");
+        }
+        self.has_told_of_stall = has_stalled_worker;
+    }
+
+    /// On exit, the sums that are not yet due.
+    pub(super) fn tell_the_rest(mut self, now: Moment) {
+        self.tell_counts(now + INTERVAL);
+    }
+
+    fn tell_counts(&mut self, now: Moment) {
         let totals: Vec<_> = self.workers.iter().map(|worker| worker.totals()).collect();
 
         let failed_connects = totals.iter().map(|Totals { closed, .. }| {
@@ -60,11 +73,6 @@ impl Warnings {
                 self.workers[worker].last_accept_error()
             );
         }
-
-        if has_stalled_worker && !self.has_told_of_stall {
-            warn!("a worker has stopped making progress");
-        }
-        self.has_told_of_stall = has_stalled_worker;
     }
 }
 

@@ -157,7 +157,10 @@ fn an_unreachable_server_costs_only_those_clients_their_connections() {
 
     server.start_answering();
     proxy.connect().ask(1);
-    assert!(proxy.stop().stderr.matches("cannot connect").count() < 5);
+    let log = proxy.stop().stderr;
+    let told = log.lines().filter_map(|line| line.split_once("clients_closed="));
+    let told: Vec<u64> = told.map(|(_, count)| count.parse().unwrap()).collect();
+    assert!(told.len() < 5 && told.iter().sum::<u64>() == 20, "{log}");
 }
 
 #[test]
