@@ -89,6 +89,10 @@ impl FromStr for Address {
         if text.contains("://") {
             return Err(ParseError::Url);
         }
+        // Go reads a missing port as 0.
+        if text.ends_with(':') {
+            return format!("{text}0").parse();
+        }
         let (host, port) = text.rsplit_once(':').unwrap_or(("", text));
         let port = port.parse().map_err(|_| ParseError::Port)?;
         let bracketed = host.strip_prefix('[').and_then(|host| host.strip_suffix(']'));
@@ -139,6 +143,7 @@ mod tests {
             ("8002", "[::]:8002 0.0.0.0:8002", "127.0.0.1:8002 [::1]:8002"),
             (":8002", "[::]:8002 0.0.0.0:8002", "127.0.0.1:8002 [::1]:8002"),
             ("LocalHost:1", "127.0.0.1:1 [::1]:1", "127.0.0.1:1 [::1]:1"),
+            ("127.0.0.1:", "127.0.0.1:0", "127.0.0.1:0"),
             ("0.0.0.0:0", "0.0.0.0:0", "0.0.0.0:0"),
             ("[::1]:65535", "[::1]:65535", "[::1]:65535"),
         ] {

@@ -56,7 +56,7 @@ fn in_one_line(command: &Command, error: &clap::Error) -> String {
     let lines =
         lines.take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
     let line = lines.collect::<Vec<_>>().join(" ").replace(" tip: ", "; ");
-    let line = line.trim_start_matches("error: ");
+    let line = line.trim_start_matches("error: ").replace(char::is_control, "\u{fffd}");
 
     // Whoever forgot that a variable is set would look for the flag in vain.
     let variable = context(ContextKind::InvalidArg).and_then(|usage| {
@@ -65,7 +65,7 @@ fn in_one_line(command: &Command, error: &clap::Error) -> String {
     });
     match variable {
         Some(variable) => format!("{}: {line}", variable.display()),
-        None => line.to_owned(),
+        None => line,
     }
 }
 

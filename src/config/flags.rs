@@ -11,6 +11,9 @@ use crate::io::ZeroCopy;
 
 const WORKERS_MAX: u64 = 1024;
 
+/// humantime panics on a sum that just overflows, which so few digits cannot reach.
+const DURATION_DIGITS_MAX: usize = 11;
+
 const AFTER_HELP: &str = "\
 Examples:
   Try it, with a built-in server and clients:
@@ -111,6 +114,9 @@ fn server_address(text: &str) -> Result<Address, String> {
 }
 
 fn duration(text: &str) -> Result<Duration, String> {
+    if text.bytes().filter(u8::is_ascii_digit).count() > DURATION_DIGITS_MAX {
+        return Err("it has too many digits".into());
+    }
     humantime::parse_duration(text)
         .map_err(|_| "it needs a number and a unit, as in 500ms, 5s or 2m".into())
 }

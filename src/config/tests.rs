@@ -74,6 +74,8 @@ fn a_mistake_gets_one_line_that_names_it() {
         ("-listen", "a value is required for '--listen <ADDR>'"),
         ("-lisen :1", "unexpected argument '--lisen' found; a similar argument exists: '--listen'"),
         ("stray", "unexpected argument 'stray'"),
+        ("a\rb", "unexpected argument 'a\u{fffd}b'"),
+        ("--idle-timeout 18446744073709551615s1000ms", "too many digits"),
         ("--forward :0", "no server listens on port 0"),
         ("--workers 0", "0 is not in 1..=1024"),
         ("--max-connections -1", "invalid value '-1'"),
@@ -85,6 +87,6 @@ fn a_mistake_gets_one_line_that_names_it() {
         ("--demo --http 0.0.0.0:1", "loopback only, and --http is 0.0.0.0:1"),
     ] {
         let Err(Refusal::Mistake(text)) = parse(line) else { panic!("{line} was accepted") };
-        assert!(text.contains(cause) && !text.contains('\n'), "{line}: {text}");
+        assert!(text.contains(cause) && !text.contains(char::is_control), "{line}: {text}");
     }
 }
