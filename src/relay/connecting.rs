@@ -46,12 +46,7 @@ impl Connecting {
         match event {
             SocketEvent::Connected => {
                 cx.shared.preferred_address = self.attempt.address;
-                let mut relaying = Relaying::start(cx, self.client, self.attempt.server);
-                let is_draining = cx.shared.drain_deadline.is_some();
-                match if is_draining { relaying.drain(cx) } else { Next::Stay } {
-                    Next::Stay => Next::Enter(Phase::Relaying(relaying)),
-                    next => next,
-                }
+                Next::Enter(Phase::Relaying(Relaying::start(cx, self.client, self.attempt.server)))
             }
             SocketEvent::ConnectFailed(Errno::MFILE | Errno::NFILE)
                 if cx.now + DESCRIPTOR_WAIT < self.give_up_at =>

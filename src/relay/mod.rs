@@ -157,12 +157,17 @@ impl Relay {
     ) {
         let connection = &mut self.connections[key];
         let mut cx = Context { driver, shared: &mut self.shared, now, key };
-        match act(&mut connection.phase, &mut cx) {
-            Next::Stay => {}
-            Next::Enter(phase) => connection.phase = phase,
-            Next::Closed(reason) => return self.remove(key, reason),
+        let mut next = act(&mut connection.phase, &mut cx);
+        loop {
+            match next {
+                Next::Stay => return self.set_timer(key),
+                Next::Closed(reason) => return self.remove(key, reason),
+                Next::Enter(phase) => connection.phase = phase,
+            }
+            // A phase that begins during a drain has missed its start.
+            let is_draining = cx.shared.drain_deadline.is_some();
+            next = if is_draining { connection.phase.drain(&mut cx) } else { Next::Stay };
         }
-        self.set_timer(key);
     }
 
     #[inline]
