@@ -25,7 +25,7 @@ pub fn default_worker_count() -> usize {
     std::thread::available_parallelism().map_or(1, NonZeroUsize::get)
 }
 
-/// How the descriptors are shared out, so that clients cannot take those that stats and saving need.
+/// How the descriptors are shared out, so that open connections leave some for stats and saving.
 #[derive(Debug, PartialEq, Eq)]
 pub struct DescriptorBudget {
     pub limit: usize,

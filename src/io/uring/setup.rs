@@ -88,13 +88,15 @@ impl Uring {
             ZeroCopy::Never => 0,
         };
         let unit = Class::Bulk.buffer_bytes();
-        let mut units = wanted_bytes.min(lockable_bytes) / unit;
+        let most_units = wanted_bytes.min(lockable_bytes) / unit;
+        let mut units = most_units;
         let mut pin = |units| self.buffers.pin(&self.ring.registrar(), units * unit);
-        if units > 0 && ride_out(|| pin(units), is_out_of_memory).is_err() {
+        // Only the first try waits for memory that a dead proxy may still hold.
+        while units > 0
+            && ride_out(|| pin(units), |error| units == most_units && is_out_of_memory(error))
+                .is_err()
+        {
             units /= 2;
-            while units > 0 && pin(units).is_err() {
-                units /= 2;
-            }
         }
         if units == 0 {
             self.zero_copy = ZeroCopy::Never;
