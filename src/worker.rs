@@ -104,7 +104,7 @@ impl Common {
         // Pinned first, so that its memory comes from its own NUMA node.
         let cpu = self.plan.cpus.iter().cycle().nth(index);
         let cpu = cpu.filter(|&&cpu| core_affinity::set_for_current(cpu)).map(|cpu| cpu.id);
-        let driver = Uring::new(listener, Arc::clone(&self.waker), self.plan.uring);
+        let driver = Uring::new(Some(listener), Arc::clone(&self.waker), self.plan.uring);
         self.all_have_rings.wait();
         match driver {
             Ok(mut driver) => {

@@ -1,7 +1,7 @@
 //! What the relay knows of the network: commands go in, and events come out.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 pub use rustix::io::Errno;
@@ -102,8 +102,8 @@ pub trait Driver: BufferPool {
 
     fn adopt(&mut self, socket: SocketId, owner: Owner);
 
-    /// The socket has to be closed even if it fails to connect.
-    fn connect(&mut self, address: SocketAddr, owner: Owner) -> SocketId;
+    /// The socket has to be closed even if it fails to connect. With no `source`, the kernel picks.
+    fn connect(&mut self, address: SocketAddr, source: Option<IpAddr>, owner: Owner) -> SocketId;
 
     fn resume(&mut self, socket: SocketId);
 
@@ -113,6 +113,9 @@ pub trait Driver: BufferPool {
     /// Returns the backlog: how many bytes now wait for the kernel to take them. The driver sets
     /// no limit, so the caller has to pause the source.
     fn send(&mut self, socket: SocketId, chunk: Chunk) -> usize;
+
+    /// Like [`Self::send`], for bytes of the caller's own. They are copied.
+    fn write(&mut self, socket: SocketId, bytes: &[u8]) -> usize;
 
     /// Ends our stream. The backlog must be empty.
     fn shut_down(&mut self, socket: SocketId);

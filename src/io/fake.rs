@@ -1,7 +1,7 @@
 //! A driver for unit tests. It notes each command, and panics on one that the interface forbids.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use slab::Slab;
@@ -100,7 +100,7 @@ impl Driver for FakeDriver {
         self.open(socket).owner = owner;
     }
 
-    fn connect(&mut self, address: SocketAddr, owner: Owner) -> SocketId {
+    fn connect(&mut self, address: SocketAddr, _: Option<IpAddr>, owner: Owner) -> SocketId {
         let socket = self.new_socket();
         self.adopt(socket, owner);
         self.open(socket).dialled = Some(address);
@@ -118,6 +118,10 @@ impl Driver for FakeDriver {
     fn send(&mut self, socket: SocketId, chunk: Chunk) -> usize {
         let bytes = self.bytes(&chunk).to_vec();
         self.release(chunk);
+        self.write(socket, &bytes)
+    }
+
+    fn write(&mut self, socket: SocketId, bytes: &[u8]) -> usize {
         let socket = self.open(socket);
         assert!(!socket.is_shut_down, "a send after the shutdown");
         socket.backlog.extend(bytes);

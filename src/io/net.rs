@@ -1,7 +1,7 @@
 //! TCP sockets: how they are set up, and what the kernel can tell about them. Nothing here blocks.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::AsRawFd;
 use std::time::Duration;
 
@@ -43,8 +43,27 @@ pub fn local_address(socket: &Socket) -> io::Result<SocketAddr> {
     socket.local_addr()?.as_socket().ok_or_else(|| io::ErrorKind::Unsupported.into())
 }
 
+pub(super) fn dialling_socket(domain: Domain, source: Option<IpAddr>) -> io::Result<Socket> {
+    let socket = tcp_socket(domain)?;
+    if let Some(source) = source {
+        leave_port_to_connect(&socket);
+        socket.bind(&SocketAddr::new(source, 0).into())?;
+    }
+    Ok(socket)
+}
+
+/// A port that `bind` picks is lost to every other destination, and is not reused out of
+/// `TIME_WAIT`. If this fails, ports only run out sooner.
+#[expect(unsafe_code, reason = "no crate of ours wraps this option")]
+fn leave_port_to_connect(socket: &Socket) {
+    let (fd, on) = (socket.as_raw_fd(), 1 as libc::c_int);
+    let (value, length) = ((&raw const on).cast(), size_of_val(&on) as libc::socklen_t);
+    // SAFETY: the option reads one `int`, and `value` points to one.
+    unsafe { libc::setsockopt(fd, libc::SOL_IP, libc::IP_BIND_ADDRESS_NO_PORT, value, length) };
+}
+
 /// Accepted sockets inherit these options from their listener.
-pub(super) fn tcp_socket(domain: Domain) -> io::Result<Socket> {
+fn tcp_socket(domain: Domain) -> io::Result<Socket> {
     let socket = Socket::new(domain, Type::STREAM, None)?;
     socket.set_tcp_nodelay(true)?;
     socket.set_tcp_keepalive(&KEEPALIVE)?;

@@ -1,28 +1,23 @@
 //! The bytes that wait to be sent on one socket.
 //!
-//! They stay in the shared buffers for as long as the kernel takes all that it is offered. Once it
+//! Chunks stay in the shared buffers for as long as the kernel takes all that it is offered. Once it
 //! takes less, the rest is copied to a private queue, so that a slow peer holds no shared buffer.
+//! Bytes that were never in a chunk go to that queue too.
 
 use super::driver::{BufferPool, Chunk};
 
+/// How much memory a driver keeps in queues that no socket is using.
+const SPARE_BYTES_MAX: usize = 4 << 20;
+
 #[derive(Debug, Default)]
 pub struct Outbox {
-    queue: Queue,
+    /// These leave first.
+    chunks: Vec<Chunk>,
+    /// Never empty.
+    private: Option<Box<PrivateQueue>>,
     backlog: usize,
     /// How many bytes the send in flight was offered.
     offered: usize,
-}
-
-#[derive(Debug)]
-enum Queue {
-    Shared(Vec<Chunk>),
-    Private(Box<PrivateQueue>),
-}
-
-impl Default for Queue {
-    fn default() -> Self {
-        Self::Shared(Vec::new())
-    }
 }
 
 /// Two halves, because the one that the kernel reads must not move when more bytes come.
@@ -31,6 +26,14 @@ struct PrivateQueue {
     sending: Vec<u8>,
     sent: usize,
     waiting: Vec<u8>,
+}
+
+/// Emptied private queues. With them an idle socket holds none, and a busy one allocates none.
+#[derive(Debug, Default)]
+pub struct SpareQueues {
+    #[expect(clippy::vec_box, reason = "the box is one of the allocations that are kept")]
+    queues: Vec<Box<PrivateQueue>>,
+    bytes: usize,
 }
 
 /// What the next send should carry. The bytes stay where they are until [`Outbox::settle`] or
@@ -50,10 +53,19 @@ impl Outbox {
     #[inline]
     pub fn push(&mut self, chunk: Chunk, pool: &mut impl BufferPool) {
         self.backlog += chunk.length();
-        match &mut self.queue {
-            _ if chunk.length() == 0 => pool.release(chunk),
-            Queue::Shared(chunks) => chunks.push(chunk),
-            Queue::Private(queue) => queue.copy_in(chunk, 0, pool),
+        match &mut self.private {
+            None if chunk.length() > 0 => return self.chunks.push(chunk),
+            None => {}
+            Some(queue) => queue.waiting.extend_from_slice(pool.bytes(&chunk)),
+        }
+        pool.release(chunk);
+    }
+
+    #[inline]
+    pub fn write(&mut self, bytes: &[u8], spares: &mut SpareQueues) {
+        if !bytes.is_empty() {
+            self.backlog += bytes.len();
+            self.private.get_or_insert_with(|| spares.take()).waiting.extend_from_slice(bytes);
         }
     }
 
@@ -61,60 +73,59 @@ impl Outbox {
     #[inline]
     pub fn offer(&mut self) -> Offer<'_> {
         assert!(self.offered == 0 && self.backlog > 0);
-        match &mut self.queue {
-            Queue::Shared(chunks) => {
-                self.offered = self.backlog;
-                Offer::Shared(chunks)
-            }
-            Queue::Private(queue) => {
-                let bytes = queue.unsent();
-                self.offered = bytes.len();
-                Offer::Private(bytes)
-            }
+        if let Some(queue) = &mut self.private
+            && self.chunks.is_empty()
+        {
+            let bytes = queue.unsent();
+            self.offered = bytes.len();
+            return Offer::Private(bytes);
         }
+        self.offered = self.chunks.iter().map(Chunk::length).sum();
+        Offer::Shared(&self.chunks)
     }
 
     /// Ends the send in flight, of which the kernel took `sent` bytes.
     #[inline]
-    pub fn settle(&mut self, sent: usize, pool: &mut impl BufferPool) {
+    pub fn settle(&mut self, sent: usize, pool: &mut impl BufferPool, spares: &mut SpareQueues) {
         let offered = std::mem::take(&mut self.offered);
         assert!(sent <= offered);
         self.backlog -= sent;
-        match &mut self.queue {
-            Queue::Private(_) if self.backlog == 0 => self.queue = Queue::default(),
-            Queue::Private(queue) => queue.sent += sent,
-            Queue::Shared(chunks) => {
-                let sent_of_next = release_sent(chunks, sent, pool);
-                if sent < offered {
-                    self.queue = Queue::Private(PrivateQueue::of(chunks, sent_of_next, pool));
-                }
+        if !self.chunks.is_empty() {
+            let sent_of_next = release_sent(&mut self.chunks, sent, pool);
+            if sent < offered {
+                self.move_chunks_to_queue(sent_of_next, pool, spares);
             }
+        } else if let Some(emptied) = self.private.take_if(|_| self.backlog == 0) {
+            spares.keep(emptied);
+        } else if let Some(queue) = &mut self.private {
+            queue.sent += sent;
         }
     }
 
     /// Drops everything. The kernel must be done with the last offer.
     pub fn clear(&mut self, pool: &mut impl BufferPool) {
-        if let Queue::Shared(chunks) = std::mem::take(self).queue {
-            chunks.into_iter().for_each(|chunk| pool.release(chunk));
+        std::mem::take(self).chunks.into_iter().for_each(|chunk| pool.release(chunk));
+    }
+
+    /// They go ahead of what waits there. The other half is free, since chunks are offered first.
+    #[cold]
+    fn move_chunks_to_queue(
+        &mut self,
+        mut skip: usize,
+        pool: &mut impl BufferPool,
+        spares: &mut SpareQueues,
+    ) {
+        let queue = self.private.get_or_insert_with(|| spares.take());
+        for chunk in self.chunks.drain(..) {
+            queue.sending.extend_from_slice(&pool.bytes(&chunk)[std::mem::take(&mut skip)..]);
+            pool.release(chunk);
         }
+        queue.sending.append(&mut queue.waiting);
+        std::mem::swap(&mut queue.sending, &mut queue.waiting);
     }
 }
 
 impl PrivateQueue {
-    #[cold]
-    fn of(chunks: &mut Vec<Chunk>, mut skip: usize, pool: &mut impl BufferPool) -> Box<Self> {
-        let mut queue = Box::<Self>::default();
-        for chunk in chunks.drain(..) {
-            queue.copy_in(chunk, std::mem::take(&mut skip), pool);
-        }
-        queue
-    }
-
-    fn copy_in(&mut self, chunk: Chunk, skip: usize, pool: &mut impl BufferPool) {
-        self.waiting.extend_from_slice(&pool.bytes(&chunk)[skip..]);
-        pool.release(chunk);
-    }
-
     fn unsent(&mut self) -> &[u8] {
         if self.sent == self.sending.len() {
             self.sending.clear();
@@ -122,6 +133,29 @@ impl PrivateQueue {
             std::mem::swap(&mut self.sending, &mut self.waiting);
         }
         &self.sending[self.sent..]
+    }
+
+    fn allocated_bytes(&self) -> usize {
+        size_of::<Self>() + self.sending.capacity() + self.waiting.capacity()
+    }
+}
+
+impl SpareQueues {
+    #[inline]
+    fn take(&mut self) -> Box<PrivateQueue> {
+        self.queues.pop().inspect(|queue| self.bytes -= queue.allocated_bytes()).unwrap_or_default()
+    }
+
+    #[inline]
+    fn keep(&mut self, mut queue: Box<PrivateQueue>) {
+        if self.bytes + queue.allocated_bytes() <= SPARE_BYTES_MAX {
+            self.bytes += queue.allocated_bytes();
+            // The half that was just sent is the warm one, and the next to be written.
+            std::mem::swap(&mut queue.sending, &mut queue.waiting);
+            queue.waiting.clear();
+            queue.sent = 0;
+            self.queues.push(queue);
+        }
     }
 }
 
@@ -154,40 +188,58 @@ mod tests {
 
     #[test]
     fn a_short_send_gives_back_every_shared_buffer() {
-        let (mut outbox, mut pool) = (Outbox::default(), FakePool::default());
+        let (mut outbox, mut pool, mut spares) = <(Outbox, FakePool, SpareQueues)>::default();
         outbox.push(pool.chunk(b"one"), &mut pool);
         outbox.push(pool.chunk(b"two"), &mut pool);
         assert_eq!(offered_bytes(&mut outbox, &pool), b"onetwo");
-        outbox.settle(4, &mut pool);
+        outbox.settle(4, &mut pool, &mut spares);
         outbox.push(pool.chunk(b"three"), &mut pool);
         assert_eq!((pool.held(), outbox.backlog()), (0, 7));
         assert_eq!(offered_bytes(&mut outbox, &pool), b"wothree");
 
-        outbox.settle(7, &mut pool);
+        outbox.settle(7, &mut pool, &mut spares);
         outbox.push(pool.chunk(b"four"), &mut pool);
         assert!(matches!(outbox.offer(), Offer::Shared([_])));
         outbox.clear(&mut pool);
         assert_eq!((pool.held(), outbox.backlog()), (0, 0));
     }
 
+    #[test]
+    fn emptied_queues_are_kept_up_to_a_limit() {
+        let (mut pool, mut spares) = <(FakePool, SpareQueues)>::default();
+        let mut outboxes: Vec<_> = (0..8).map(|_| Outbox::default()).collect();
+        outboxes.iter_mut().for_each(|outbox| outbox.write(&vec![0; 1 << 20], &mut spares));
+        for outbox in &mut outboxes {
+            outbox.offer();
+            outbox.settle(1 << 20, &mut pool, &mut spares);
+        }
+        assert_eq!(spares.queues.len(), 3);
+        outboxes[0].write(b"again", &mut spares);
+        assert_eq!(offered_bytes(&mut outboxes[0], &pool), b"again");
+        assert_eq!(spares.queues.len(), 2);
+    }
+
     proptest! {
-        /// In each round some chunks arrive while a send is in flight, and it takes some bytes.
+        /// In each round chunks and plain bytes arrive while a send is in flight, and it takes some.
         #[test]
         fn what_is_sent_is_what_was_pushed(
-            rounds in vec((vec(vec(any::<u8>(), 0..9), 0..4), 0..24_usize), 0..40),
+            rounds in vec((vec((vec(any::<u8>(), 0..9), 0..4), 0..4), 0..24_usize), 0..40),
         ) {
-            let (mut outbox, mut pool) = (Outbox::default(), FakePool::default());
+            let (mut outbox, mut pool, mut spares) = <(Outbox, FakePool, SpareQueues)>::default();
             let (mut pushed, mut sent) = (Vec::<u8>::new(), Vec::<u8>::new());
-            let to_the_end = std::iter::repeat_n((Vec::new(), usize::MAX), 2);
+            let to_the_end = std::iter::repeat_n((Vec::new(), usize::MAX), 3);
             for (arrivals, room) in rounds.into_iter().chain(to_the_end) {
                 let offer = (outbox.backlog() > 0).then(|| offered_bytes(&mut outbox, &pool));
-                for bytes in arrivals {
-                    outbox.push(pool.chunk(&bytes), &mut pool);
+                for (bytes, form) in arrivals {
+                    match form {
+                        0 => outbox.write(&bytes, &mut spares),
+                        _ => outbox.push(pool.chunk(&bytes), &mut pool),
+                    }
                     pushed.extend(bytes);
                 }
                 if let Some(offer) = offer {
                     let taken = &offer[..room.min(offer.len())];
-                    outbox.settle(taken.len(), &mut pool);
+                    outbox.settle(taken.len(), &mut pool, &mut spares);
                     sent.extend(taken);
                 }
                 prop_assert_eq!(outbox.backlog(), pushed.len() - sent.len());

@@ -112,7 +112,7 @@ impl Attempt {
         let addresses = &cx.shared.settings.server_addresses;
         let address = address % addresses.len();
         Self {
-            server: cx.driver.connect(addresses[address], cx.owner(Side::Server)),
+            server: cx.driver.connect(addresses[address], None, cx.owner(Side::Server)),
             address,
             addresses_left,
             deadline: cx.now + give_up_at.since(cx.now) / addresses_left as u32,

@@ -45,12 +45,12 @@ impl Uring {
                 }
                 None
             }
-            Token::Accept => Some(match self.acceptor.complete_accept(completion)? {
+            Token::Accept => Some(match self.acceptor.as_mut()?.complete_accept(completion)? {
                 Ok(fd) => Event::Accepted(self.insert_client(fd)),
                 Err(errno) => Event::AcceptFailed(errno),
             }),
             Token::AcceptBackoff => {
-                self.acceptor.complete_backoff();
+                self.acceptor.as_mut()?.complete_backoff();
                 None
             }
             Token::Wake => {
@@ -142,11 +142,11 @@ impl Uring {
         let outbox = &mut self.sockets[slot].outbox;
         match result {
             Ok(sent) => {
-                outbox.settle(sent as usize, &mut self.buffers);
+                outbox.settle(sent as usize, &mut self.buffers, &mut self.spare_queues);
                 Some(SocketEvent::Sent { backlog: outbox.backlog(), zero_copy })
             }
             Err(Errno::AGAIN | Errno::INTR) => {
-                outbox.settle(0, &mut self.buffers);
+                outbox.settle(0, &mut self.buffers, &mut self.spare_queues);
                 None
             }
             Err(_) => {

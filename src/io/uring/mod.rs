@@ -18,7 +18,7 @@ mod token;
 
 use std::collections::VecDeque;
 use std::io;
-use std::net::{Shutdown, SocketAddr};
+use std::net::{IpAddr, Shutdown, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -32,6 +32,7 @@ use self::ring::Ring;
 pub use self::setup::{Footprint, Options, SetupError};
 use self::socket::{Dial, Socket};
 use self::token::Tenant;
+use super::outbox::SpareQueues;
 use super::{BufferPool, Chunk, Driver, Event, Owner, SocketId, Waker, ZeroCopy, net};
 
 /// What `/stats` calls this driver.
@@ -41,8 +42,9 @@ pub const ENGINE: &str = "io-uring";
 pub struct Uring {
     ring: Ring,
     buffers: Buffers,
+    spare_queues: SpareQueues,
     files: FileTable,
-    acceptor: Acceptor,
+    acceptor: Option<Acceptor>,
     waker: Arc<Waker>,
     is_watching_waker: bool,
     zero_copy: ZeroCopy,
@@ -87,17 +89,18 @@ impl Driver for Uring {
     }
 
     fn stop_accepting(&mut self) -> Vec<SocketId> {
-        self.acceptor.stop().into_iter().map(|fd| self.insert_client(fd)).collect()
+        let queued = self.acceptor.as_mut().map(Acceptor::stop).unwrap_or_default();
+        queued.into_iter().map(|fd| self.insert_client(fd)).collect()
     }
 
     fn adopt(&mut self, socket: SocketId, owner: Owner) {
         self.sockets[socket.index()].owner = owner;
     }
 
-    fn connect(&mut self, address: SocketAddr, owner: Owner) -> SocketId {
+    fn connect(&mut self, address: SocketAddr, source: Option<IpAddr>, owner: Owner) -> SocketId {
         let socket = self.insert();
         socket.owner = owner;
-        socket.dial = Some(Box::new(Dial { address: address.into(), error: None }));
+        socket.dial = Some(Box::new(Dial { address: address.into(), source, error: None }));
         let id = socket.id();
         self.mark_due(id.index());
         id
@@ -116,6 +119,14 @@ impl Driver for Uring {
         self.mark_due(socket.index());
         let outbox = &mut self.sockets[socket.index()].outbox;
         outbox.push(chunk, &mut self.buffers);
+        outbox.backlog()
+    }
+
+    #[inline]
+    fn write(&mut self, socket: SocketId, bytes: &[u8]) -> usize {
+        self.mark_due(socket.index());
+        let outbox = &mut self.sockets[socket.index()].outbox;
+        outbox.write(bytes, &mut self.spare_queues);
         outbox.backlog()
     }
 

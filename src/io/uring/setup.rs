@@ -15,6 +15,7 @@ use super::acceptor::Acceptor;
 use super::buffers::{Buffers, Class};
 use super::files::FileTable;
 use super::ring::Ring;
+use crate::io::outbox::SpareQueues;
 use crate::io::{Errno, Waker, ZeroCopy};
 use crate::retry::{is_out_of_memory, ride_out};
 
@@ -55,7 +56,7 @@ const COMPACT: Sizes = Sizes { submissions: 64, completions: 128, small_buffers:
 
 impl Uring {
     pub fn new(
-        listener: socket2::Socket,
+        listener: Option<socket2::Socket>,
         waker: Arc<Waker>,
         options: Options,
     ) -> Result<Self, SetupError> {
@@ -68,7 +69,8 @@ impl Uring {
             files: FileTable::register(&ring, options.sockets_max),
             ring,
             buffers,
-            acceptor: Acceptor::new(listener),
+            spare_queues: SpareQueues::default(),
+            acceptor: listener.map(Acceptor::new),
             waker,
             is_watching_waker: false,
             zero_copy: options.zero_copy,

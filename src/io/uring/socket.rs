@@ -1,5 +1,6 @@
 //! One socket: what its owner wants, and what the kernel has been asked for.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
 use enum_map::EnumMap;
@@ -36,6 +37,7 @@ pub struct Socket {
 #[derive(Debug)]
 pub struct Dial {
     pub address: SockAddr,
+    pub source: Option<IpAddr>,
     /// Why no socket could be made.
     pub error: Option<Errno>,
 }

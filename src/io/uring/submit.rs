@@ -30,7 +30,9 @@ impl Uring {
         if !self.ring.begin_batch() {
             return false;
         }
-        self.acceptor.submit(&mut self.ring);
+        if let Some(acceptor) = &mut self.acceptor {
+            acceptor.submit(&mut self.ring);
+        }
         self.watch_waker();
         let has_fed_all = self.feed_starved();
         while self.ring.room() >= REQUESTS.len()
@@ -104,7 +106,7 @@ impl Uring {
     fn start_connect(&mut self, slot: usize) {
         let socket = &mut self.sockets[slot];
         let dial = socket.dial.as_mut().expect("the socket needs a connect");
-        let entry = match net::tcp_socket(dial.address.domain()) {
+        let entry = match net::dialling_socket(dial.address.domain(), dial.source) {
             Ok(fd) => {
                 let fd = Fd(socket.fd.insert(fd).as_raw_fd());
                 opcode::Connect::new(fd, dial.address.as_ptr().cast(), dial.address.len()).build()

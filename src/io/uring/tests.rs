@@ -21,7 +21,11 @@ impl Rig {
         let address = net::local_address(&listener).unwrap();
         let waker = Arc::new(Waker::new().unwrap());
         let options = Options { zero_copy, sockets_max: 64, lockable_bytes: 0 };
-        Self { uring: Uring::new(listener, Arc::clone(&waker), options).unwrap(), address, waker }
+        Self {
+            uring: Uring::new(Some(listener), Arc::clone(&waker), options).unwrap(),
+            address,
+            waker,
+        }
     }
 
     /// Takes turns, at least one, until `is_done`.
@@ -156,7 +160,7 @@ fn a_stop_hands_over_the_queued_clients_and_then_the_port_refuses() {
     let _client = TcpStream::connect(rig.address).unwrap();
     let [queued] = rig.uring.stop_accepting()[..] else { panic!("one client was queued") };
     rig.uring.close(queued);
-    rig.uring.connect(rig.address, Owner(0));
+    rig.uring.connect(rig.address, None, Owner(0));
     let mut failure = None;
     rig.run_until(
         |uring, event| {
