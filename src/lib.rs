@@ -14,3 +14,12 @@ pub mod stats;
 pub mod time;
 pub mod wire;
 pub mod worker;
+
+/// A process that lost one thread would go on accepting clients that nobody serves.
+pub fn abort_on_panic() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |info| {
+        report(info);
+        std::process::abort();
+    }));
+}

@@ -1,13 +1,13 @@
 //! `foo-proxy`: parse, start, wait.
 
+use std::env;
 use std::fmt::Display;
 use std::io::{self, Write};
-use std::process::{self, ExitCode};
-use std::{env, panic};
+use std::process::ExitCode;
 
 use foo_protocol_proxy::config::{Config, Refusal};
 use foo_protocol_proxy::output::Outlet;
-use foo_protocol_proxy::startup;
+use foo_protocol_proxy::{abort_on_panic, startup};
 
 const USAGE_ERROR: u8 = 2;
 
@@ -44,13 +44,4 @@ fn fail(cause: &dyn Display, code: ExitCode) -> ExitCode {
 
 fn error_line(cause: &dyn Display) -> String {
     format!("foo-proxy: {cause}\n")
-}
-
-/// A proxy that lost one thread would go on accepting clients that nobody serves.
-fn abort_on_panic() {
-    let report = panic::take_hook();
-    panic::set_hook(Box::new(move |info| {
-        report(info);
-        process::abort();
-    }));
 }

@@ -3,16 +3,14 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::builder::{BoolishValueParser, PossibleValue, RangedU64ValueParser};
+use clap::builder::{BoolishValueParser, PossibleValue};
 use clap::{Parser, ValueEnum};
 
+use super::values::{duration, duration_or_off, one_to, positive_duration, server_address};
 use super::{Address, CONNECTIONS_MAX};
 use crate::io::ZeroCopy;
 
 const WORKERS_MAX: u64 = 1024;
-
-/// humantime panics on a sum that just overflows, which so few digits cannot reach.
-const DURATION_DIGITS_MAX: usize = 11;
 
 const AFTER_HELP: &str = "\
 Examples:
@@ -100,32 +98,4 @@ impl ValueEnum for ZeroCopy {
             Self::Never => "never",
         }))
     }
-}
-
-fn one_to(most: u64) -> RangedU64ValueParser<usize> {
-    RangedU64ValueParser::new().range(1..=most)
-}
-
-fn server_address(text: &str) -> Result<Address, String> {
-    match text.parse::<Address>() {
-        Ok(address) if address.port() == 0 => Err("no server listens on port 0".into()),
-        parsed => parsed.map_err(|error| error.to_string()),
-    }
-}
-
-fn duration(text: &str) -> Result<Duration, String> {
-    if text.bytes().filter(u8::is_ascii_digit).count() > DURATION_DIGITS_MAX {
-        return Err("it has too many digits".into());
-    }
-    humantime::parse_duration(text)
-        .map_err(|_| "it needs a number and a unit, as in 500ms, 5s or 2m".into())
-}
-
-fn positive_duration(text: &str) -> Result<Duration, String> {
-    Some(duration(text)?).filter(|length| !length.is_zero()).ok_or("it must be above zero".into())
-}
-
-/// Off is zero.
-fn duration_or_off(text: &str) -> Result<Duration, String> {
-    if text == "off" { Ok(Duration::ZERO) } else { duration(text) }
 }

@@ -1,10 +1,11 @@
 //! From flags and variables to one validated value.
 
 mod address;
-mod command_line;
+pub mod command_line;
 mod flags;
 #[cfg(test)]
 mod tests;
+pub mod values;
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};

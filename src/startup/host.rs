@@ -56,7 +56,7 @@ pub fn claim_lockable_bytes() -> usize {
 }
 
 /// Returns the limit that holds afterwards.
-fn raise_limit(resource: Resource) -> usize {
+pub fn raise_limit(resource: Resource) -> usize {
     let Rlimit { current, maximum } = getrlimit(resource);
     let is_raised = setrlimit(resource, Rlimit { current: maximum, maximum }).is_ok();
     let limit = if is_raised { maximum } else { current };

@@ -5,7 +5,7 @@
 //! is announced until all has worked, so that a failure is one line.
 
 mod capacity;
-mod host;
+pub mod host;
 mod ports;
 
 use std::io;

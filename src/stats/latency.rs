@@ -100,6 +100,11 @@ impl LatencySummary {
         for (bucket, count) in parts.into_iter().flat_map(Latencies::iter) {
             histogram.saturating_record_n(u64::from(bucket.lowest_micros()), count);
         }
+        Self::of_histogram(&histogram)
+    }
+
+    /// Its values are microseconds.
+    pub fn of_histogram(histogram: &Histogram<u64>) -> Self {
         let at = |quantile| (!histogram.is_empty()).then(|| histogram.value_at_quantile(quantile));
         Self {
             count: histogram.len(),

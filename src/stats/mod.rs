@@ -12,6 +12,7 @@ mod window;
 
 pub use aggregator::{Aggregator, ObservedWorker};
 pub use counters::WorkerCounters;
+pub use latency::LatencySummary;
 pub use snapshot::Snapshot;
 pub use totals::{CloseReason, Count, Totals};
 pub use window::STEP;
