@@ -10,8 +10,9 @@ use core_affinity::CoreId;
 use socket2::Socket;
 use tokio::sync::oneshot;
 
-use crate::io::uring::{self, Footprint, Uring};
-use crate::io::{Driver, Waker};
+use crate::io::{
+    Driver, DriverJob, DriverOptions, Engine, Footprint, KernelDriver, SetupError, Waker,
+};
 use crate::relay::{self, Admission, Relay};
 use crate::stats::{ObservedWorker, WorkerCounters};
 use crate::time::Clock;
@@ -24,7 +25,8 @@ pub struct Plan {
     /// Workers take these in turn.
     pub cpus: Vec<CoreId>,
     pub relay: relay::Settings,
-    pub uring: uring::Options,
+    pub engine: Engine,
+    pub driver: DriverOptions,
     pub connections_max: usize,
     pub clock: Clock,
 }
@@ -34,7 +36,7 @@ pub enum StartError {
     #[error("cannot start a worker: {0}")]
     Thread(io::Error),
     #[error(transparent)]
-    Uring(#[from] uring::SetupError),
+    Driver(#[from] SetupError),
 }
 
 #[derive(Debug)]
@@ -51,12 +53,20 @@ struct Common {
     plan: Plan,
     admission: Arc<Admission>,
     /// Pinned buffers must not take the locked memory that another worker needs for its ring.
-    all_have_rings: Barrier,
+    all_have_drivers: Barrier,
     is_draining: AtomicBool,
     waker: Arc<Waker>,
 }
 
-type Report = Result<(ObservedWorker, Footprint), uring::SetupError>;
+type Report = Result<(ObservedWorker, Footprint), SetupError>;
+
+/// What one thread needs to be a worker.
+struct Worker<'a> {
+    common: &'a Common,
+    index: usize,
+    listener: Socket,
+    reporter: mpsc::Sender<Report>,
+}
 
 impl Workers {
     /// Starts one for each listener, and returns once all are running. After an error the process
@@ -64,7 +74,7 @@ impl Workers {
     pub fn start(listeners: Vec<Socket>, plan: Plan) -> Result<Self, StartError> {
         let common = Arc::new(Common {
             admission: Arc::new(Admission::new(plan.connections_max)),
-            all_have_rings: Barrier::new(listeners.len()),
+            all_have_drivers: Barrier::new(listeners.len()),
             is_draining: AtomicBool::new(false),
             waker: Arc::new(Waker::new().map_err(StartError::Thread)?),
             plan,
@@ -75,7 +85,7 @@ impl Workers {
             let (on_exit, exit) = oneshot::channel();
             let common = Arc::clone(&common);
             let work = move || {
-                common.work(index, listener, &reporter);
+                common.plan.engine.run(Worker { common: &common, index, listener, reporter });
                 let _ = on_exit.send(());
             };
             let builder = thread::Builder::new().name(format!("worker-{index}"));
@@ -99,26 +109,32 @@ impl Workers {
     }
 }
 
-impl Common {
-    fn work(&self, index: usize, listener: Socket, reporter: &mpsc::Sender<Report>) {
+impl DriverJob for Worker<'_> {
+    type Output = ();
+
+    fn run<D: KernelDriver>(self) {
+        let Self { common, index, listener, reporter } = self;
+        let plan = &common.plan;
         // Pinned first, so that its memory comes from its own NUMA node.
-        let cpu = self.plan.cpus.iter().cycle().nth(index);
+        let cpu = plan.cpus.iter().cycle().nth(index);
         let cpu = cpu.filter(|&&cpu| core_affinity::set_for_current(cpu)).map(|cpu| cpu.id);
-        let driver = Uring::new(Some(listener), Arc::clone(&self.waker), self.plan.uring);
-        self.all_have_rings.wait();
+        let driver = D::new(Some(listener), Arc::clone(&common.waker), plan.driver);
+        common.all_have_drivers.wait();
         match driver {
             Ok(mut driver) => {
-                let footprint = driver.pin_buffers(self.plan.uring.lockable_bytes);
+                let footprint = driver.pin_buffers(plan.driver.lockable_bytes);
                 let counters = Arc::<WorkerCounters>::default();
-                counters.record_turn(self.plan.clock.now());
+                counters.record_turn(plan.clock.now());
                 let observed = ObservedWorker { cpu, counters: Arc::clone(&counters) };
                 let _ = reporter.send(Ok((observed, footprint)));
-                self.relay_until_drained(&mut driver, &counters);
+                common.relay_until_drained(&mut driver, &counters);
             }
             Err(error) => _ = reporter.send(Err(error)),
         }
     }
+}
 
+impl Common {
     fn relay_until_drained(&self, driver: &mut impl Driver, counters: &Arc<WorkerCounters>) {
         let Plan { relay: settings, clock, .. } = &self.plan;
         let mut relay =
@@ -126,7 +142,7 @@ impl Common {
         let mut now = clock.now();
         while !relay.is_drained() {
             let wait = relay.next_deadline().map_or(WAIT_MAX, |deadline| deadline.since(now));
-            driver.turn(wait.min(WAIT_MAX)).expect("the ring is intact");
+            driver.turn(wait.min(WAIT_MAX)).expect("the driver is intact");
             now = clock.now();
             while let Some(event) = driver.next_event() {
                 relay.handle_event(driver, now, event);

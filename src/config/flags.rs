@@ -8,7 +8,7 @@ use clap::{Parser, ValueEnum};
 
 use super::values::{duration, duration_or_off, one_to, positive_duration, server_address};
 use super::{Address, CONNECTIONS_MAX};
-use crate::io::ZeroCopy;
+use crate::io::{Engine, EngineChoice, ZeroCopy};
 
 const WORKERS_MAX: u64 = 1024;
 
@@ -77,6 +77,10 @@ pub struct Flags {
     #[arg(value_parser = duration)]
     pub drain_timeout: Duration,
 
+    /// How sockets are driven; auto is io-uring, or epoll where that is denied
+    #[arg(long, env = "FOO_PROXY_ENGINE", value_name = "NAME", default_value = "auto")]
+    pub engine: EngineChoice,
+
     /// When to send without a copy; auto does so for large sends to other hosts
     #[arg(long, env = "FOO_PROXY_ZERO_COPY", value_name = "WHEN", default_value = "auto")]
     pub zero_copy: ZeroCopy,
@@ -84,6 +88,19 @@ pub struct Flags {
     /// Run with a built-in server and clients, on loopback, and write no file
     #[arg(long, env = "FOO_PROXY_DEMO", value_parser = BoolishValueParser::new())]
     pub demo: bool,
+}
+
+impl ValueEnum for EngineChoice {
+    fn value_variants<'a>() -> &'a [Self] {
+        &[Self::Auto, Self::Only(Engine::IoUring), Self::Only(Engine::Epoll)]
+    }
+
+    fn to_possible_value(&self) -> Option<PossibleValue> {
+        Some(PossibleValue::new(match self {
+            Self::Auto => "auto",
+            Self::Only(engine) => engine.name(),
+        }))
+    }
 }
 
 impl ValueEnum for ZeroCopy {

@@ -17,7 +17,7 @@ use clap::{ArgMatches, CommandFactory, FromArgMatches};
 pub use self::address::Address;
 pub use self::command_line::Refusal;
 use self::flags::Flags;
-use crate::io::ZeroCopy;
+use crate::io::{EngineChoice, ZeroCopy};
 
 /// Both sockets of so many connections fit the 24 bits that a driver has for a slot, twice over.
 pub const CONNECTIONS_MAX: usize = 4_000_000;
@@ -34,6 +34,7 @@ pub struct Config {
     pub connect_timeout: Duration,
     pub idle_timeout: Option<Duration>,
     pub drain_timeout: Duration,
+    pub engine: EngineChoice,
     pub zero_copy: ZeroCopy,
 }
 
@@ -67,6 +68,7 @@ impl Config {
             connect_timeout: flags.connect_timeout,
             idle_timeout: Some(flags.idle_timeout).filter(|timeout| !timeout.is_zero()),
             drain_timeout: flags.drain_timeout,
+            engine: flags.engine,
             zero_copy: flags.zero_copy,
         };
         if flags.demo { config.into_demo(&matches).map_err(Refusal::Mistake) } else { Ok(config) }

@@ -13,7 +13,7 @@ fn config(line: &str) -> Config {
 fn the_defaults_are_the_go_proxys() {
     let go = "-listen :8002 -forward :8001 -http 0.0.0.0:8088 -recovery-path .data/recovery.json";
     let ours = "--connect-timeout 5s --idle-timeout off --drain-timeout 10s --zero-copy auto";
-    assert_eq!(config(""), config(&format!("{go} {ours}")));
+    assert_eq!(config(""), config(&format!("{go} {ours} --engine auto")));
     assert_eq!(config("").idle_timeout, None);
 }
 
@@ -81,6 +81,7 @@ fn a_mistake_gets_one_line_that_names_it() {
         ("--max-connections -1", "invalid value '-1'"),
         ("--connect-timeout 0s", "it must be above zero"),
         ("--idle-timeout 5", "it needs a number and a unit"),
+        ("--engine io_uring", "[possible values: auto, io-uring, epoll]"),
         ("--zero-copy yes", "[possible values: auto, always, never]"),
         ("--recovery-path=", "a value is required for '--recovery-path <FILE>'"),
         ("--demo --forward :1", "--demo brings its own server"),

@@ -11,7 +11,7 @@ use hyper::service::service_fn;
 use hyper::{Method, Response, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::task::JoinHandle;
+use tokio::task::{JoinHandle, spawn_local};
 
 use super::Stats;
 
@@ -35,7 +35,7 @@ pub async fn serve(listener: TcpListener, stats: Stats, connections_max: usize) 
             oldest.abort();
             let _ = oldest.await;
         }
-        open.push_back(tokio_uring::spawn(serve_connection(stream, stats.clone())));
+        open.push_back(spawn_local(serve_connection(stream, stats.clone())));
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod http;
 mod recovery_file;
+mod runtime;
 mod saver;
 mod signals;
 mod warnings;
@@ -13,27 +14,22 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::oneshot;
+use tokio::task::spawn_local;
 use tokio::time::{Interval, MissedTickBehavior};
-use tokio_uring::Runtime;
 use tracing::{info, warn};
 
 pub use self::recovery_file::{OpenError, RecoveryFile};
+pub use self::runtime::{Disk, Runtime};
 use self::saver::Saver;
 use self::signals::Request;
 pub use self::signals::Signals;
 pub use self::warnings::Warnings;
 use crate::output::Outlet;
-use crate::retry::{is_out_of_memory, ride_out};
 use crate::stats::{self, Aggregator};
 use crate::time::Clock;
 
 /// How long past the drain timeout a worker is waited for.
 const DRAIN_GRACE: Duration = Duration::from_secs(1);
-
-/// The ring only saves a file, one step at a time, and its memory counts as locked.
-pub fn runtime() -> io::Result<Runtime> {
-    ride_out(|| Runtime::new(tokio_uring::builder().entries(8)), is_out_of_memory)
-}
 
 #[derive(Debug)]
 pub struct Control {
@@ -50,17 +46,17 @@ pub struct Control {
 }
 
 impl Control {
-    /// Runs on [`runtime`] until a signal asks it to stop. Only then does it poll `drain_workers`,
+    /// Runs on a [`Runtime`] until a signal asks it to stop. Only then does it poll `drain_workers`,
     /// and it goes on serving until that is done.
     pub async fn run(mut self, drain_workers: impl Future<Output = ()>) -> io::Result<()> {
         let stats = Stats { aggregator: Rc::new(RefCell::new(self.aggregator)), clock: self.clock };
         let listener = tokio::net::TcpListener::from_std(self.http_listener)?;
-        tokio_uring::spawn(http::serve(listener, stats.clone(), self.http_connections_max));
+        spawn_local(http::serve(listener, stats.clone(), self.http_connections_max));
         let (stop_aggregating, stop) = oneshot::channel();
-        let aggregator = tokio_uring::spawn(aggregate(stats.clone(), self.warnings, stop));
+        let aggregator = spawn_local(aggregate(stats.clone(), self.warnings, stop));
         let (stop_saving, stop) = oneshot::channel();
         let saver = self.recovery_file.map(|file| Saver::new(file, stats.clone()).run(stop));
-        let saver = saver.map(tokio_uring::spawn);
+        let saver = saver.map(spawn_local);
 
         answer_until_stop(&mut self.signals, &stats, &self.stdout).await;
         info!("stopping: waiting up to {:?} for the replies that are owed", self.drain_timeout);

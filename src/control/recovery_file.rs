@@ -2,11 +2,12 @@
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind, Read};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use tracing::warn;
 
+use super::runtime::{Disk, off_thread};
 use crate::retry::ride_out;
 use crate::stats::recovery::{self, FILE_BYTES_MAX, History, Now};
 
@@ -22,6 +23,7 @@ pub struct RecoveryFile {
     /// Those of the file that was there, which each save gives to its successor.
     permissions: u32,
     lock: Lock,
+    disk: Disk,
 }
 
 /// The file itself is replaced by every save, so the lock is on one beside it.
@@ -45,12 +47,12 @@ pub enum OpenError {
 
 impl RecoveryFile {
     /// Makes the folder if it is missing, and keeps other proxies off the file. It blocks.
-    pub fn claim(given: &Path) -> Result<Self, OpenError> {
+    pub fn claim(given: &Path, disk: Disk) -> Result<Self, OpenError> {
         let unusable = |error| OpenError::Unusable(given.into(), error);
         let path = locate(given).map_err(unusable)?;
         let permissions = path.metadata().map_or(0o666, |metadata| metadata.mode() & 0o777);
         match ride_out(|| Lock::take(&path), |error| matches!(error, TryLockError::WouldBlock)) {
-            Ok(lock) => Ok(Self { path, permissions, lock }),
+            Ok(lock) => Ok(Self { path, permissions, lock, disk }),
             Err(TryLockError::WouldBlock) => Err(OpenError::InUse(given.into())),
             Err(TryLockError::Error(error)) => Err(unusable(error)),
         }
@@ -84,22 +86,16 @@ impl RecoveryFile {
 
     /// Whenever it fails or the power goes, the old file or the new one is there whole.
     pub(super) async fn save(&mut self, bytes: Vec<u8>) -> io::Result<()> {
-        use tokio_uring::fs;
-
+        let disk = self.disk;
         let folder = self.path.parent().expect("the path names a file");
         let temporary = self.path.with_added_extension("tmp");
-        fs::create_dir_all(folder).await?;
-        self.lock.renew(&self.path).await?;
+        disk.create_folders(folder).await?;
+        self.lock.renew(&self.path, disk).await?;
         // Made anew, so that a link planted under this name is not written through.
-        let _ = fs::remove_file(&temporary).await;
-        let mut options = fs::OpenOptions::new();
-        let file =
-            options.write(true).create_new(true).mode(self.permissions).open(&temporary).await?;
-        file.write_all_at(bytes, 0).await.0?;
-        file.sync_all().await?;
-        file.close().await?;
-        fs::rename(&temporary, &self.path).await?;
-        fs::File::open(folder).await?.sync_all().await
+        let _ = disk.remove(&temporary).await;
+        disk.write_new(&temporary, self.permissions, bytes).await?;
+        disk.rename(&temporary, &self.path).await?;
+        disk.sync_folder(folder).await
     }
 
     fn read(&self) -> io::Result<Vec<u8>> {
@@ -129,13 +125,15 @@ impl Lock {
     }
 
     /// A lock file that somebody has deleted keeps nobody out, so a new one is taken.
-    async fn renew(&mut self, guarded: &Path) -> io::Result<()> {
-        let on_disk = tokio_uring::fs::statx(Self::path_for(guarded)).await;
-        if !on_disk.is_ok_and(|found| found.stx_ino == self.inode) {
-            *self = Self::take(guarded).map_err(|error| match error {
+    async fn renew(&mut self, guarded: &Path, disk: Disk) -> io::Result<()> {
+        let take = |guarded: &Path| {
+            Self::take(guarded).map_err(|error| match error {
                 TryLockError::WouldBlock => io::Error::other("another proxy has taken the file"),
                 TryLockError::Error(error) => error,
-            })?;
+            })
+        };
+        if disk.inode(&Self::path_for(guarded)).await.ok() != Some(self.inode) {
+            *self = off_thread(guarded, take).await?;
         }
         Ok(())
     }

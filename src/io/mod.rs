@@ -1,12 +1,22 @@
-//! Sockets: the [`Driver`] interface, and io_uring behind it. All unsafe code lives here.
+//! Sockets: the [`Driver`] interface, and io_uring and epoll behind it. All unsafe code lives here.
 
+mod dial;
 mod driver;
+mod engine;
+mod epoll;
 #[cfg(test)]
 pub mod fake;
+mod listener;
 pub mod net;
 mod outbox;
-pub mod uring;
+#[cfg(test)]
+mod tests;
+mod uring;
 mod waker;
 
 pub use driver::{BufferPool, Chunk, Driver, Errno, Event, Owner, SocketEvent, SocketId, ZeroCopy};
+pub use engine::{
+    DriverJob, DriverOptions, Engine, EngineChoice, Fallback, KernelDriver, SetupError,
+};
+pub use uring::Footprint;
 pub use waker::Waker;

@@ -8,6 +8,11 @@ use std::time::Duration;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use socket2::{Domain, SockAddr, Socket, TcpKeepalive, Type};
 
+use super::Errno;
+
+/// With these flags a send to a full socket ends at once, instead of holding its buffers.
+pub(super) const SEND_OR_GIVE_UP: i32 = libc::MSG_NOSIGNAL | libc::MSG_DONTWAIT;
+
 /// A peer that has vanished is found after two minutes of silence.
 const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
     .with_time(Duration::from_secs(60))
@@ -76,6 +81,15 @@ fn tcp_socket(domain: Domain) -> io::Result<Socket> {
 /// own. TCP then connects it to itself, and it echoes every request.
 pub(super) fn is_connected_to_itself(socket: &Socket, target: &SockAddr) -> bool {
     local_address(socket).is_ok_and(|local| Some(local) == target.as_socket())
+}
+
+pub(super) fn reset_on_close(socket: &Socket) {
+    // If it fails, the peer gets an orderly close, and there is nothing better to do.
+    let _ = socket.set_linger(Some(Duration::ZERO));
+}
+
+pub(super) fn errno_of(error: io::Error) -> Errno {
+    Errno::from_io_error(&error).unwrap_or(Errno::IO)
 }
 
 pub(super) fn is_peer_on_another_host(socket: &Socket) -> bool {

@@ -4,7 +4,7 @@
 //! takes less, the rest is copied to a private queue, so that a slow peer holds no shared buffer.
 //! Bytes that were never in a chunk go to that queue too.
 
-use super::driver::{BufferPool, Chunk};
+use super::driver::{BufferPool, Chunk, Errno, SocketEvent};
 
 /// How much memory a driver keeps in queues that no socket is using.
 const SPARE_BYTES_MAX: usize = 4 << 20;
@@ -99,6 +99,31 @@ impl Outbox {
             spares.keep(emptied);
         } else if let Some(queue) = &mut self.private {
             queue.sent += sent;
+        }
+    }
+
+    /// Ends the send in flight with the kernel's answer, and returns what to tell of it.
+    #[inline]
+    pub fn conclude(
+        &mut self,
+        result: Result<usize, Errno>,
+        zero_copy: bool,
+        pool: &mut impl BufferPool,
+        spares: &mut SpareQueues,
+    ) -> Option<SocketEvent> {
+        match result {
+            Ok(sent) => {
+                self.settle(sent, pool, spares);
+                Some(SocketEvent::Sent { backlog: self.backlog, zero_copy })
+            }
+            Err(Errno::AGAIN | Errno::INTR) => {
+                self.settle(0, pool, spares);
+                None
+            }
+            Err(_) => {
+                self.clear(pool);
+                Some(SocketEvent::SendFailed)
+            }
         }
     }
 

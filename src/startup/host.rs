@@ -10,7 +10,7 @@ use crate::config::CONNECTIONS_MAX;
 /// The standard streams, the control thread's runtime, signals, and the recovery file and its lock.
 const BASE_DESCRIPTORS: usize = 20;
 
-/// A listener and a ring, and one for a client that is being refused.
+/// A listener, a ring or an epoll instance, and one for a client that is being refused.
 const DESCRIPTORS_PER_WORKER: usize = 3;
 
 const HTTP_CONNECTIONS_MAX: usize = 64;

@@ -11,14 +11,14 @@ mod ports;
 use std::io;
 use std::sync::Arc;
 
-use tracing::info;
+use tracing::{info, warn};
 
 use self::capacity::Capacity;
 use self::ports::Ports;
 use crate::config::{Address, Config, Server};
-use crate::control::{self, Control, RecoveryFile, Signals, Warnings};
+use crate::control::{self, Control, RecoveryFile, Runtime, Signals, Warnings};
 use crate::demo::Demo;
-use crate::io::{ZeroCopy, uring};
+use crate::io::{DriverOptions, Engine, SetupError, ZeroCopy};
 use crate::output::Outlet;
 use crate::relay;
 use crate::stats::Aggregator;
@@ -41,7 +41,7 @@ pub enum Error {
     #[error(transparent)]
     Recovery(#[from] control::OpenError),
     #[error(transparent)]
-    Uring(#[from] uring::SetupError),
+    Engine(#[from] SetupError),
     #[error(transparent)]
     Workers(#[from] worker::StartError),
     #[error("cannot start: {0}")]
@@ -62,29 +62,35 @@ pub fn run(config: &Config, stdout: Arc<Outlet>, stderr: &Outlet) -> Result<(), 
         }
     };
     let ports = Ports::open(config, &server, capacity.workers)?;
-    let runtime = control::runtime().map_err(uring::SetupError::from)?;
-    let recovery_file = config.recovery_path.as_deref().map(RecoveryFile::claim).transpose()?;
+    // The control thread has a ring too.
+    let (engine, fallback) = config.engine.settle(capacity.workers + 1)?;
+    let runtime = Runtime::on(engine)?;
+    let claim = |path| RecoveryFile::claim(path, runtime.disk());
+    let recovery_file = config.recovery_path.as_deref().map(claim).transpose()?;
     let history = recovery_file.as_ref().map(|file| file.load(Now::on(clock))).transpose()?;
-    let plan = plan(config, &capacity, &ports, clock);
+    let plan = plan(config, &capacity, &ports, engine, clock);
     signals.stop_in_order();
     let workers = Workers::start(ports.listeners, plan)?;
 
+    if let Some(fallback) = fallback {
+        warn!("{fallback}");
+    }
+    if engine == Engine::Epoll && config.zero_copy == ZeroCopy::Always {
+        warn!("--zero-copy always has no effect on epoll");
+    }
     capacity.warn_of_shortfalls(config, &workers);
     info!("listening on {}", ports.listen_address);
     info!("serving HTTP on {}", ports.http_address);
     let Capacity { workers: count, connections_max, .. } = capacity;
-    info!(workers = count, max_connections = connections_max, "forwarding to {server}");
+    let engine = engine.name();
+    info!(%engine, workers = count, max_connections = connections_max, "forwarding to {server}");
     if let Some(demo) = demo {
         stderr.print(demo.start(ports.listen_address, ports.http_address)?);
     }
 
     let counters = workers.observed.iter().map(|worker| Arc::clone(&worker.counters)).collect();
     let control = Control {
-        aggregator: Aggregator::new(
-            uring::ENGINE,
-            workers.observed.clone(),
-            history.unwrap_or_default(),
-        ),
+        aggregator: Aggregator::new(engine, workers.observed.clone(), history.unwrap_or_default()),
         clock,
         warnings: Warnings::new(counters, server.to_string(), connections_max),
         http_listener: ports.http_listener.into(),
@@ -97,7 +103,13 @@ pub fn run(config: &Config, stdout: Arc<Outlet>, stderr: &Outlet) -> Result<(), 
     Ok(runtime.block_on(control.run(workers.drain()))?)
 }
 
-fn plan(config: &Config, capacity: &Capacity, ports: &Ports, clock: Clock) -> worker::Plan {
+fn plan(
+    config: &Config,
+    capacity: &Capacity,
+    ports: &Ports,
+    engine: Engine,
+    clock: Clock,
+) -> worker::Plan {
     worker::Plan {
         cpus: host::allowed_cpus(),
         relay: relay::Settings {
@@ -106,7 +118,8 @@ fn plan(config: &Config, capacity: &Capacity, ports: &Ports, clock: Clock) -> wo
             idle_timeout: config.idle_timeout,
             drain_timeout: config.drain_timeout,
         },
-        uring: uring::Options {
+        engine,
+        driver: DriverOptions {
             zero_copy: match config.zero_copy {
                 // No peer can be on another host, so nothing needs to be pinned.
                 ZeroCopy::Auto if ports.is_all_loopback() => ZeroCopy::Never,

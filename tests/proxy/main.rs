@@ -1,4 +1,5 @@
-//! The real binary, over real sockets on loopback.
+// The real binary, over real sockets on loopback. `proxy_on_epoll.rs` includes this file, which can
+// therefore have no inner doc comment.
 
 mod command_line;
 mod demo;

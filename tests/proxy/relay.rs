@@ -56,7 +56,8 @@ fn binary_streams_cross_unchanged_in_both_directions_at_once() {
 
 #[test]
 fn only_always_sends_without_a_copy_on_loopback() {
-    for (mode, is_used) in [("always", true), ("auto", false), ("never", false)] {
+    let has_zero_copy = crate::support::engine() == foo_protocol_proxy::io::Engine::IoUring;
+    for (mode, is_used) in [("always", has_zero_copy), ("auto", false), ("never", false)] {
         let server = Server::scripted();
         let proxy = Launch::before(&server).with(format!("--zero-copy {mode}")).start();
         let (mut client, mut server) = proxy.connect_to(&server);

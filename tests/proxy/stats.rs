@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::{Launch, Server, wait_until};
+use crate::support::{Launch, Server, engine, wait_until};
 
 #[test]
 fn the_object_starts_with_the_go_proxys_keys() {
@@ -17,7 +17,7 @@ fn the_object_starts_with_the_go_proxys_keys() {
         assert!(body.starts_with(go), "{body}");
     }
     let stats = proxy.stats();
-    assert_eq!(stats["engine"], "io-uring");
+    assert_eq!(stats["engine"], engine().name());
     let no_samples = json!({
         "count": 0, "p50_us": null, "p90_us": null, "p99_us": null, "p999_us": null, "max_us": null,
     });

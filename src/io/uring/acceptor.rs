@@ -1,6 +1,5 @@
 //! Keeps one multishot accept going on a worker's listener.
 
-use std::net::Shutdown;
 use std::os::fd::{AsRawFd, FromRawFd, RawFd};
 
 use io_uring::opcode;
@@ -9,13 +8,10 @@ use socket2::Socket;
 
 use super::ring::{Completion, Ring};
 use super::token::Token;
-use crate::io::Errno;
+use crate::io::{Errno, listener};
 
-/// Out of descriptors or memory, an accept fails again at once. Clients wait in the backlog.
-static BACKOFF: Timespec = Timespec::new().nsec(50_000_000);
-
-/// A full queue by the kernel's default. Clients that keep coming must not put off a stop.
-const LAST_ACCEPTS_MAX: usize = 4096;
+static BACKOFF: Timespec =
+    Timespec::new().sec(listener::BACKOFF.as_secs()).nsec(listener::BACKOFF.subsec_nanos());
 
 pub struct Acceptor {
     listener: Socket,
@@ -55,7 +51,7 @@ impl Acceptor {
         let outcome = match completion.result {
             // SAFETY: the result of an accept is a new descriptor, which nothing else owns.
             Ok(fd) => Some(Ok(unsafe { Socket::from_raw_fd(fd as RawFd) })),
-            Err(Errno::CONNABORTED | Errno::INTR) => None,
+            Err(errno) if listener::is_passing(errno) => None,
             Err(errno) => (self.next != Next::Nothing).then_some(Err(errno)),
         };
         if completion.is_last() {
@@ -68,17 +64,9 @@ impl Acceptor {
         self.go_on(Next::Accept);
     }
 
-    /// Shutting a listener down frees its port at once, and ends the accept with `EINVAL`.
-    /// It also resets the clients in its queue, which may have sent requests, so they are taken out.
     pub fn stop(&mut self) -> Vec<Socket> {
         self.next = Next::Nothing;
-        let accept = || self.listener.accept().ok().map(|(client, _)| client);
-        let queued = match self.listener.set_nonblocking(true) {
-            Ok(()) => std::iter::from_fn(accept).take(LAST_ACCEPTS_MAX).collect(),
-            Err(_) => Vec::new(),
-        };
-        let _ = self.listener.shutdown(Shutdown::Read);
-        queued
+        listener::stop(&self.listener)
     }
 
     fn go_on(&mut self, next: Next) {

@@ -4,7 +4,7 @@ use super::Uring;
 use super::ring::Completion;
 use super::socket::{InputState, Progress};
 use super::token::{Request, Tenant, Token};
-use crate::io::{BufferPool, Errno, Event, SocketEvent, net};
+use crate::io::{BufferPool, Errno, Event, SocketEvent};
 
 impl Uring {
     #[inline]
@@ -91,14 +91,9 @@ impl Uring {
     fn complete_connect(&mut self, slot: usize, result: Result<u32, Errno>) -> SocketEvent {
         let socket = &mut self.sockets[slot];
         let dial = socket.dial.take().expect("a connect was in flight");
-        match dial.error.or(result.err()) {
+        match socket.dial_error.or(result.err()) {
             Some(errno) => SocketEvent::ConnectFailed(errno),
-            None if net::is_connected_to_itself(socket.fd(), &dial.address) => {
-                // Closed in order, it would keep the server's port busy for a minute.
-                socket.reset_on_close();
-                SocketEvent::ConnectFailed(Errno::CONNREFUSED)
-            }
-            None => SocketEvent::Connected,
+            None => dial.conclude(socket.fd()),
         }
     }
 
@@ -140,21 +135,12 @@ impl Uring {
         zero_copy: bool,
     ) -> Option<SocketEvent> {
         let outbox = &mut self.sockets[slot].outbox;
-        match result {
-            Ok(sent) => {
-                outbox.settle(sent as usize, &mut self.buffers, &mut self.spare_queues);
-                Some(SocketEvent::Sent { backlog: outbox.backlog(), zero_copy })
-            }
-            Err(Errno::AGAIN | Errno::INTR) => {
-                outbox.settle(0, &mut self.buffers, &mut self.spare_queues);
-                None
-            }
-            Err(_) => {
-                outbox.clear(&mut self.buffers);
-                self.notice_reset(slot);
-                Some(SocketEvent::SendFailed)
-            }
+        let result = result.map(|sent| sent as usize);
+        let event = outbox.conclude(result, zero_copy, &mut self.buffers, &mut self.spare_queues);
+        if let Some(SocketEvent::SendFailed) = event {
+            self.notice_reset(slot);
         }
+        event
     }
 
     /// A cancel can miss a request that is between two of the kernel's queues. Mostly, though, the

@@ -12,8 +12,6 @@ mod ring;
 mod setup;
 mod socket;
 mod submit;
-#[cfg(test)]
-mod tests;
 mod token;
 
 use std::collections::VecDeque;
@@ -29,14 +27,12 @@ use self::acceptor::Acceptor;
 use self::buffers::{Buffers, Class};
 use self::files::FileTable;
 use self::ring::Ring;
-pub use self::setup::{Footprint, Options, SetupError};
-use self::socket::{Dial, Socket};
+pub use self::setup::Footprint;
+use self::socket::Socket;
 use self::token::Tenant;
+use super::dial::Dial;
 use super::outbox::SpareQueues;
 use super::{BufferPool, Chunk, Driver, Event, Owner, SocketId, Waker, ZeroCopy, net};
-
-/// What `/stats` calls this driver.
-pub const ENGINE: &str = "io-uring";
 
 /// It works only on the thread that made it.
 pub struct Uring {
@@ -100,7 +96,7 @@ impl Driver for Uring {
     fn connect(&mut self, address: SocketAddr, source: Option<IpAddr>, owner: Owner) -> SocketId {
         let socket = self.insert();
         socket.owner = owner;
-        socket.dial = Some(Box::new(Dial { address: address.into(), source, error: None }));
+        socket.dial = Some(Dial::new(address, source));
         let id = socket.id();
         self.mark_due(id.index());
         id
@@ -140,7 +136,7 @@ impl Driver for Uring {
         let socket = self.mark_due(id.index());
         socket.is_closed = true;
         if socket.outbox.backlog() > 0 {
-            socket.reset_on_close();
+            net::reset_on_close(socket.fd());
         }
         self.remove_if_quiet(id.index());
     }
@@ -209,5 +205,28 @@ impl Drop for Uring {
             // The kernel may still read these.
             std::mem::forget((socket.outbox, socket.dial));
         }
+    }
+}
+
+#[cfg(test)]
+impl super::tests::Inspect for Uring {
+    fn socket_count(&self) -> usize {
+        self.sockets.len()
+    }
+
+    fn held_buffers(&self) -> usize {
+        self.buffers.held()
+    }
+
+    fn backlog(&self) -> usize {
+        self.sockets.iter().map(|(_, socket)| socket.outbox.backlog()).sum()
+    }
+
+    fn is_starved(&self) -> bool {
+        self.starved.values().any(|line| !line.is_empty())
+    }
+
+    fn is_receiving(&self, socket: SocketId) -> bool {
+        self.sockets[socket.index()].has_request_in_flight()
     }
 }

@@ -5,6 +5,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::Duration;
 use std::{fmt, io};
 
 use enum_map::EnumMap;
@@ -16,16 +17,8 @@ use super::buffers::{Buffers, Class};
 use super::files::FileTable;
 use super::ring::Ring;
 use crate::io::outbox::SpareQueues;
-use crate::io::{Errno, Waker, ZeroCopy};
+use crate::io::{DriverOptions, KernelDriver, SetupError, Waker, ZeroCopy};
 use crate::retry::{is_out_of_memory, ride_out};
-
-#[derive(Clone, Copy, Debug)]
-pub struct Options {
-    pub zero_copy: ZeroCopy,
-    pub sockets_max: usize,
-    /// This worker's share of the memory that may be locked.
-    pub lockable_bytes: usize,
-}
 
 /// What a driver had to give up for lack of locked memory. A lesser one has given up more.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -34,10 +27,6 @@ pub struct Footprint {
     /// Of the buffers that zero-copy sends could use.
     pinned_percent: usize,
 }
-
-#[derive(Debug, thiserror::Error)]
-#[error("cannot set up io_uring: {0}{hint}", hint = likely_cause(.0))]
-pub struct SetupError(#[from] io::Error);
 
 #[derive(Clone, Copy)]
 struct Sizes {
@@ -55,16 +44,27 @@ const FULL_LOCKED_BYTES: usize = (4 + 9 + 2 + 1) * 4096;
 const COMPACT: Sizes = Sizes { submissions: 64, completions: 128, small_buffers: 256 };
 
 impl Uring {
-    pub fn new(
+    /// Whether this process may hold so many rings at their smallest, and use them. A sandbox can
+    /// deny any of the three system calls, and this makes them all.
+    pub fn try_out(count: usize) -> io::Result<()> {
+        let allocate = |_| ride_out(|| COMPACT.allocate(), is_out_of_memory);
+        let mut rings = (0..count).map(allocate).collect::<io::Result<Vec<_>>>()?;
+        rings.first_mut().map_or(Ok(()), |(ring, _)| ring.submit_and_wait(Duration::ZERO))
+    }
+}
+
+impl KernelDriver for Uring {
+    fn new(
         listener: Option<socket2::Socket>,
         waker: Arc<Waker>,
-        options: Options,
+        options: DriverOptions,
     ) -> Result<Self, SetupError> {
         let roomy = (options.lockable_bytes >= FULL_LOCKED_BYTES).then(|| FULL.allocate());
-        let (ring, buffers) = match roomy {
-            Some(result) if !result.as_ref().is_err_and(is_out_of_memory) => result?,
-            _ => ride_out(|| COMPACT.allocate(), is_out_of_memory)?,
+        let allocated = match roomy {
+            Some(result) if !result.as_ref().is_err_and(is_out_of_memory) => result,
+            _ => ride_out(|| COMPACT.allocate(), is_out_of_memory),
         };
+        let (ring, buffers) = allocated.map_err(SetupError::IoUring)?;
         Ok(Self {
             files: FileTable::register(&ring, options.sockets_max),
             ring,
@@ -81,9 +81,7 @@ impl Uring {
         })
     }
 
-    /// Pins as many buffers for zero-copy sends as fit. Sends from the others are plain ones. Call
-    /// it once every worker has its queues, which matter more.
-    pub fn pin_buffers(&mut self, lockable_bytes: usize) -> Footprint {
+    fn pin_buffers(&mut self, lockable_bytes: usize) -> Footprint {
         let wanted_bytes = match self.zero_copy {
             ZeroCopy::Auto => Buffers::BULK_BYTES,
             ZeroCopy::Always => self.buffers.total_bytes(),
@@ -111,8 +109,10 @@ impl Uring {
 }
 
 impl Footprint {
+    pub const WHOLE: Self = Self { has_full_queues: true, pinned_percent: 100 };
+
     pub fn is_shrunk(self) -> bool {
-        !self.has_full_queues || self.pinned_percent < 100
+        self != Self::WHOLE
     }
 }
 
@@ -133,16 +133,5 @@ impl Sizes {
         let ring = Ring::new(self.submissions, self.completions, chunks_max)?;
         let buffers = Buffers::register(&ring.registrar(), self.small_buffers)?;
         Ok((ring, buffers))
-    }
-}
-
-fn likely_cause(error: &io::Error) -> &'static str {
-    match Errno::from_io_error(error) {
-        Some(Errno::PERM | Errno::NOSYS) => {
-            "; a container's seccomp profile or the sysctl kernel.io_uring_disabled may deny it"
-        }
-        Some(Errno::INVAL) => "; the proxy needs Linux 6.1 or later",
-        Some(Errno::NOMEM) => "; raise `ulimit -l`, or use fewer --workers",
-        _ => "",
     }
 }

@@ -1,13 +1,10 @@
 //! One socket: what its owner wants, and what the kernel has been asked for.
 
-use std::net::IpAddr;
-use std::time::Duration;
-
 use enum_map::EnumMap;
-use socket2::SockAddr;
 
 use super::buffers::Class;
 use super::token::{Request, Tenant};
+use crate::io::dial::Dial;
 use crate::io::outbox::Outbox;
 use crate::io::{Errno, Owner, SocketId, net};
 
@@ -20,8 +17,9 @@ pub struct Socket {
     pub owner: Owner,
     /// `None` until it is dialled.
     pub fd: Option<socket2::Socket>,
-    /// Boxed, so that the address stays put while the kernel reads it.
     pub dial: Option<Box<Dial>>,
+    /// Why no descriptor could be made for the dial.
+    pub dial_error: Option<Errno>,
     pub requests: EnumMap<Request, Progress>,
     pub input: Input,
     pub outbox: Outbox,
@@ -32,14 +30,6 @@ pub struct Socket {
     pub is_closed: bool,
     /// It is in the queue of sockets to look at before the next submission.
     pub is_due: bool,
-}
-
-#[derive(Debug)]
-pub struct Dial {
-    pub address: SockAddr,
-    pub source: Option<IpAddr>,
-    /// Why no socket could be made.
-    pub error: Option<Errno>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -83,6 +73,7 @@ impl Socket {
             owner: Owner::default(),
             fd: None,
             dial: None,
+            dial_error: None,
             requests: EnumMap::default(),
             input: Input {
                 is_wanted: false,
@@ -109,11 +100,6 @@ impl Socket {
     pub fn is_remote(&mut self) -> bool {
         let known = self.is_remote.unwrap_or_else(|| net::is_peer_on_another_host(self.fd()));
         *self.is_remote.insert(known)
-    }
-
-    pub fn reset_on_close(&self) {
-        // If it fails, the peer gets an orderly close, and there is nothing better to do.
-        let _ = self.fd().set_linger(Some(Duration::ZERO));
     }
 
     /// Whether a request of this kind ought to be in flight.

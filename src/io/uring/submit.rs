@@ -13,16 +13,14 @@ use super::Uring;
 use super::buffers::Class;
 use super::socket::{InputState, Progress};
 use super::token::{Request, Token};
+use crate::io::net::SEND_OR_GIVE_UP;
 use crate::io::outbox::Offer;
-use crate::io::{BufferPool, Errno, ZeroCopy, net};
+use crate::io::{BufferPool, ZeroCopy};
 
 const REQUESTS: [Request; 3] = [Request::Connect, Request::Send, Request::Receive];
 
 /// Below this, tracking a lent buffer costs more than the copy that it saves.
 const ZERO_COPY_BYTES_MIN: usize = 16 << 10;
-
-/// With this flag a send to a full socket ends at once, instead of holding its buffers.
-const SEND_OR_GIVE_UP: i32 = libc::MSG_NOSIGNAL | libc::MSG_DONTWAIT;
 
 impl Uring {
     /// Fills the submission queue. Returns whether that was all there is to do.
@@ -101,18 +99,17 @@ impl Uring {
         }
     }
 
-    /// The descriptor is made this late so that clients refused in the same turn have given theirs
-    /// back. If there is none to be had, a no-op brings the failure back as a completion.
+    /// If there is no descriptor to be had, a no-op brings the failure back as a completion.
     fn start_connect(&mut self, slot: usize) {
         let socket = &mut self.sockets[slot];
-        let dial = socket.dial.as_mut().expect("the socket needs a connect");
-        let entry = match net::dialling_socket(dial.address.domain(), dial.source) {
+        let dial = socket.dial.as_ref().expect("the socket needs a connect");
+        let entry = match dial.socket() {
             Ok(fd) => {
                 let fd = Fd(socket.fd.insert(fd).as_raw_fd());
                 opcode::Connect::new(fd, dial.address.as_ptr().cast(), dial.address.len()).build()
             }
-            Err(error) => {
-                dial.error = Some(Errno::from_io_error(&error).unwrap_or(Errno::IO));
+            Err(errno) => {
+                socket.dial_error = Some(errno);
                 opcode::Nop::new().build()
             }
         };

@@ -4,8 +4,11 @@ mod http;
 mod peers;
 mod proxy;
 
+use std::sync::LazyLock;
 use std::thread;
 use std::time::{Duration, Instant};
+
+use foo_protocol_proxy::io::{Engine, EngineChoice};
 
 pub use self::http::Response;
 pub use self::peers::{Peer, Server, noise, reply_to};
@@ -13,6 +16,19 @@ pub use self::proxy::{Launch, Proxy};
 
 /// How long anything may take before a test fails. No test passes by waiting this out.
 pub const PATIENCE: Duration = Duration::from_secs(60);
+
+/// The engine that this suite gives every proxy.
+pub fn engine() -> Engine {
+    static ENGINE: LazyLock<Engine> = LazyLock::new(|| {
+        if env!("CARGO_CRATE_NAME").ends_with("_on_epoll") {
+            return Engine::Epoll;
+        }
+        let (engine, fallback) = EngineChoice::Auto.settle(1).unwrap();
+        fallback.inspect(|cause| skip(&format!("io_uring, as do all other tests; {cause}")));
+        engine
+    });
+    *ENGINE
+}
 
 /// Polls until `attempt` has a result.
 #[track_caller]

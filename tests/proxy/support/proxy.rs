@@ -13,7 +13,7 @@ use nix::unistd::Pid;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{Peer, Response, Server, eventually, wait_until};
+use super::{Peer, Response, Server, engine, eventually, wait_until};
 
 const BINARY: &str = env!("CARGO_BIN_EXE_foo-proxy");
 
@@ -30,6 +30,7 @@ impl Launch {
     pub fn bare() -> Self {
         let folder = Arc::new(tempfile::tempdir().unwrap());
         Self { wrapper: Vec::new(), arguments: Vec::new(), variables: Vec::new(), folder }
+            .env("FOO_PROXY_ENGINE", engine().name())
     }
 
     /// On free ports, with two workers.

@@ -1,0 +1,36 @@
+//! A connect that has been asked for, and has not ended yet.
+
+use std::net::{IpAddr, SocketAddr};
+
+use socket2::{SockAddr, Socket};
+
+use super::{Errno, SocketEvent, net};
+
+#[derive(Debug)]
+pub struct Dial {
+    pub address: SockAddr,
+    source: Option<IpAddr>,
+}
+
+impl Dial {
+    /// Boxed, so that the address stays put while the kernel reads it, and an open socket is small.
+    pub fn new(address: SocketAddr, source: Option<IpAddr>) -> Box<Self> {
+        Box::new(Self { address: address.into(), source })
+    }
+
+    /// Call it in the next turn, so that clients refused in this one have given their descriptors
+    /// back.
+    pub fn socket(&self) -> Result<Socket, Errno> {
+        net::dialling_socket(self.address.domain(), self.source).map_err(net::errno_of)
+    }
+
+    /// What to tell once the kernel has reported success.
+    pub fn conclude(&self, socket: &Socket) -> SocketEvent {
+        if net::is_connected_to_itself(socket, &self.address) {
+            // Closed in order, it would keep the server's port busy for a minute.
+            net::reset_on_close(socket);
+            return SocketEvent::ConnectFailed(Errno::CONNREFUSED);
+        }
+        SocketEvent::Connected
+    }
+}

@@ -1,0 +1,76 @@
+//! Takes clients from a worker's listener, some in each turn.
+
+use std::io;
+use std::time::{Duration, Instant};
+
+use socket2::Socket;
+
+use super::poller::{Poller, Token};
+use crate::io::{Errno, listener, net};
+
+/// A storm of new clients must not hold up those that are there.
+const ACCEPTS_PER_TURN_MAX: usize = 128;
+
+pub struct Acceptor {
+    listener: Socket,
+    next: Next,
+    accepts_left: usize,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Next {
+    AwaitClients,
+    Accept,
+    BackOff { until: Instant },
+}
+
+impl Acceptor {
+    pub fn new(listener: Socket, poller: &Poller) -> io::Result<Self> {
+        listener.set_nonblocking(true)?;
+        poller.watch(&listener, Token::Listener)?;
+        Ok(Self { listener, next: Next::AwaitClients, accepts_left: 0 })
+    }
+
+    /// How long it has nothing to do, unless a client comes.
+    pub fn patience(&self) -> Duration {
+        match self.next {
+            Next::AwaitClients => Duration::MAX,
+            Next::Accept => Duration::ZERO,
+            Next::BackOff { until } => until.saturating_duration_since(Instant::now()),
+        }
+    }
+
+    pub fn note_clients(&mut self) {
+        if self.next == Next::AwaitClients {
+            self.next = Next::Accept;
+        }
+    }
+
+    pub fn begin_turn(&mut self) {
+        self.accepts_left = ACCEPTS_PER_TURN_MAX;
+        if self.patience().is_zero() {
+            self.next = Next::Accept;
+        }
+    }
+
+    /// Returns a client, or a failure that is worth telling.
+    pub fn accept(&mut self) -> Option<Result<Socket, Errno>> {
+        while self.next == Next::Accept && self.accepts_left > 0 {
+            self.accepts_left -= 1;
+            match self.listener.accept().map_err(net::errno_of) {
+                Err(Errno::AGAIN) => self.next = Next::AwaitClients,
+                Err(errno) if listener::is_passing(errno) => {}
+                outcome => return Some(outcome.map(|(client, _)| client)),
+            }
+        }
+        None
+    }
+
+    pub fn back_off(&mut self) {
+        self.next = Next::BackOff { until: Instant::now() + listener::BACKOFF };
+    }
+
+    pub fn stop(self) -> Vec<Socket> {
+        listener::stop(&self.listener)
+    }
+}

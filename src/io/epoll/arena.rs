@@ -1,0 +1,70 @@
+//! The memory that all sockets of a worker receive into and send from.
+//!
+//! No chunk outlives the sends of the next turn. So reads are laid end to end, and start over as
+//! soon as none is held: small ones share a few warm pages, and there is no free list.
+
+use crate::io::{BufferPool, Chunk, Errno};
+
+const ARENA_BYTES: usize = 1 << 20;
+
+/// What one socket may take in one turn.
+pub const READ_BYTES_MAX: usize = 64 << 10;
+
+/// A chunk names its start in these.
+const UNIT_BYTES: usize = 64;
+const _: () = assert!(ARENA_BYTES / UNIT_BYTES <= u16::MAX as usize);
+
+pub struct Arena {
+    memory: Box<[u8]>,
+    used_units: u16,
+    held: usize,
+}
+
+impl Arena {
+    pub fn new() -> Self {
+        Self { memory: vec![0; ARENA_BYTES].into(), used_units: 0, held: 0 }
+    }
+
+    pub fn held(&self) -> usize {
+        self.held
+    }
+
+    #[inline]
+    pub fn has_room(&self) -> bool {
+        offset_of(self.used_units) + READ_BYTES_MAX <= ARENA_BYTES
+    }
+
+    /// Keeps what `read` puts at the start of its buffer, if anything. There must be room.
+    #[inline]
+    pub fn fill(
+        &mut self,
+        read: impl FnOnce(&mut [u8]) -> Result<usize, Errno>,
+    ) -> Result<Option<Chunk>, Errno> {
+        let start = self.used_units;
+        let length = read(&mut self.memory[offset_of(start)..][..READ_BYTES_MAX])?;
+        Ok((length > 0).then(|| {
+            self.used_units += length.div_ceil(UNIT_BYTES) as u16;
+            self.held += 1;
+            Chunk { buffer: start, length: length as u32 }
+        }))
+    }
+}
+
+impl BufferPool for Arena {
+    #[inline]
+    fn bytes(&self, chunk: &Chunk) -> &[u8] {
+        &self.memory[offset_of(chunk.buffer)..][..chunk.length()]
+    }
+
+    #[inline]
+    fn release(&mut self, _: Chunk) {
+        self.held -= 1;
+        if self.held == 0 {
+            self.used_units = 0;
+        }
+    }
+}
+
+fn offset_of(unit: u16) -> usize {
+    usize::from(unit) * UNIT_BYTES
+}

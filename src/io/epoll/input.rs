@@ -1,0 +1,95 @@
+//! From edges to events.
+
+use rustix::net::{RecvFlags, recv};
+
+use super::Epoll;
+use super::arena::{Arena, READ_BYTES_MAX};
+use super::poller::Readiness;
+use super::socket::{InputState, Key, Socket};
+use crate::io::{Errno, Event, SocketEvent, net};
+
+impl Epoll {
+    #[inline]
+    pub(super) fn note_readiness(&mut self, key: Key, readiness: Readiness) {
+        // A child process that has yet to `exec` keeps a closed socket in the epoll set.
+        let Some(socket) = self.sockets.find(key) else { return };
+        if readiness.is_writable() {
+            if let Some(dial) = socket.dial.take() {
+                let failure = connect_failure(socket.fd(), readiness);
+                let event = failure.map(SocketEvent::ConnectFailed);
+                self.news.push_back((key, event.unwrap_or_else(|| dial.conclude(socket.fd()))));
+            }
+            socket.is_writable = true;
+            if socket.outbox.backlog() > 0 {
+                socket.mark_due(&mut self.due);
+            }
+        }
+        if readiness.has_more_than_bytes() {
+            socket.input.state = socket.input.state.max(InputState::ReadUntilEmpty);
+        } else if readiness.has_bytes() {
+            socket.input.state = socket.input.state.max(InputState::ReadUntilShort);
+        }
+        socket.line_up(&mut self.line);
+    }
+
+    #[inline]
+    pub(super) fn next_news(&mut self) -> Option<Event> {
+        loop {
+            let (key, mut event) = self.news.pop_front()?;
+            if let Some(socket) = self.sockets.find(key) {
+                // An earlier event of this turn may have had more queued.
+                if let SocketEvent::Sent { backlog, .. } = &mut event {
+                    *backlog = socket.outbox.backlog();
+                }
+                return Some(Event::Socket(socket.owner, event));
+            }
+        }
+    }
+
+    /// Those for whom there is no room stay at the head of the line.
+    #[inline]
+    pub(super) fn next_read(&mut self) -> Option<Event> {
+        while self.reads_left > 0 && self.arena.has_room() {
+            self.reads_left -= 1;
+            let Some(socket) = self.sockets.find(self.line.pop_front()?) else { continue };
+            socket.input.is_in_line = false;
+            if socket.input.needs_read()
+                && let Some(event) = receive(socket, &mut self.arena)
+            {
+                socket.line_up(&mut self.line);
+                return Some(Event::Socket(socket.owner, event));
+            }
+        }
+        None
+    }
+}
+
+/// A server that has sent something did accept, whatever came after. Its error is left in place,
+/// for the receive that follows those bytes.
+fn connect_failure(fd: &socket2::Socket, readiness: Readiness) -> Option<Errno> {
+    if !readiness.has_error() || net::unread_bytes(fd) > 0 {
+        return None;
+    }
+    fd.take_error().unwrap_or_else(Some).map(net::errno_of)
+}
+
+/// It never sleeps, so no signal interrupts it.
+#[inline]
+fn receive(socket: &mut Socket, arena: &mut Arena) -> Option<SocketEvent> {
+    let read = arena.fill(|buffer| Ok(recv(socket.fd(), buffer, RecvFlags::DONTWAIT)?.0));
+    let state = &mut socket.input.state;
+    let event;
+    (*state, event) = match read {
+        Ok(Some(chunk)) => {
+            let is_empty = *state == InputState::ReadUntilShort && chunk.length() < READ_BYTES_MAX;
+            (if is_empty { InputState::AwaitEdge } else { *state }, SocketEvent::Received(chunk))
+        }
+        Ok(None) => (InputState::Over, SocketEvent::Ended),
+        Err(Errno::AGAIN) => {
+            *state = InputState::AwaitEdge;
+            return None;
+        }
+        Err(_) => (InputState::Over, SocketEvent::ReceiveFailed),
+    };
+    Some(event)
+}

@@ -1,0 +1,133 @@
+//! One socket: what its owner wants, and what the kernel has said it is ready for.
+
+use std::collections::VecDeque;
+use std::ops::{Index, IndexMut};
+
+use slab::Slab;
+
+use crate::io::dial::Dial;
+use crate::io::outbox::Outbox;
+use crate::io::{Owner, SocketId};
+
+/// Names a socket in a queue or to the kernel, where it may outlive the socket and its slot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Key {
+    pub id: SocketId,
+    pub generation: u32,
+}
+
+#[derive(Debug, Default)]
+pub struct Sockets {
+    slots: Slab<Socket>,
+    last_generation: u32,
+}
+
+#[derive(Debug)]
+pub struct Socket {
+    pub key: Key,
+    pub owner: Owner,
+    /// `None` until it is dialled. It may be a blocking one, so each call says not to wait.
+    pub fd: Option<socket2::Socket>,
+    pub dial: Option<Box<Dial>>,
+    pub input: Input,
+    pub outbox: Outbox,
+    /// Cleared by a send that found no room, and set by the edge that follows.
+    pub is_writable: bool,
+    pub is_due: bool,
+}
+
+#[derive(Debug, Default)]
+pub struct Input {
+    pub is_wanted: bool,
+    pub is_in_line: bool,
+    pub state: InputState,
+}
+
+/// An edge only ever moves it down this list.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum InputState {
+    #[default]
+    AwaitEdge,
+    /// A read that comes back short has emptied the socket, which saves one that finds nothing.
+    ReadUntilShort,
+    ReadUntilEmpty,
+    Over,
+}
+
+impl Sockets {
+    pub fn insert(&mut self) -> &mut Socket {
+        self.last_generation = self.last_generation.wrapping_add(1);
+        let entry = self.slots.vacant_entry();
+        let key = Key { id: SocketId(entry.key() as u32), generation: self.last_generation };
+        entry.insert(Socket {
+            key,
+            owner: Owner::default(),
+            fd: None,
+            dial: None,
+            input: Input::default(),
+            outbox: Outbox::default(),
+            is_writable: false,
+            is_due: false,
+        })
+    }
+
+    pub fn remove(&mut self, id: SocketId) -> Socket {
+        self.slots.remove(id.index())
+    }
+
+    /// `None` if it has been closed.
+    #[inline]
+    pub fn find(&mut self, key: Key) -> Option<&mut Socket> {
+        self.slots.get_mut(key.id.index()).filter(|socket| socket.key == key)
+    }
+
+    #[cfg(test)]
+    pub fn iter(&self) -> impl Iterator<Item = &Socket> {
+        self.slots.iter().map(|(_, socket)| socket)
+    }
+}
+
+impl Index<SocketId> for Sockets {
+    type Output = Socket;
+
+    #[inline]
+    fn index(&self, id: SocketId) -> &Socket {
+        &self.slots[id.index()]
+    }
+}
+
+impl IndexMut<SocketId> for Sockets {
+    #[inline]
+    fn index_mut(&mut self, id: SocketId) -> &mut Socket {
+        &mut self.slots[id.index()]
+    }
+}
+
+impl Socket {
+    pub fn fd(&self) -> &socket2::Socket {
+        self.fd.as_ref().expect("the socket is connected")
+    }
+
+    #[inline]
+    pub fn mark_due(&mut self, due: &mut VecDeque<Key>) {
+        if !std::mem::replace(&mut self.is_due, true) {
+            due.push_back(self.key);
+        }
+    }
+
+    /// Joins the back of the line, if it needs a read and has no place there yet.
+    #[inline]
+    pub fn line_up(&mut self, line: &mut VecDeque<Key>) {
+        if self.input.needs_read() && !std::mem::replace(&mut self.input.is_in_line, true) {
+            line.push_back(self.key);
+        }
+    }
+}
+
+impl Input {
+    #[inline]
+    pub fn needs_read(&self) -> bool {
+        self.is_wanted
+            && matches!(self.state, InputState::ReadUntilShort | InputState::ReadUntilEmpty)
+    }
+}

@@ -1,0 +1,31 @@
+//! What accepting clients comes to in either driver.
+
+use std::net::Shutdown;
+use std::time::Duration;
+
+use socket2::Socket;
+
+use super::Errno;
+
+/// Out of descriptors or memory, an accept fails again at once. Clients wait in the backlog.
+pub const BACKOFF: Duration = Duration::from_millis(50);
+
+/// A full queue by the kernel's default. Clients that keep coming must not put off a stop.
+const LAST_ACCEPTS_MAX: usize = 4096;
+
+/// Whether a failed accept says nothing about the next one, and so is not worth telling.
+pub fn is_passing(errno: Errno) -> bool {
+    matches!(errno, Errno::CONNABORTED | Errno::INTR)
+}
+
+/// Shutting a listener down frees its port at once, and ends a waiting accept with `EINVAL`.
+/// It also resets the clients in its queue, which may have sent requests, so they are taken out.
+pub fn stop(listener: &Socket) -> Vec<Socket> {
+    let accept = || listener.accept().ok().map(|(client, _)| client);
+    let queued = match listener.set_nonblocking(true) {
+        Ok(()) => std::iter::from_fn(accept).take(LAST_ACCEPTS_MAX).collect(),
+        Err(_) => Vec::new(),
+    };
+    let _ = listener.shutdown(Shutdown::Read);
+    queued
+}

@@ -1,0 +1,3 @@
+//! All of `proxy/` once more. `support::engine` knows this suite by its name.
+
+include!("proxy/main.rs");
