@@ -1,5 +1,8 @@
 //! The scanner agrees with a naive model of the protocol, however the stream is cut.
 
+#[path = "../src/wire/model.rs"]
+mod model;
+
 use foo_protocol_proxy::wire::{Kind, Line, Scanner};
 use proptest::prelude::*;
 
@@ -51,7 +54,7 @@ proptest! {
 
     #[test]
     fn every_split_gives_the_models_answer(stream in stream()) {
-        let expected = model(&stream);
+        let expected = model::lines(&stream);
         for cut in 0..=stream.len() {
             let (front, back) = stream.split_at(cut);
             prop_assert_eq!(&scan([front, back]), &expected, "cut at {}", cut);
@@ -80,27 +83,6 @@ fn scan<'a>(pieces: impl IntoIterator<Item = &'a [u8]>) -> Vec<Line> {
     }
     lines.extend(scanner.finish());
     lines
-}
-
-fn model(stream: &[u8]) -> Vec<Line> {
-    let text = String::from_utf8_lossy(stream);
-    text.split_inclusive('\n').map(|line| model_message(line).unwrap_or(Line::Invalid)).collect()
-}
-
-fn model_message(line: &str) -> Option<Line> {
-    const BLANKS: [char; 2] = [' ', '\t'];
-    let line = line.strip_suffix("\r\n").or(line.strip_suffix('\n'))?;
-    let (name, rest) = line.split_once(BLANKS)?;
-    let kind = match name {
-        "REQ" => Kind::Req,
-        "ACK" => Kind::Ack,
-        "NAK" => Kind::Nak,
-        _ => return None,
-    };
-    let seq = rest.trim_start_matches(BLANKS).split(BLANKS).next()?;
-    let digits = seq.strip_prefix(['+', '-']).unwrap_or(seq);
-    let is_number = !digits.is_empty() && digits.chars().all(|digit| digit.is_ascii_digit());
-    is_number.then(|| Line::Message { kind, seq: seq.parse().ok() })
 }
 
 /// Good messages, near misses and noise.

@@ -10,6 +10,8 @@ mod listener;
 pub mod net;
 mod outbox;
 #[cfg(test)]
+pub mod simulated;
+#[cfg(test)]
 mod tests;
 mod uring;
 mod waker;

@@ -10,6 +10,8 @@ mod exchange;
 mod pending;
 mod relaying;
 #[cfg(test)]
+mod simulation;
+#[cfg(test)]
 mod tests;
 
 use std::collections::BTreeSet;

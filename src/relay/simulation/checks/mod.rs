@@ -1,0 +1,75 @@
+//! What must hold, whatever the seed. Each check panics with what it found.
+
+mod bytes;
+mod counts;
+mod endings;
+
+use enum_map::{Enum, EnumMap};
+
+use super::history::visits;
+use super::world::World;
+use crate::relay::connection::Side;
+use crate::relay::relaying::BACKLOG_BYTES_MAX;
+
+/// What a run may come to, besides the network's faults and the reasons for a close. A check that
+/// applies only in some case names the case here, so that it cannot quietly stop applying.
+#[derive(Clone, Copy, Debug, Enum)]
+pub enum Case {
+    FaultlessConnection,
+    WholeDespiteStall,
+    WholeDespiteOthersExit,
+    AnsweredInDrain,
+    CutOffByDrain,
+    SurvivorGivenUp,
+    SecondAddress,
+}
+
+pub type Cases = EnumMap<Case, bool>;
+
+/// Whenever nothing moves until a timer fires.
+pub fn at_rest(world: &World) {
+    assert_eq!(world.network.buffers_held(), 0, "a buffer is held while nothing moves");
+    let is_held_up = world.network.sockets.iter().any(|socket| {
+        socket.closed.is_none() && (socket.is_paused || socket.backlog() > BACKLOG_BYTES_MAX)
+    });
+    if !is_held_up {
+        return;
+    }
+    for pair in visits(world).iter().filter_map(|visit| visit.pair(world)) {
+        for from in Side::BOTH {
+            let (source, backlog) = (pair[from].socket, pair[from.other()].socket.backlog());
+            if source.closed.is_some() || source.ended.is_some() {
+                continue;
+            }
+            if source.is_paused {
+                assert!(backlog > 0, "the {from:?} is paused, and nothing waits to be sent");
+            } else {
+                assert!(backlog <= BACKLOG_BYTES_MAX, "the {from:?} is read into {backlog} bytes");
+            }
+        }
+    }
+}
+
+pub fn at_end(world: &World) -> Cases {
+    everything_came_back(world);
+    let mut cases = Cases::default();
+    let visits = visits(world);
+    for pair in visits.iter().filter_map(|visit| visit.pair(world)) {
+        bytes::check(&pair, world, &mut cases);
+    }
+    counts::check(&visits, world);
+    endings::check(&visits, world, &mut cases);
+    cases
+}
+
+fn everything_came_back(World { network, relay, peers, scenario, .. }: &World) {
+    let open = network.sockets.iter().position(|socket| socket.closed.is_none());
+    assert_eq!(open, None, "a socket was never closed");
+    let waiting = peers.iter().find(|peer| !peer.is_done).map(|peer| peer.endpoint);
+    assert_eq!(waiting, None, "a peer is left waiting");
+    assert_eq!(network.buffers_held(), 0, "buffers are held");
+    assert_eq!((relay.connections.len(), relay.timers.len()), (0, 0), "slots or timers are held");
+    let places = (0..=scenario.connections_max).filter(|_| relay.admission.try_enter()).count();
+    assert_eq!(places, scenario.connections_max, "the places under the connection limit");
+    assert_eq!(relay.is_drained(), scenario.drain_at.is_some(), "whether it has drained");
+}

@@ -1,0 +1,148 @@
+//! What became of each client, pieced together from the network's records and not from the relay's.
+
+use std::ops::Index;
+
+use memchr::{memchr, memrchr};
+
+use super::peer::Peer;
+use super::world::World;
+use crate::io::simulated::{Endpoint, Socket, Stamp};
+use crate::relay::connection::Side;
+use crate::wire::{Line, model};
+
+/// One accepted client, and the sockets that were dialled for it.
+pub struct Visit<'a> {
+    pub client: Party<'a>,
+    pub attempts: Vec<&'a Socket>,
+    /// The attempt that the relay heard had succeeded.
+    pub server: Option<Party<'a>>,
+}
+
+/// A visit that reached a server.
+#[derive(Clone, Copy)]
+pub struct Pair<'a> {
+    pub client: Party<'a>,
+    pub server: Party<'a>,
+    drain: Option<Stamp>,
+}
+
+/// One TCP connection, from the driver's socket out to the peer.
+#[derive(Clone, Copy)]
+pub struct Party<'a> {
+    pub socket: &'a Socket,
+    pub near: &'a Endpoint,
+    pub far: &'a Endpoint,
+    pub peer: &'a Peer,
+}
+
+/// In the order they were accepted. A dialled socket belongs to the last client with its key.
+pub fn visits(world: &World) -> Vec<Visit<'_>> {
+    let key_of = |socket: &Socket| socket.owner.map(|owner| Side::of_owner(owner).0);
+    let mut visits = Vec::<Visit>::new();
+    for socket in &world.network.sockets {
+        let party = Party::of(socket, world);
+        if socket.dialled.is_none() {
+            let client = party.expect("an accepted socket is open");
+            visits.push(Visit { client, attempts: Vec::new(), server: None });
+            continue;
+        }
+        let visit = visits.iter_mut().rfind(|visit| key_of(visit.client.socket) == key_of(socket));
+        let visit = visit.expect("a connect on behalf of no client");
+        assert!(visit.server.is_none(), "a connect for a client that has a server");
+        visit.attempts.push(socket);
+        visit.server = party;
+    }
+    visits
+}
+
+impl<'a> Visit<'a> {
+    pub fn pair(&self, world: &World) -> Option<Pair<'a>> {
+        let drain = world.network.stopped_accepting;
+        self.server.map(|server| Pair { client: self.client, server, drain })
+    }
+
+    /// When it gave up its place: with the last of its sockets.
+    pub fn closed(&self) -> Stamp {
+        let attempts = self.attempts.iter().filter_map(|socket| socket.closed);
+        attempts.fold(self.client.closed(), Stamp::max)
+    }
+}
+
+impl<'a> Pair<'a> {
+    /// When bytes stopped passing, because one of the two was closed.
+    pub fn parted(&self) -> Stamp {
+        self.client.closed().min(self.server.closed())
+    }
+
+    pub fn closed(&self) -> Stamp {
+        self.client.closed().max(self.server.closed())
+    }
+
+    /// When the drain reached it, if it did before they parted.
+    pub fn drained(&self) -> Option<Stamp> {
+        Some(self.drain?.max(self.server.opened())).filter(|&start| start < self.parted())
+    }
+
+    /// The bytes that the relay was given in time, and so had to count and to pass on.
+    pub fn intake(&self, from: Side) -> &'a [u8] {
+        let given = total_before(&self[from].socket.receipts, self.parted());
+        let due = self.due(from);
+        &due[..given.min(due.len())]
+    }
+
+    /// All that a side wrote, unless a drain cut the client off: at what had reached the host, and
+    /// the rest of a message that had begun.
+    pub fn due(&self, from: Side) -> &'a [u8] {
+        let written = &self[from].peer.written[..];
+        let (Side::Client, Some(start)) = (from, self.drained()) else { return written };
+        let (arrived, later) = written.split_at(total_before(&self.client.near.arrivals, start));
+        if !ends_inside_message(arrived) {
+            return arrived;
+        }
+        let line_end = arrived.len() + memchr(b'\n', later).map_or(later.len(), |end| end + 1);
+        // If it turns out to be no message, it is taken no further than the read that shows so.
+        let reads = self.client.socket.receipts.iter().map(|&(_, total)| total);
+        let mut reads = reads.filter(|total| (arrived.len()..line_end).contains(total));
+        &written[..reads.find(|&total| !ends_inside_message(&written[..total])).unwrap_or(line_end)]
+    }
+}
+
+impl<'a> Index<Side> for Pair<'a> {
+    type Output = Party<'a>;
+
+    fn index(&self, side: Side) -> &Party<'a> {
+        match side {
+            Side::Client => &self.client,
+            Side::Server => &self.server,
+        }
+    }
+}
+
+impl<'a> Party<'a> {
+    fn of(socket: &'a Socket, world: &'a World) -> Option<Self> {
+        let near = socket.opened.and(socket.endpoint)?;
+        let peer = world.peers.iter().find(|peer| peer.endpoint == near.other())?;
+        Some(Self { socket, near: &world.network[near], far: &world.network[near.other()], peer })
+    }
+
+    pub fn opened(&self) -> Stamp {
+        self.socket.opened.expect("a party has been open")
+    }
+
+    pub fn closed(&self) -> Stamp {
+        self.socket.closed.expect("the run is over")
+    }
+}
+
+/// Whether some ending would make a message of the last, unfinished line.
+pub fn ends_inside_message(stream: &[u8]) -> bool {
+    let begun = &stream[memrchr(b'\n', stream).map_or(0, |end| end + 1)..];
+    let endings = ["\n", "1\n", " 1\n", "Q 1\n", "K 1\n", "EQ 1\n", "CK 1\n", "AK 1\n"];
+    let completes =
+        |ending: &str| model::lines(&[begun, ending.as_bytes()].concat()) != [Line::Invalid];
+    endings.into_iter().any(completes)
+}
+
+fn total_before(totals: &[(Stamp, usize)], limit: Stamp) -> usize {
+    totals.iter().rfind(|(stamp, _)| *stamp < limit).map_or(0, |&(_, total)| total)
+}

@@ -1,0 +1,92 @@
+//! The real relay on a simulated network, for many seeds. `docs/testing.md` says how to run it.
+//!
+//! ```text
+//! seed ─► scenario, scripts ─► world: peers ◄─► io::simulated ◄─► Relay ─► history ─► checks
+//! ```
+
+mod checks;
+mod history;
+mod peer;
+mod scenario;
+mod script;
+mod world;
+
+use std::collections::BTreeMap;
+use std::fmt::Debug;
+use std::{env, panic};
+
+use self::world::World;
+use crate::stats::CloseReason;
+
+const SEEDS: u64 = 2000;
+
+/// A run goes on past its first failure, since a later seed may show the same fault more simply.
+const FAILURES_MAX: usize = 8;
+
+/// Each fault, case and reason to close must turn up in at least one seed of so many.
+const RARITY_MAX: u64 = 2000;
+
+/// In how many seeds each thing happened.
+#[derive(Debug, Default)]
+struct Reach(BTreeMap<String, u64>);
+
+#[test]
+fn no_seed_corrupts_leaks_or_wedges() {
+    if let Some(seed) = variable("FOO_SIM_REPLAY") {
+        return run(seed, true, &mut Reach::default());
+    }
+    let first = variable("FOO_SIM_FIRST_SEED").unwrap_or(0);
+    let count = variable("FOO_SIM_SEEDS").unwrap_or(SEEDS);
+    let mut reach = Reach::default();
+    let fails = |&seed: &u64| {
+        let outcome = panic::catch_unwind(panic::AssertUnwindSafe(|| run(seed, false, &mut reach)));
+        outcome.inspect_err(|_| println!("that was seed {seed}")).is_err()
+    };
+    let failed: Vec<_> = (first..first + count).filter(fails).take(FAILURES_MAX).collect();
+    if let Some(seed) = failed.first() {
+        panic!(
+            "seeds {failed:?} failed. To replay one with every event and command:\n\
+             FOO_SIM_REPLAY={seed} cargo test --lib no_seed -- --nocapture"
+        );
+    }
+    println!("of {count} seeds: {:#?}", reach.0);
+    if count >= SEEDS {
+        reach.0.retain(|_, seeds| *seeds < count / RARITY_MAX);
+        assert!(reach.0.is_empty(), "too few of {count} seeds reach these: {:?}", reach.0);
+    }
+}
+
+#[test]
+fn a_seed_always_gives_the_same_run() {
+    for seed in 0..20 {
+        let [first, second] = [(); 2].map(|()| {
+            let mut world = World::new(seed, false);
+            world.run();
+            format!("{:?}", world.network.sockets)
+        });
+        assert_eq!(first, second, "seed {seed}");
+    }
+}
+
+fn run(seed: u64, is_verbose: bool, reach: &mut Reach) {
+    let mut world = World::new(seed, is_verbose);
+    world.run();
+    reach.add(checks::at_end(&world));
+    reach.add(world.network.faults());
+    let closed = world.relay.shared.counters.totals().closed;
+    let reasons = closed.into_iter().filter(|&(reason, _)| reason != CloseReason::Crash);
+    reach.add(reasons.map(|(reason, count)| (reason, count > 0)));
+}
+
+impl Reach {
+    fn add<T: Debug>(&mut self, things: impl IntoIterator<Item = (T, bool)>) {
+        for (thing, has_happened) in things {
+            *self.0.entry(format!("{thing:?}")).or_default() += u64::from(has_happened);
+        }
+    }
+}
+
+fn variable(name: &str) -> Option<u64> {
+    let text = env::var(name).ok().filter(|text| !text.is_empty())?;
+    Some(text.parse().unwrap_or_else(|_| panic!("{name} is {text:?}, and not a number")))
+}

@@ -1,0 +1,77 @@
+//! All that a seed decides before the run: the settings, the network, who comes, and when.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::script::{Scale, Script, pick, span};
+use crate::io::simulated::{Conditions, Host, Odds, Outage};
+use crate::relay::Settings;
+use crate::time::Moment;
+
+#[derive(Debug)]
+pub struct Scenario {
+    pub scale: Scale,
+    pub settings: Settings,
+    pub connections_max: usize,
+    pub conditions: Conditions,
+    /// Each with the moment at which it connects, in order. A server's script is drawn when it is
+    /// dialled, since the relay decides how often that is.
+    pub clients: Vec<(Moment, Script)>,
+    pub drain_at: Option<Moment>,
+}
+
+impl Scenario {
+    pub fn new(rng: &mut Rng) -> Self {
+        let scale = if rng.u8(..8) == 0 { Scale::Bulk } else { Scale::Lines };
+        let conditions = conditions(rng, scale);
+        let millis = Duration::from_millis;
+        let settings = Settings {
+            server_addresses: conditions.hosts.iter().map(|host| host.address).collect(),
+            connect_timeout: millis(pick(rng, [100, 5000])),
+            idle_timeout: (rng.u8(..4) == 0).then(|| millis(pick(rng, [100, 1000, 30_000]))),
+            drain_timeout: millis(pick(rng, [100, 10_000, 10_000])),
+        };
+        let mut arrival = Moment::START;
+        let client_count = rng.usize(1..=if scale == Scale::Bulk { 2 } else { 4 });
+        let clients: Vec<_> = (0..client_count)
+            .map(|tag| {
+                arrival = arrival + if rng.bool() { Duration::ZERO } else { span(rng) };
+                (arrival, Script::client(rng, scale, tag))
+            })
+            .collect();
+        let drain_at = (rng.u8(..3) == 0).then(|| {
+            let (arrival, _) = clients[rng.usize(..client_count)];
+            arrival + if rng.u8(..8) == 0 { Duration::ZERO } else { span(rng) }
+        });
+        let connections_max = pick(rng, [1, 2, 100, 100, 100]);
+        Self { scale, settings, connections_max, conditions, clients, drain_at }
+    }
+}
+
+fn conditions(rng: &mut Rng, scale: Scale) -> Conditions {
+    let (buffer_bytes, socket_bytes) = match scale {
+        Scale::Lines => (pick(rng, [3, 16, 4096]), pick(rng, [4..=40, 20..=400])),
+        Scale::Bulk => (pick(rng, [16 << 10, 64 << 10]), 8000..=80_000),
+    };
+    Conditions {
+        odds: Odds {
+            cut: pick(rng, [0, 20, 70]),
+            delay: pick(rng, [0, 10, 40]),
+            no_descriptor: pick(rng, [0, 0, 0, 30]),
+        },
+        buffer_count: pick(rng, [1, 2, 4, 64]),
+        buffer_bytes,
+        socket_bytes,
+        hosts: (1..=pick(rng, [1, 1, 2, 3])).map(|number| host(rng, number)).collect(),
+    }
+}
+
+fn host(rng: &mut Rng, number: u8) -> Host {
+    let handshake = if rng.u8(..4) == 0 { span(rng) / 8 } else { Duration::ZERO };
+    let outage = (rng.u8(..5) == 0).then(|| {
+        let start = Moment::START + if rng.bool() { Duration::ZERO } else { span(rng) };
+        (start..start + span(rng) * 10, pick(rng, [Outage::Refuses, Outage::Silent]))
+    });
+    Host { address: ([192, 0, 2, number], 8001).into(), handshake, outage }
+}

@@ -1,0 +1,103 @@
+//! One run: the relay between its peers, turn by turn as in a worker, until nothing is left to do.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::checks;
+use super::peer::Peer;
+use super::scenario::Scenario;
+use super::script::Script;
+use crate::io::Driver;
+use crate::io::simulated::Network;
+use crate::relay::{Admission, Relay};
+use crate::time::Moment;
+
+/// Every script is over long before this, in time and in turns.
+const RUN_MAX: Duration = Duration::from_secs(3600);
+const TURNS_MAX: usize = 200_000;
+
+pub struct World {
+    pub scenario: Scenario,
+    pub network: Network,
+    pub relay: Relay,
+    /// Clients and servers, in the order they came.
+    pub peers: Vec<Peer>,
+    clients_started: usize,
+    rng: Rng,
+}
+
+impl World {
+    pub fn new(seed: u64, is_verbose: bool) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        let scenario = Scenario::new(&mut rng);
+        let mut network = Network::new(scenario.conditions.clone(), rng.fork());
+        network.is_verbose = is_verbose;
+        network.log(format_args!("{scenario:?}"));
+        let admission = Arc::new(Admission::new(scenario.connections_max));
+        let relay = Relay::new(scenario.settings.clone(), Arc::default(), admission);
+        Self { scenario, network, relay, peers: Vec::new(), clients_started: 0, rng }
+    }
+
+    pub fn run(&mut self) {
+        let end = Moment::START + RUN_MAX;
+        for _ in 0..TURNS_MAX {
+            let wait = self.next_deadline().unwrap_or(end).since(self.network.now());
+            self.network.turn(wait).expect("a simulated turn cannot fail");
+            if self.network.was_at_rest() {
+                checks::at_rest(self);
+            }
+            if self.network.now() >= end {
+                return;
+            }
+            self.move_peers();
+            self.move_relay();
+        }
+        panic!("it spins: {TURNS_MAX} turns by {:?}", self.network.now());
+    }
+
+    /// A relay that has drained has no socket left, so it does no harm to go on calling it.
+    fn move_relay(&mut self) {
+        let now = self.network.now();
+        while let Some(event) = self.network.next_event() {
+            self.relay.handle_event(&mut self.network, now, event);
+        }
+        if self.scenario.drain_at.is_some_and(|start| start <= now) {
+            self.relay.drain(&mut self.network, now);
+        }
+        self.relay.handle_time(&mut self.network, now);
+    }
+
+    fn move_peers(&mut self) {
+        let now = self.network.now();
+        while let Some((arrival, script)) = self.scenario.clients.get(self.clients_started)
+            && *arrival <= now
+        {
+            self.clients_started += 1;
+            if let Some(endpoint) = self.network.connect_client() {
+                self.network
+                    .log(format_args!("{endpoint:?} is client {}", self.clients_started - 1));
+                self.peers.push(Peer::new(script.clone(), endpoint, self.rng.fork(), now));
+            }
+        }
+        while let Some((address, endpoint)) = self.network.dialled.pop_front() {
+            let script = Script::server(&mut self.rng, self.scenario.scale);
+            self.network.log(format_args!("{endpoint:?} is a server on {address}: {script:?}"));
+            self.peers.push(Peer::new(script, endpoint, self.rng.fork(), now));
+        }
+        for peer in &mut self.peers {
+            if !peer.is_done {
+                peer.act(&mut self.network);
+            }
+        }
+    }
+
+    fn next_deadline(&self) -> Option<Moment> {
+        let relay = self.relay.next_deadline().filter(|_| !self.relay.is_drained());
+        let drain = self.scenario.drain_at.filter(|_| self.network.stopped_accepting.is_none());
+        let arrival = self.scenario.clients.get(self.clients_started).map(|&(arrival, _)| arrival);
+        let peers = self.peers.iter().filter(|peer| !peer.is_done).map(|peer| peer.wakes_at);
+        peers.chain([relay, drain, arrival]).flatten().min()
+    }
+}
