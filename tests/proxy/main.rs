@@ -2,7 +2,10 @@
 // therefore have no inner doc comment.
 
 mod command_line;
+mod crashes;
 mod demo;
+mod engines;
+mod host;
 mod http;
 mod limits;
 mod load;
