@@ -11,6 +11,7 @@ pub mod relay;
 mod retry;
 pub mod startup;
 pub mod stats;
+pub mod text;
 pub mod time;
 pub mod wire;
 pub mod worker;

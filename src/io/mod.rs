@@ -9,6 +9,7 @@ pub mod fake;
 mod listener;
 pub mod net;
 mod outbox;
+pub mod process;
 #[cfg(test)]
 pub mod simulated;
 #[cfg(test)]

@@ -6,7 +6,7 @@
 
 mod capacity;
 pub mod host;
-mod ports;
+pub mod ports;
 
 use std::io;
 use std::sync::Arc;

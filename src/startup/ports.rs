@@ -42,7 +42,7 @@ impl Ports {
 }
 
 /// Opens the first address of `listen` that this host has.
-fn open<T>(listen: &Listen, bind: impl Fn(SocketAddr) -> io::Result<T>) -> io::Result<T> {
+pub fn open<T>(listen: &Listen, bind: impl Fn(SocketAddr) -> io::Result<T>) -> io::Result<T> {
     let is_busy = |error: &io::Error| error.kind() == io::ErrorKind::AddrInUse;
     let is_absent = |error: &io::Error| {
         matches!(Errno::from_io_error(error), Some(Errno::AFNOSUPPORT | Errno::ADDRNOTAVAIL))

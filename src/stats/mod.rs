@@ -13,6 +13,6 @@ mod window;
 pub use aggregator::{Aggregator, ObservedWorker};
 pub use counters::WorkerCounters;
 pub use latency::LatencySummary;
-pub use snapshot::Snapshot;
+pub use snapshot::{Snapshot, three_decimals};
 pub use totals::{CloseReason, Count, Totals};
 pub use window::STEP;

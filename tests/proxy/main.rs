@@ -2,13 +2,11 @@
 // therefore have no inner doc comment.
 
 mod command_line;
-mod crashes;
 mod demo;
-mod engines;
-mod host;
 mod http;
 mod limits;
 mod load;
+mod load_test;
 mod recovery;
 mod relay;
 mod signals;

@@ -12,6 +12,7 @@ use serde::Deserialize;
 
 use super::totals::Totals;
 use super::window::{LONG_WINDOW, Step};
+use crate::text::{NotText, decode_text};
 use crate::time::{Clock, Moment};
 
 /// The largest file that the proxy writes is under a tenth of this.
@@ -39,8 +40,8 @@ pub struct Now {
 pub enum DecodeError {
     #[error("it is larger than {} MiB", FILE_BYTES_MAX >> 20)]
     TooLarge,
-    #[error("it is not UTF-8 or UTF-16 text")]
-    NotText,
+    #[error(transparent)]
+    NotText(#[from] NotText),
     #[error("it has format version {0}, and this release reads only version {current}", current = v1::VERSION)]
     UnknownVersion(u64),
     #[error("{0}")]
@@ -64,8 +65,7 @@ pub fn decode(bytes: &[u8], now: Now) -> Result<History, DecodeError> {
     if bytes.len() as u64 > FILE_BYTES_MAX {
         return Err(DecodeError::TooLarge);
     }
-    let text = text_of(bytes).ok_or(DecodeError::NotText)?;
-    let text = text.trim_start_matches('\u{feff}');
+    let text = &decode_text(bytes)?;
     // The Go proxy leaves its file empty until the first save.
     if text.trim().is_empty() {
         return Ok(History::default());
@@ -93,15 +93,4 @@ impl Now {
         let now = self.since_epoch();
         (since_epoch <= now + CLOCK_SKEW_MAX).then(|| self.moment - now.saturating_sub(since_epoch))
     }
-}
-
-/// Windows editors may save as UTF-16, which a byte-order mark then announces.
-fn text_of(bytes: &[u8]) -> Option<String> {
-    let unit_of = match bytes {
-        [0xff, 0xfe, ..] => u16::from_le_bytes,
-        [0xfe, 0xff, ..] => u16::from_be_bytes,
-        _ => return String::from_utf8(bytes.to_vec()).ok(),
-    };
-    let (pairs, []) = bytes.as_chunks() else { return None };
-    char::decode_utf16(pairs.iter().copied().map(unit_of)).collect::<Result<_, _>>().ok()
 }

@@ -1,6 +1,5 @@
 //! A proxy process, and peers to put on both sides of it.
 
-pub mod host;
 mod http;
 mod peers;
 mod proxy;
@@ -13,7 +12,7 @@ use foo_protocol_proxy::io::{Engine, EngineChoice};
 
 pub use self::http::Response;
 pub use self::peers::{Peer, Server, noise, reply_to};
-pub use self::proxy::{Launch, Process, Proxy, status_field};
+pub use self::proxy::{Exit, Launch, Process, Proxy};
 
 /// How long anything may take before a test fails. No test passes by waiting this out.
 pub const PATIENCE: Duration = Duration::from_secs(60);
@@ -29,15 +28,6 @@ pub fn engine() -> Engine {
         engine
     });
     *ENGINE
-}
-
-/// For a test that is about io_uring alone. If it is true, the test has said that it skipped.
-pub fn lacks_io_uring() -> bool {
-    let is_lacking = engine() != Engine::IoUring;
-    if is_lacking {
-        skip("it is about io_uring");
-    }
-    is_lacking
 }
 
 /// Polls until `attempt` has a result.

@@ -20,6 +20,7 @@ const BINARY: &str = env!("CARGO_BIN_EXE_foo-proxy");
 /// How to start a proxy. Its clones share a working folder, and so a recovery file.
 #[derive(Clone, Debug)]
 pub struct Launch {
+    program: &'static str,
     wrapper: Vec<String>,
     arguments: Vec<String>,
     variables: Vec<(String, String)>,
@@ -29,8 +30,14 @@ pub struct Launch {
 impl Launch {
     pub fn bare() -> Self {
         let folder = Arc::new(tempfile::tempdir().unwrap());
-        Self { wrapper: Vec::new(), arguments: Vec::new(), variables: Vec::new(), folder }
-            .env("FOO_PROXY_ENGINE", engine().name())
+        Self {
+            program: BINARY,
+            wrapper: Vec::new(),
+            arguments: Vec::new(),
+            variables: Vec::new(),
+            folder,
+        }
+        .env("FOO_PROXY_ENGINE", engine().name())
     }
 
     /// On free ports, with two workers.
@@ -39,6 +46,10 @@ impl Launch {
         Self::bare()
             .with(format!("{ports} --forward {}", server.address))
             .env("FOO_PROXY_WORKERS", "2")
+    }
+
+    pub fn of_program(self, program: &'static str) -> Self {
+        Self { program, ..self }
     }
 
     /// A flag overrides the same one given earlier.
@@ -60,12 +71,6 @@ impl Launch {
 
     pub fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
-    }
-
-    /// `None` if there is no such recovery file.
-    pub fn saved_requests(&self, name: &str) -> Option<u64> {
-        let file = fs::read(self.path(name)).ok()?;
-        serde_json::from_slice::<Value>(&file).expect("a whole file")["totals"]["msg_req"].as_u64()
     }
 
     pub fn start(&self) -> Proxy {
@@ -91,21 +96,22 @@ impl Launch {
     }
 
     pub fn spawn(&self) -> Process {
-        self.spawn_onto(Stdio::piped(), Stdio::piped())
-    }
-
-    pub fn spawn_onto(&self, stdout: impl Into<Stdio>, stderr: impl Into<Stdio>) -> Process {
-        let mut words = self.wrapper.iter().map(String::as_str).chain([BINARY]);
+        let mut words = self.wrapper.iter().map(String::as_str).chain([self.program]);
         let mut command = Command::new(words.next().unwrap());
         command.args(words).args(&self.arguments).current_dir(self.folder.path());
         command
             .env_clear()
             .envs(env::var_os("PATH").map(|path| ("PATH", path)))
             .envs(self.variables.clone());
-        let mut child = command.stdin(Stdio::null()).stdout(stdout).stderr(stderr).spawn().unwrap();
+        let mut child = command
+            .stdin(Stdio::null())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
         Process {
-            stdout: Capture::of(child.stdout.take()),
-            stderr: Capture::of(child.stderr.take()),
+            stdout: Capture::of(child.stdout.take().unwrap()),
+            stderr: Capture::of(child.stderr.take().unwrap()),
             child,
             _folder: Arc::clone(&self.folder),
         }
@@ -225,12 +231,6 @@ impl Drop for Process {
     }
 }
 
-/// A number from the `status` in a thread's `/proc` folder. `None` if it has gone, or is no number.
-pub fn status_field(thread: &Path, name: &str) -> Option<usize> {
-    let status = fs::read_to_string(thread.join("status")).ok()?;
-    status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))?.trim().parse().ok()
-}
-
 /// The lines that a stream has carried so far.
 #[derive(Debug)]
 pub struct Capture {
@@ -239,18 +239,16 @@ pub struct Capture {
 }
 
 impl Capture {
-    fn of(stream: Option<impl Read + Send + 'static>) -> Self {
+    fn of(stream: impl Read + Send + 'static) -> Self {
         let text = Arc::<Mutex<String>>::default();
         let sink = Arc::clone(&text);
-        let reader = stream.map(|stream| {
-            thread::spawn(move || {
-                let (mut stream, mut line) = (BufReader::new(stream), String::new());
-                while stream.read_line(&mut line).unwrap() > 0 {
-                    sink.lock().unwrap().push_str(&std::mem::take(&mut line));
-                }
-            })
+        let reader = thread::spawn(move || {
+            let (mut stream, mut line) = (BufReader::new(stream), String::new());
+            while stream.read_line(&mut line).unwrap() > 0 {
+                sink.lock().unwrap().push_str(&std::mem::take(&mut line));
+            }
         });
-        Self { text, reader }
+        Self { text, reader: Some(reader) }
     }
 
     pub fn line_with(&self, wanted: &str) -> Option<String> {

@@ -1,0 +1,106 @@
+//! A histogram of latencies, and its two keys in a result: `latency` and `histogram`.
+
+use std::ops::AddAssign;
+use std::time::Duration;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use foo_protocol_proxy::stats::LatencySummary;
+use hdrhistogram::Histogram;
+use hdrhistogram::serialization::{Deserializer, Serializer, V2DeflateSerializer};
+use serde::{Deserialize, Serialize};
+
+const MICROS_MAX: u64 = u32::MAX as u64;
+const SIGNIFICANT_DIGITS: u8 = 3;
+
+/// In microseconds. All have the same buckets, so sums are exact.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(into = "Written", try_from = "Read")]
+pub struct Latency(Histogram<u64>);
+
+#[derive(Serialize)]
+struct Written {
+    latency: LatencySummary,
+    histogram: String,
+}
+
+#[derive(Deserialize)]
+struct Read {
+    histogram: String,
+}
+
+impl Latency {
+    /// One beyond 71 minutes counts as that.
+    pub fn record(&mut self, latency: Duration) {
+        self.0.saturating_record(latency.as_micros().min(MICROS_MAX.into()) as u64);
+    }
+
+    pub fn summary(&self) -> LatencySummary {
+        LatencySummary::of_histogram(&self.0)
+    }
+
+    /// `None` if there are no samples.
+    pub fn micros_at(&self, quantile: f64) -> Option<u64> {
+        (!self.0.is_empty()).then(|| self.0.value_at_quantile(quantile))
+    }
+}
+
+impl Default for Latency {
+    fn default() -> Self {
+        Self(Histogram::new_with_max(MICROS_MAX, SIGNIFICANT_DIGITS).expect("the bounds are valid"))
+    }
+}
+
+impl AddAssign<&Self> for Latency {
+    fn add_assign(&mut self, other: &Self) {
+        self.0.add(&other.0).expect("they have the same bounds");
+    }
+}
+
+impl From<Latency> for Written {
+    fn from(latency: Latency) -> Self {
+        let mut bytes = Vec::new();
+        // It fails only for a bucket with more than 2^63 samples, and then nothing can read it.
+        let _ = V2DeflateSerializer::new().serialize(&latency.0, &mut bytes);
+        Self { latency: latency.summary(), histogram: BASE64_STANDARD.encode(bytes) }
+    }
+}
+
+impl TryFrom<Read> for Latency {
+    type Error = &'static str;
+
+    fn try_from(Read { histogram }: Read) -> Result<Self, Self::Error> {
+        let bytes = BASE64_STANDARD.decode(histogram).map_err(|_| "`histogram` is not base64")?;
+        let histogram = Deserializer::new().deserialize::<u64, _>(&mut bytes.as_slice());
+        let histogram = histogram.map_err(|_| "`histogram` is damaged")?;
+        match (histogram.low(), histogram.high(), histogram.sigfig()) {
+            (1, MICROS_MAX, SIGNIFICANT_DIGITS) => Ok(Self(histogram)),
+            _ => Err("`histogram` has other buckets than this program's"),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn of(micros: impl IntoIterator<Item = u64>) -> Latency {
+        let mut latency = Latency::default();
+        micros.into_iter().for_each(|micros| latency.record(Duration::from_micros(micros)));
+        latency
+    }
+
+    #[test]
+    fn parts_that_went_through_json_add_up_to_the_whole() {
+        let mut sum = Latency::default();
+        for part in [of(0..50_000), of([]), of(40_000..900_000)] {
+            sum += &serde_json::from_str(&serde_json::to_string(&part).unwrap()).unwrap();
+        }
+        assert_eq!(sum, of((0..50_000).chain(40_000..900_000)));
+    }
+
+    #[test]
+    fn a_latency_beyond_the_range_is_still_a_sample() {
+        let summary = of([u64::MAX]).summary();
+        assert_eq!((summary.count, summary.max_us), (1, Some(MICROS_MAX)));
+    }
+}

@@ -1,0 +1,123 @@
+//! The figures of one span of time.
+
+use std::iter::Sum;
+use std::ops::AddAssign;
+
+use foo_protocol_proxy::stats::three_decimals;
+use serde::{Deserialize, Serialize};
+
+use super::Latency;
+
+/// Replies cross the edges of a step, so a rate that was held still reads a little off.
+const RATE_TOLERANCE: f64 = 0.02;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Measurement {
+    #[serde(flatten)]
+    pub counts: Counts,
+    #[serde(serialize_with = "three_decimals")]
+    pub rate: f64,
+    pub target_rate: Option<f64>,
+    pub duration_s: f64,
+    #[serde(flatten)]
+    pub latency: Latency,
+}
+
+/// Sums saturate, since a file may hold any number.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Counts {
+    /// The sum of the next four.
+    pub sent: u64,
+    pub ack: u64,
+    pub nak: u64,
+    pub timed_out: u64,
+    /// Their connection ended first.
+    pub lost: u64,
+    /// Lines that answer no request.
+    pub wrong: u64,
+    /// Replies to requests that had timed out.
+    pub late: u64,
+    /// Requests of an open loop that no client had room for within the timeout.
+    pub unsent: u64,
+}
+
+impl Measurement {
+    /// The whole of steps that followed each other.
+    pub fn in_sequence(steps: &[Self]) -> Self {
+        let duration_s: f64 = steps.iter().map(|step| step.duration_s).sum();
+        let weight = |step: &Self| step.duration_s / duration_s;
+        let target_rate = steps.iter().map(|step| Some(step.target_rate? * weight(step)));
+        Self {
+            counts: steps.iter().map(|step| step.counts).sum(),
+            rate: steps.iter().fold(0.0, |sum, step| sum + step.rate * weight(step)),
+            target_rate: target_rate.sum::<Option<f64>>().filter(|_| !steps.is_empty()),
+            duration_s,
+            latency: steps.iter().fold(Latency::default(), |mut sum, step| {
+                sum += &step.latency;
+                sum
+            }),
+        }
+    }
+
+    /// Adds what another host measured at the same time.
+    pub fn add_beside(&mut self, other: &Self) {
+        self.counts += other.counts;
+        self.rate += other.rate;
+        self.target_rate = self.target_rate.zip(other.target_rate).map(|(own, other)| own + other);
+        self.duration_s = self.duration_s.max(other.duration_s);
+        self.latency += &other.latency;
+    }
+
+    /// One reply is always forgiven, or a handful of requests could never hold their rate.
+    pub fn missed_its_rate(&self) -> bool {
+        self.target_rate.is_some_and(|target| {
+            self.counts.unsent > 0
+                || self.rate + 1.0 / self.duration_s < target * (1.0 - RATE_TOLERANCE)
+        })
+    }
+
+    pub fn adds_up(&self) -> bool {
+        let Counts { sent, timed_out, lost, .. } = self.counts;
+        let replies = self.counts.replies();
+        Some(sent) == replies.checked_add(timed_out).and_then(|sum| sum.checked_add(lost))
+            && replies == self.latency.summary().count
+            && self.rate >= 0.0
+            && self.duration_s >= 0.0
+    }
+}
+
+impl Counts {
+    pub fn replies(self) -> u64 {
+        self.ack.saturating_add(self.nak)
+    }
+
+    pub fn errors(self) -> u64 {
+        self.timed_out.saturating_add(self.lost).saturating_add(self.wrong)
+    }
+}
+
+impl AddAssign for Counts {
+    fn add_assign(&mut self, other: Self) {
+        let Self { sent, ack, nak, timed_out, lost, wrong, late, unsent } = self;
+        for (count, more) in [
+            (sent, other.sent),
+            (ack, other.ack),
+            (nak, other.nak),
+            (timed_out, other.timed_out),
+            (lost, other.lost),
+            (wrong, other.wrong),
+            (late, other.late),
+            (unsent, other.unsent),
+        ] {
+            *count = count.saturating_add(more);
+        }
+    }
+}
+
+impl Sum for Counts {
+    fn sum<I: Iterator<Item = Self>>(parts: I) -> Self {
+        let mut sum = Self::default();
+        parts.for_each(|part| sum += part);
+        sum
+    }
+}

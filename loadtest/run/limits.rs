@@ -1,0 +1,88 @@
+//! How many clients this host can have, and the addresses that they come from.
+
+use std::fs;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
+use anyhow::{Result, ensure};
+use foo_protocol_proxy::startup::host;
+use rustix::process::Resource;
+
+use crate::flags::RunFlags;
+use crate::report::Grouped;
+
+const PORT_RANGE: &str = "/proc/sys/net/ipv4/ip_local_port_range";
+
+/// The standard streams, signals, `/stats` and `/proc`; and a ring, a waker and a listener.
+const BASE_DESCRIPTORS: usize = 16;
+const DESCRIPTORS_PER_THREAD: usize = 5;
+
+/// The most that a proxy sets aside for itself, but for its workers.
+const PROXY_DESCRIPTORS: usize = 96;
+
+/// A closed connection keeps its port for a second even on loopback, so churn needs many.
+const CHURN_SOURCES: usize = 16;
+
+#[derive(Debug)]
+pub struct Allowance {
+    pub clients: usize,
+    pub sources: Vec<IpAddr>,
+    /// Why there are fewer clients than were asked for.
+    pub shortfall: Option<String>,
+}
+
+impl Allowance {
+    pub fn for_run(flags: &RunFlags, threads: usize, target: SocketAddr) -> Result<Self> {
+        for source in &flags.source {
+            ensure!(
+                source.is_ipv4() == target.is_ipv4(),
+                "--source {source} cannot reach {target}"
+            );
+        }
+        let ports = ephemeral_ports();
+        let sources = match target.ip() {
+            IpAddr::V4(ip) if ip.is_loopback() && flags.source.is_empty() => {
+                on_loopback(flags, ports)
+            }
+            _ => flags.source.clone(),
+        };
+        let descriptors = host::raise_limit(Resource::Nofile);
+        let free = descriptors.saturating_sub(BASE_DESCRIPTORS + DESCRIPTORS_PER_THREAD * threads);
+        // With a proxy of our own, this process holds both ends, and so does the proxy. The proxy
+        // dials from one address.
+        let (by_descriptors, by_ports) = match flags.connect {
+            Some(_) => (free, ports * sources.len().max(1)),
+            None => {
+                let reserved =
+                    PROXY_DESCRIPTORS + DESCRIPTORS_PER_THREAD * host::default_worker_count();
+                (free.saturating_sub(reserved) / 2, ports)
+            }
+        };
+        let clients = flags.clients.min(by_descriptors).min(by_ports);
+        let cause = if by_descriptors <= by_ports {
+            format!("the limit is {descriptors} descriptors; raise `ulimit -n`")
+        } else {
+            let cure = if flags.connect.is_some() { "add --source addresses, or " } else { "" };
+            format!("an address has {ports} local ports; {cure}widen net.ipv4.ip_local_port_range")
+        };
+        ensure!(clients > 0, "no client can connect: {cause}");
+        let shortfall = (clients < flags.clients).then(|| {
+            let [possible, asked] = [clients, flags.clients].map(|count| Grouped(count as u64));
+            format!("only {possible} of {asked} clients were possible: {cause}")
+        });
+        Ok(Self { clients, sources, shortfall })
+    }
+}
+
+/// All of 127/8 is this host's. The kernel's search for a port gets slow once half are taken.
+fn on_loopback(flags: &RunFlags, ports: usize) -> Vec<IpAddr> {
+    let least = if flags.requests_per_connection.is_some() { CHURN_SOURCES } else { 1 };
+    let count = flags.clients.div_ceil(ports.div_ceil(2)).max(least) as u32;
+    let nth = |index| Ipv4Addr::from_bits(Ipv4Addr::LOCALHOST.to_bits() + index).into();
+    if count > 1 { (0..count).map(nth).collect() } else { Vec::new() }
+}
+
+fn ephemeral_ports() -> usize {
+    let range = fs::read_to_string(PORT_RANGE).unwrap_or_default();
+    let ends: Vec<usize> = range.split_whitespace().filter_map(|end| end.parse().ok()).collect();
+    if let [first, last] = ends[..] { last.saturating_sub(first) + 1 } else { u16::MAX.into() }
+}

@@ -1,0 +1,100 @@
+//! The proxy's own counts, from `/stats`.
+
+use std::time::Duration;
+use std::{fmt, thread};
+
+use anyhow::{Context, Result};
+use serde::Deserialize;
+
+use crate::report::{Counts, Grouped};
+
+const TIMEOUT: Duration = Duration::from_secs(5);
+const BODY_BYTES_MAX: u64 = 16 << 20;
+
+/// A proxy may still be relaying for connections of an earlier trial.
+const SETTLE_PAUSE: Duration = Duration::from_millis(20);
+const SETTLE_READINGS_MAX: usize = 50;
+
+/// The Go proxy has these keys too.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+pub struct ProxyCounts {
+    msg_req: u64,
+    msg_ack: u64,
+    msg_nak: u64,
+}
+
+impl ProxyCounts {
+    pub fn fetch(url: &str) -> Result<Self> {
+        let config = ureq::config::Config::builder().timeout_global(Some(TIMEOUT));
+        let agent = config.proxy(None).max_redirects(0).build().new_agent();
+        let read = || -> Result<Self> {
+            let body = agent.get(url).call()?.into_body();
+            let body = body.into_with_config().limit(BODY_BYTES_MAX).read_to_vec()?;
+            Ok(serde_json::from_slice(&body)?)
+        };
+        read().with_context(|| format!("cannot read the proxy's counts at {url}"))
+    }
+
+    /// Waits a little for them to stand still.
+    pub fn fetch_settled(url: &str) -> Result<Self> {
+        let mut counts = Self::fetch(url)?;
+        for _ in 0..SETTLE_READINGS_MAX {
+            thread::sleep(SETTLE_PAUSE);
+            if std::mem::replace(&mut counts, Self::fetch(url)?) == counts {
+                break;
+            }
+        }
+        Ok(counts)
+    }
+
+    pub fn since(self, earlier: Self) -> Self {
+        Self {
+            msg_req: self.msg_req.saturating_sub(earlier.msg_req),
+            msg_ack: self.msg_ack.saturating_sub(earlier.msg_ack),
+            msg_nak: self.msg_nak.saturating_sub(earlier.msg_nak),
+        }
+    }
+
+    /// Exactly, if every request had its reply. A request that had none may have got any part of
+    /// the way, and a wrong line may be of any type, so each widens what is right by one.
+    pub fn agree_with(self, own: Counts) -> bool {
+        let is_near = |counted, seen: u64| (seen..=seen + own.errors()).contains(&counted);
+        is_near(self.msg_req, own.replies())
+            && is_near(self.msg_ack, own.ack)
+            && is_near(self.msg_nak, own.nak)
+    }
+}
+
+impl From<Counts> for ProxyCounts {
+    fn from(own: Counts) -> Self {
+        Self { msg_req: own.sent, msg_ack: own.ack, msg_nak: own.nak }
+    }
+}
+
+impl fmt::Display for ProxyCounts {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        let [req, ack, nak] = [self.msg_req, self.msg_ack, self.msg_nak].map(Grouped);
+        write!(formatter, "{req} REQ, {ack} ACK and {nak} NAK")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_request_without_a_reply_leaves_room_for_doubt() {
+        let clean = Counts { sent: 10, ack: 7, nak: 3, ..Counts::default() };
+        let one_lost = Counts { sent: 11, lost: 1, ..clean };
+        for ([msg_req, msg_ack, msg_nak], expected) in [
+            ([10, 7, 3], [true, true]),
+            ([11, 8, 3], [false, true]),
+            ([10, 8, 2], [false, false]),
+            ([9, 7, 3], [false, false]),
+            ([12, 7, 3], [false, false]),
+        ] {
+            let counted = ProxyCounts { msg_req, msg_ack, msg_nak };
+            assert_eq!([clean, one_lost].map(|own| counted.agree_with(own)), expected, "{counted}");
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! `--find-max-rate`.
+
+use anyhow::Result;
+
+use crate::flags::Thresholds;
+use crate::report::{Attempt, Report};
+
+/// The search ends when the highest rate that held is this close to the lowest that did not.
+const PRECISION: f64 = 0.03;
+const TRIALS_MAX: usize = 16;
+
+/// The first trial is a closed loop, whose throughput is the first rate to try. Returns the report
+/// of the highest rate that held, or else of the last trial.
+///
+/// A timeout only shows that a rate is too high. Any other failure ends the search.
+pub fn highest_rate(
+    thresholds: Thresholds,
+    mut run_trial: impl FnMut(Option<f64>) -> Result<Report>,
+) -> Result<Report> {
+    let latency_only = Thresholds { min_rate: None, ..thresholds };
+    let (mut last, mut best) = (run_trial(None)?, None);
+    let (mut bounds, mut attempts) = (Bounds::default(), Vec::new());
+    let first_guess = last.total.rate;
+    while !ends_search(&last)
+        && attempts.len() < TRIALS_MAX
+        && let Some(rate) = bounds.next_rate(first_guess)
+    {
+        last = run_trial(Some(rate))?;
+        if last.interrupted {
+            break;
+        }
+        let held =
+            last.failures.is_empty() && !last.rate_missed && last.misses(latency_only).is_empty();
+        let p99_us = last.total.latency.micros_at(0.99);
+        attempts.push(Attempt { target_rate: rate, rate: last.total.rate, p99_us, held });
+        bounds.record(rate, held);
+        if held {
+            best = Some(last.clone());
+        }
+    }
+    let interrupted = last.interrupted;
+    let mut report = match best {
+        Some(best) if interrupted || !ends_search(&last) => best,
+        None if !ends_search(&last) => {
+            last.failures.push("no rate held".into());
+            last
+        }
+        _ => last,
+    };
+    (report.search, report.interrupted) = (attempts, interrupted);
+    Ok(report)
+}
+
+fn ends_search(report: &Report) -> bool {
+    let has_timeouts = report.total.counts.timed_out + report.warmup.timed_out > 0;
+    report.interrupted || report.failures.len() > usize::from(has_timeouts)
+}
+
+#[derive(Debug, Default)]
+struct Bounds {
+    highest_held: f64,
+    lowest_missed: Option<f64>,
+}
+
+impl Bounds {
+    /// Rates are whole numbers.
+    fn next_rate(&self, first_guess: f64) -> Option<f64> {
+        let rate = match self.lowest_missed {
+            None => first_guess.max(self.highest_held * 1.5).ceil(),
+            Some(missed) if missed - self.highest_held <= missed * PRECISION => return None,
+            Some(missed) => self.highest_held.midpoint(missed).floor(),
+        };
+        (rate > self.highest_held).then_some(rate)
+    }
+
+    fn record(&mut self, rate: f64, held: bool) {
+        if held {
+            self.highest_held = rate;
+        } else {
+            self.lowest_missed = Some(rate);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_search_closes_in_from_a_guess_on_either_side() {
+        for (capacity, guess) in
+            [(50_000.0, 200_000.0), (50_000.0, 20_000.5), (3.0, 90.0), (0.0, 900.0)]
+        {
+            let (mut bounds, mut trials) = (Bounds::default(), 0);
+            while let Some(rate) = bounds.next_rate(guess) {
+                bounds.record(rate, rate <= capacity);
+                trials += 1;
+            }
+            assert!(trials <= 10, "{trials} trials for {capacity}");
+            assert!((capacity * (1.0 - PRECISION)..=capacity).contains(&bounds.highest_held));
+        }
+    }
+}

@@ -1,0 +1,20 @@
+//! Text files as editors and shells save them.
+
+#[derive(Debug, thiserror::Error)]
+#[error("it is not UTF-8 or UTF-16 text")]
+pub struct NotText;
+
+/// Windows may save as UTF-16, which a byte-order mark then announces. The mark is dropped.
+pub fn decode_text(bytes: &[u8]) -> Result<String, NotText> {
+    let text = match bytes {
+        [0xff, 0xfe, ..] => from_utf16(bytes, u16::from_le_bytes),
+        [0xfe, 0xff, ..] => from_utf16(bytes, u16::from_be_bytes),
+        _ => String::from_utf8(bytes.to_vec()).ok(),
+    };
+    Ok(text.ok_or(NotText)?.trim_start_matches('\u{feff}').to_owned())
+}
+
+fn from_utf16(bytes: &[u8], unit_of: fn([u8; 2]) -> u16) -> Option<String> {
+    let (pairs, []) = bytes.as_chunks() else { return None };
+    char::decode_utf16(pairs.iter().copied().map(unit_of)).collect::<Result<_, _>>().ok()
+}
