@@ -10,6 +10,7 @@ pub struct Moment(i64);
 
 impl Moment {
     pub const START: Self = Self(0);
+    pub const END: Self = Self(i64::MAX);
 
     pub fn from_nanos(nanos: i64) -> Self {
         Self(nanos)

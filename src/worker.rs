@@ -127,7 +127,7 @@ impl DriverJob for Worker<'_> {
                 counters.record_turn(plan.clock.now());
                 let observed = ObservedWorker { cpu, counters: Arc::clone(&counters) };
                 let _ = reporter.send(Ok((observed, footprint)));
-                common.relay_until_drained(&mut driver, &counters);
+                common.relay_until_drained(index, &mut driver, &counters);
             }
             Err(error) => _ = reporter.send(Err(error)),
         }
@@ -135,10 +135,15 @@ impl DriverJob for Worker<'_> {
 }
 
 impl Common {
-    fn relay_until_drained(&self, driver: &mut impl Driver, counters: &Arc<WorkerCounters>) {
+    fn relay_until_drained(
+        &self,
+        index: usize,
+        driver: &mut impl Driver,
+        counters: &Arc<WorkerCounters>,
+    ) {
         let Plan { relay: settings, clock, .. } = &self.plan;
         let mut relay =
-            Relay::new(settings.clone(), Arc::clone(counters), Arc::clone(&self.admission));
+            Relay::new(settings.clone(), index, Arc::clone(counters), Arc::clone(&self.admission));
         let mut now = clock.now();
         while !relay.is_drained() {
             let wait = relay.next_deadline().map_or(WAIT_MAX, |deadline| deadline.since(now));

@@ -80,7 +80,7 @@ impl<'a> Dialler<'a> {
         {
             self.attempts += 1;
             let source = self.attempts.checked_rem(sources.len()).map(|index| sources[index]);
-            let socket = driver.connect(*target, source, client);
+            let socket = driver.connect((*target).into(), source, client);
             self.under_way.push_back(Attempt { client, socket, deadline: now + *timeout });
         }
     }

@@ -1,16 +1,22 @@
 //! Addresses as users write them, and what they mean for listening and for forwarding.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::path::Path;
 use std::str::FromStr;
+use std::sync::Arc;
 use std::{fmt, io};
+
+use crate::io::Location;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Address {
     /// `:8002` or `8002`: all addresses when listening, and this machine when forwarding.
     Port(u16),
     Literal(SocketAddr),
-    /// It is resolved at start. An IPv6 address with a named zone is one too.
+    /// An IPv6 address with a named zone is one too.
     Name(String, u16),
+    /// `unix:PATH`.
+    Unix(Arc<Path>),
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -23,13 +29,30 @@ pub enum ParseError {
     Host,
     #[error("it takes host:port, not a URL")]
     Url,
+    #[error(
+        "a socket's path has 1 to 107 bytes and no control character, as in unix:/run/foo.sock"
+    )]
+    Path,
 }
 
 impl Address {
-    pub fn port(&self) -> u16 {
+    pub fn port(&self) -> Option<u16> {
         match *self {
-            Self::Port(port) | Self::Name(_, port) => port,
-            Self::Literal(address) => address.port(),
+            Self::Port(port) | Self::Name(_, port) => Some(port),
+            Self::Literal(address) => Some(address.port()),
+            Self::Unix(_) => None,
+        }
+    }
+
+    pub fn needs_lookup(&self) -> bool {
+        matches!(self, Self::Name(name, _) if !is_localhost(name))
+    }
+
+    /// Like [`Self::to_connect_to`], for a caller that can use a Unix socket too.
+    pub fn locations(&self) -> io::Result<Vec<Location>> {
+        match self {
+            Self::Unix(path) => Ok(vec![Location::Unix(Arc::clone(path))]),
+            _ => Ok(self.to_connect_to()?.into_iter().map(Location::Tcp).collect()),
         }
     }
 
@@ -50,6 +73,7 @@ impl Address {
     pub fn to_connect_to(&self) -> io::Result<Vec<SocketAddr>> {
         match self {
             Self::Literal(address) => Ok(vec![*address]),
+            Self::Unix(_) => Err(io::Error::other("it is not a TCP address")),
             Self::Name(name, port) if !is_localhost(name) => {
                 let addresses: Vec<_> = (name.as_str(), *port).to_socket_addrs()?.collect();
                 if addresses.is_empty() {
@@ -65,11 +89,12 @@ impl Address {
         }
     }
 
-    /// This port on loopback alone. `None` if the address names any other host.
+    /// This port on loopback alone. `None` if the address names anything else.
     pub fn on_loopback(&self) -> Option<Self> {
         match self {
             Self::Literal(address) => address.ip().is_loopback().then(|| self.clone()),
             Self::Name(name, _) if !is_localhost(name) => None,
+            Self::Unix(_) => None,
             Self::Port(port) | Self::Name(_, port) => Some(Self::loopback(*port)),
         }
     }
@@ -85,6 +110,12 @@ impl FromStr for Address {
     fn from_str(text: &str) -> Result<Self, ParseError> {
         if let Ok(address) = text.parse() {
             return Ok(Self::Literal(address));
+        }
+        // With a port after it, `unix` is a host's name.
+        if let Some(path) = text.strip_prefix("unix:").filter(|rest| rest.parse::<u16>().is_err()) {
+            let fits = Location::Unix(Path::new(path).into()).to_kernel().is_ok();
+            let is_valid = fits && !path.is_empty() && !path.contains(char::is_control);
+            return is_valid.then(|| Self::Unix(Path::new(path).into())).ok_or(ParseError::Path);
         }
         if text.contains("://") {
             return Err(ParseError::Url);
@@ -112,6 +143,7 @@ impl fmt::Display for Address {
             Self::Literal(address) => address.fmt(formatter),
             Self::Name(name, port) if name.contains(':') => write!(formatter, "[{name}]:{port}"),
             Self::Name(name, port) => write!(formatter, "{name}:{port}"),
+            Self::Unix(path) => Location::Unix(Arc::clone(path)).fmt(formatter),
         }
     }
 }
@@ -155,7 +187,8 @@ mod tests {
 
     #[test]
     fn an_address_prints_as_it_was_written() {
-        for text in [":1", "foo_1.example.:2", "[fe80::1%eth0]:3", "[::1]:4"] {
+        for text in [":1", "foo_1.example.:2", "[fe80::1%eth0]:3", "[::1]:4", "unix:/a:1", "unix:5"]
+        {
             assert_eq!(text.parse::<Address>().unwrap().to_string(), text);
         }
     }
@@ -171,6 +204,9 @@ mod tests {
             ("two words:1", ParseError::Host),
             ("[::g]:1", ParseError::Host),
             ("tcp://host:1", ParseError::Url),
+            ("unix:", ParseError::Path),
+            ("unix:a\nb", ParseError::Path),
+            (&format!("unix:{}", "x".repeat(108)), ParseError::Path),
         ] {
             assert_eq!(text.parse::<Address>(), Err(error), "{text}");
         }

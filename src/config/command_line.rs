@@ -61,7 +61,8 @@ fn in_one_line(command: &Command, error: &clap::Error) -> String {
     // Whoever forgot that a variable is set would look for the flag in vain.
     let variable = context(ContextKind::InvalidArg).and_then(|usage| {
         let variable = flag(command, usage.strip_prefix("--")?.split(' ').next()?)?.get_env()?;
-        (env::var_os(variable)? == value.as_str()).then_some(variable)
+        let set = env::var(variable).ok()?;
+        (set == value || set.split(',').any(|item| item == value)).then_some(variable)
     });
     match variable {
         Some(variable) => format!("{}: {line}", variable.display()),

@@ -18,6 +18,7 @@ pub use self::address::Address;
 pub use self::command_line::Refusal;
 use self::flags::Flags;
 use crate::io::{EngineChoice, ZeroCopy};
+use crate::relay::{Policy, PoolPolicy, SERVERS_MAX};
 
 /// Both sockets of so many connections fit the 24 bits that a driver has for a slot, twice over.
 pub const CONNECTIONS_MAX: usize = 4_000_000;
@@ -26,12 +27,13 @@ pub const CONNECTIONS_MAX: usize = 4_000_000;
 pub struct Config {
     pub listen: Listen,
     pub http: Listen,
-    pub server: Server,
+    pub upstream: Upstream,
+    /// The demo's own server takes the place of the upstream's.
+    pub is_demo: bool,
     pub recovery_path: Option<PathBuf>,
     /// `None` leaves it to the host, here and in the next field.
     pub workers: Option<usize>,
     pub connections_max: Option<usize>,
-    pub connect_timeout: Duration,
     pub idle_timeout: Option<Duration>,
     pub drain_timeout: Duration,
     pub engine: EngineChoice,
@@ -45,10 +47,12 @@ pub struct Listen {
     pub may_move: bool,
 }
 
-#[derive(Debug, PartialEq, Eq)]
-pub enum Server {
-    At(Address),
-    Demo,
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Upstream {
+    pub name: String,
+    /// Never empty, and all different.
+    pub servers: Vec<Address>,
+    pub policy: Policy,
 }
 
 impl Config {
@@ -59,14 +63,14 @@ impl Config {
         // Saving there would replace the device with a file.
         let has_recovery = !flags.no_recovery && flags.recovery_path != Path::new("/dev/null");
         let config = Self {
+            upstream: Upstream::from_flags(&flags).map_err(Refusal::Mistake)?,
+            is_demo: flags.demo,
             listen: Listen { address: flags.listen, may_move: false },
             http: Listen { address: flags.http, may_move: false },
-            server: Server::At(flags.forward),
             recovery_path: has_recovery.then_some(flags.recovery_path),
             workers: flags.workers,
             connections_max: flags.max_connections,
-            connect_timeout: flags.connect_timeout,
-            idle_timeout: Some(flags.idle_timeout).filter(|timeout| !timeout.is_zero()),
+            idle_timeout: unless_off(flags.idle_timeout),
             drain_timeout: flags.drain_timeout,
             engine: flags.engine,
             zero_copy: flags.zero_copy,
@@ -79,20 +83,54 @@ impl Config {
             return Err("--demo brings its own server, so it takes no --forward".into());
         }
         let on_loopback = |flag, Listen { address, .. }| {
-            if matches.value_source(flag) == Some(ValueSource::DefaultValue) {
-                return Ok(Listen { address: Address::loopback(address.port()), may_move: true });
-            }
-            match address.on_loopback() {
-                Some(address) => Ok(Listen { address, may_move: false }),
+            let may_move = matches.value_source(flag) == Some(ValueSource::DefaultValue);
+            let port = address.port().filter(|_| may_move);
+            match port.map(Address::loopback).or_else(|| address.on_loopback()) {
+                Some(address) => Ok(Listen { address, may_move }),
                 None => Err(format!("--demo runs on loopback only, and --{flag} is {address}")),
             }
         };
         Ok(Self {
             listen: on_loopback("listen", self.listen)?,
             http: on_loopback("http", self.http)?,
-            server: Server::Demo,
             recovery_path: None,
             ..self
         })
     }
+}
+
+impl Upstream {
+    fn from_flags(flags: &Flags) -> Result<Self, String> {
+        if flags.forward.len() > SERVERS_MAX {
+            return Err(format!("--forward takes at most {SERVERS_MAX} servers"));
+        }
+        if flags.pool_in_order && flags.pool.is_none() {
+            return Err("--pool-in-order needs --pool".into());
+        }
+        let mut servers = Vec::new();
+        for server in &flags.forward {
+            if !servers.contains(server) {
+                servers.push(server.clone());
+            }
+        }
+        let pool = flags.pool.map(|connections_max| PoolPolicy {
+            connections_max,
+            is_in_order: flags.pool_in_order,
+            request_timeout: flags.request_timeout,
+            request_bytes_max: flags.max_line,
+            reply_bytes_max: flags.max_reply,
+        });
+        let policy = Policy {
+            balance: flags.balance,
+            connect_timeout: flags.connect_timeout,
+            health_interval: unless_off(flags.health_interval),
+            resolve_interval: unless_off(flags.resolve_interval),
+            pool,
+        };
+        Ok(Self { name: "default".into(), servers, policy })
+    }
+}
+
+fn unless_off(duration: Duration) -> Option<Duration> {
+    Some(duration).filter(|duration| !duration.is_zero())
 }

@@ -25,6 +25,12 @@ fn go_spells_a_flag_in_four_ways_and_the_last_one_counts() {
 }
 
 #[test]
+fn each_forward_adds_a_server() {
+    let servers = config("-forward :1 --forward :2,unix:x -forward=1").upstream.servers;
+    assert_eq!(Vec::from_iter(servers.iter().map(Address::to_string)), [":1", ":2", "unix:x"]);
+}
+
+#[test]
 fn a_value_may_look_like_a_flag() {
     assert_eq!(config("-recovery-path -listen").recovery_path, Some("-listen".into()));
 }
@@ -77,6 +83,11 @@ fn a_mistake_gets_one_line_that_names_it() {
         ("a\rb", "unexpected argument 'a\u{fffd}b'"),
         ("--idle-timeout 18446744073709551615s1000ms", "too many digits"),
         ("--forward :0", "no server listens on port 0"),
+        ("--forward :1,,:2", "invalid value '' for '--forward <ADDR>'"),
+        ("--http unix:x", "it takes a TCP address"),
+        ("--pool 0", "0 is not in 1..=1024"),
+        ("--pool-in-order", "--pool-in-order needs --pool"),
+        ("--balance random", "[possible values: round-robin, least-connections, source-hash]"),
         ("--workers 0", "0 is not in 1..=1024"),
         ("--max-connections -1", "invalid value '-1'"),
         ("--connect-timeout 0s", "it must be above zero"),

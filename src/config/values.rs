@@ -14,8 +14,15 @@ pub fn one_to(most: u64) -> RangedU64ValueParser<usize> {
 }
 
 pub fn server_address(text: &str) -> Result<Address, String> {
-    match text.parse::<Address>() {
-        Ok(address) if address.port() == 0 => Err("no server listens on port 0".into()),
+    match text.trim().parse::<Address>() {
+        Ok(address) if address.port() == Some(0) => Err("no server listens on port 0".into()),
+        parsed => parsed.map_err(|error| error.to_string()),
+    }
+}
+
+pub fn tcp_address(text: &str) -> Result<Address, String> {
+    match text.parse() {
+        Ok(Address::Unix(_)) => Err("it takes a TCP address, not a Unix socket".into()),
         parsed => parsed.map_err(|error| error.to_string()),
     }
 }

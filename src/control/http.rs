@@ -1,4 +1,4 @@
-//! The read-only HTTP endpoint. It knows only counts, so it can show no payload and no address.
+//! The read-only HTTP endpoint. It knows only counts, so it can show no payload and no client.
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
@@ -59,6 +59,7 @@ fn respond(method: &Method, path: &str, stats: &Stats) -> Response<String> {
     let route = match path {
         "/stats" | "/metrics" => report,
         "/health" | "/status" | "/heartbeat" => health,
+        "/ready" => readiness,
         _ => return json(StatusCode::NOT_FOUND, r#"{"error":"not found; try /stats or /health"}"#),
     };
     if !matches!(*method, Method::GET | Method::HEAD) {
@@ -79,6 +80,16 @@ fn health(stats: &Stats) -> Response<String> {
         json(StatusCode::SERVICE_UNAVAILABLE, r#"{"status":"a worker has stalled"}"#)
     } else {
         json(StatusCode::OK, r#"{"status":"OK!"}"#)
+    }
+}
+
+fn readiness(stats: &Stats) -> Response<String> {
+    if stats.is_draining.get() {
+        json(StatusCode::SERVICE_UNAVAILABLE, r#"{"status":"draining"}"#)
+    } else if !stats.has_usable_server() {
+        json(StatusCode::SERVICE_UNAVAILABLE, r#"{"status":"no server is usable"}"#)
+    } else {
+        health(stats)
     }
 }
 

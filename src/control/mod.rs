@@ -1,13 +1,15 @@
 //! The control thread: it aggregates the stats, serves them, saves them, and answers signals.
 
+mod health_checks;
 mod http;
+mod names;
 mod recovery_file;
 mod runtime;
 mod saver;
 mod signals;
 mod warnings;
 
-use std::cell::{RefCell, RefMut};
+use std::cell::{Cell, RefCell, RefMut};
 use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -18,6 +20,7 @@ use tokio::task::spawn_local;
 use tokio::time::{Interval, MissedTickBehavior};
 use tracing::{info, warn};
 
+pub use self::names::follow_name;
 pub use self::recovery_file::{OpenError, RecoveryFile};
 pub use self::runtime::{Disk, Runtime};
 use self::saver::Saver;
@@ -25,6 +28,7 @@ use self::signals::Request;
 pub use self::signals::Signals;
 pub use self::warnings::Warnings;
 use crate::output::Outlet;
+use crate::relay::Upstream;
 use crate::stats::{self, Aggregator};
 use crate::time::Clock;
 
@@ -34,6 +38,7 @@ const DRAIN_GRACE: Duration = Duration::from_secs(1);
 #[derive(Debug)]
 pub struct Control {
     pub aggregator: Aggregator,
+    pub upstreams: Vec<Arc<Upstream>>,
     pub clock: Clock,
     pub warnings: Warnings,
     /// Non-blocking.
@@ -49,7 +54,13 @@ impl Control {
     /// Runs on a [`Runtime`] until a signal asks it to stop. Only then does it poll `drain_workers`,
     /// and it goes on serving until that is done.
     pub async fn run(mut self, drain_workers: impl Future<Output = ()>) -> io::Result<()> {
-        let stats = Stats { aggregator: Rc::new(RefCell::new(self.aggregator)), clock: self.clock };
+        self.upstreams.iter().for_each(|upstream| health_checks::start(upstream, self.clock));
+        let stats = Stats {
+            aggregator: Rc::new(RefCell::new(self.aggregator)),
+            upstreams: self.upstreams.into(),
+            is_draining: Rc::default(),
+            clock: self.clock,
+        };
         let listener = tokio::net::TcpListener::from_std(self.http_listener)?;
         spawn_local(http::serve(listener, stats.clone(), self.http_connections_max));
         let (stop_aggregating, stop) = oneshot::channel();
@@ -59,6 +70,7 @@ impl Control {
         let saver = saver.map(spawn_local);
 
         answer_until_stop(&mut self.signals, &stats, &self.stdout).await;
+        stats.is_draining.set(true);
         info!("stopping: waiting up to {:?} for the replies that are owed", self.drain_timeout);
         tokio::select! {
             () = drain_workers => {}
@@ -77,10 +89,12 @@ impl Control {
     }
 }
 
-/// The aggregator, as the tasks of this thread share it.
+/// What the tasks of this thread know of the proxy.
 #[derive(Clone)]
 struct Stats {
     aggregator: Rc<RefCell<Aggregator>>,
+    upstreams: Rc<[Arc<Upstream>]>,
+    is_draining: Rc<Cell<bool>>,
     clock: Clock,
 }
 
@@ -93,7 +107,14 @@ impl Stats {
     }
 
     fn json_line(&self) -> String {
-        self.aggregator.borrow_mut().snapshot(self.clock.now()).to_json_line()
+        let now = self.clock.now();
+        let mut snapshot = self.aggregator.borrow_mut().snapshot(now);
+        snapshot.servers.extend(self.upstreams.iter().flat_map(|upstream| upstream.reports(now)));
+        snapshot.to_json_line()
+    }
+
+    fn has_usable_server(&self) -> bool {
+        self.upstreams.iter().any(|upstream| upstream.has_usable_server(self.clock.now()))
     }
 
     fn has_stalled_worker(&self) -> bool {

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tracing::warn;
+use tracing::{info, warn};
 
+use crate::relay::{Server, Upstream};
 use crate::stats::{CloseReason, Count, Totals, WorkerCounters};
 use crate::time::Moment;
 
@@ -14,23 +15,34 @@ const INTERVAL: Duration = Duration::from_secs(10);
 #[derive(Debug)]
 pub struct Warnings {
     workers: Vec<Arc<WorkerCounters>>,
+    /// The names of all the servers.
     server: String,
+    watched: Vec<Watched>,
     connections_max: usize,
     failed_connects: Throttle,
+    unserved_requests: Throttle,
+    order_violations: Throttle,
     refusals: Throttle,
     failed_accepts: Throttle,
     has_told_of_stall: bool,
 }
 
 impl Warnings {
-    pub fn new(workers: Vec<Arc<WorkerCounters>>, server: String, connections_max: usize) -> Self {
+    pub fn new(
+        workers: Vec<Arc<WorkerCounters>>,
+        upstream: &Upstream,
+        connections_max: usize,
+    ) -> Self {
         let throttle = || Throttle { told: vec![0; workers.len()], quiet_until: Moment::START };
         Self {
             failed_connects: throttle(),
+            unserved_requests: throttle(),
+            order_violations: throttle(),
             refusals: throttle(),
             failed_accepts: throttle(),
             workers,
-            server,
+            server: upstream.server_names(),
+            watched: Watched::of(upstream),
             connections_max,
             has_told_of_stall: false,
         }
@@ -38,6 +50,7 @@ impl Warnings {
 
     pub(super) fn check(&mut self, now: Moment, has_stalled_worker: bool) {
         self.tell_counts(now);
+        self.watched.iter_mut().for_each(|server| server.tell_change(now));
         if has_stalled_worker && !self.has_told_of_stall {
             warn!("a worker has stopped making progress");
         }
@@ -60,6 +73,20 @@ impl Warnings {
             warn!(clients_closed = count, "cannot connect to the server {server}: {error}");
         }
 
+        let unserved = totals.iter().map(|totals| totals.counts[Count::RequestsWithoutServer]);
+        if let Some(News { count, worker }) = self.unserved_requests.news(now, unserved) {
+            let (server, error) = (&self.server, self.workers[worker].last_connect_error());
+            warn!(requests_refused = count, "cannot connect to the server {server}: {error}");
+        }
+
+        let violations = totals.iter().map(|totals| totals.counts[Count::OrderViolations]);
+        if let Some(News { count, .. }) = self.order_violations.news(now, violations) {
+            warn!(
+                connections_closed = count,
+                "a server broke --pool-in-order; clients may have got each other's replies"
+            );
+        }
+
         let refusals = totals.iter().map(|totals| totals.closed[CloseReason::ConnectionLimit]);
         if let Some(News { count, .. }) = self.refusals.news(now, refusals) {
             warn!(clients_refused = count, "at the limit of {} connections", self.connections_max);
@@ -72,6 +99,36 @@ impl Warnings {
                 "cannot accept clients: {}",
                 self.workers[worker].last_accept_error()
             );
+        }
+    }
+}
+
+/// A server whose going out and coming back are told.
+#[derive(Debug)]
+struct Watched {
+    server: Arc<Server>,
+    is_told_out: bool,
+    quiet_until: Moment,
+}
+
+impl Watched {
+    /// A lone server that nothing checks is never passed over, so its failed connects say it all.
+    fn of(upstream: &Upstream) -> Vec<Self> {
+        let is_worth_it = upstream.servers.len() > 1 || upstream.policy.health_interval.is_some();
+        let servers = upstream.servers.iter().filter(|_| is_worth_it).cloned();
+        servers
+            .map(|server| Self { server, is_told_out: false, quiet_until: Moment::START })
+            .collect()
+    }
+
+    fn tell_change(&mut self, now: Moment) {
+        let Server { name, health, .. } = &*self.server;
+        if self.is_told_out && health.is_up() {
+            info!("the server {name} is back");
+            self.is_told_out = false;
+        } else if !self.is_told_out && !health.is_up() && now >= self.quiet_until {
+            warn!("the server {name} is out: {}", health.last_error());
+            (self.is_told_out, self.quiet_until) = (true, now + INTERVAL);
         }
     }
 }

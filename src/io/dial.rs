@@ -1,10 +1,10 @@
 //! A connect that has been asked for, and has not ended yet.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 
 use socket2::{SockAddr, Socket};
 
-use super::{Errno, SocketEvent, net};
+use super::{Errno, Location, SocketEvent, net};
 
 #[derive(Debug)]
 pub struct Dial {
@@ -14,8 +14,9 @@ pub struct Dial {
 
 impl Dial {
     /// Boxed, so that the address stays put while the kernel reads it, and an open socket is small.
-    pub fn new(address: SocketAddr, source: Option<IpAddr>) -> Box<Self> {
-        Box::new(Self { address: address.into(), source })
+    pub fn new(address: &Location, source: Option<IpAddr>) -> Box<Self> {
+        let address = address.to_kernel().expect("a path's length is checked when it is parsed");
+        Box::new(Self { address, source })
     }
 
     /// Call it in the next turn, so that clients refused in this one have given their descriptors

@@ -1,10 +1,12 @@
 //! What the relay knows of the network: commands go in, and events come out.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::time::Duration;
 
 pub use rustix::io::Errno;
+
+use super::Location;
 
 /// Names a socket from the moment it is accepted or dialled until it is closed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -103,7 +105,7 @@ pub trait Driver: BufferPool {
     fn adopt(&mut self, socket: SocketId, owner: Owner);
 
     /// The socket has to be closed even if it fails to connect. With no `source`, the kernel picks.
-    fn connect(&mut self, address: SocketAddr, source: Option<IpAddr>, owner: Owner) -> SocketId;
+    fn connect(&mut self, address: Location, source: Option<IpAddr>, owner: Owner) -> SocketId;
 
     fn resume(&mut self, socket: SocketId);
 
@@ -123,6 +125,9 @@ pub trait Driver: BufferPool {
     /// No event follows. If a backlog is lost, the peer gets a reset, so that it cannot take a
     /// stream that was cut for a whole one.
     fn close(&mut self, socket: SocketId);
+
+    /// `None` for a Unix socket, or one that is already gone.
+    fn peer_ip(&self, socket: SocketId) -> Option<IpAddr>;
 
     /// How many bytes have reached this host and are yet to be received.
     fn unread(&self, socket: SocketId) -> usize;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use slab::Slab;
 
-use super::{BufferPool, Chunk, Driver, Event, Owner, SocketId};
+use super::{BufferPool, Chunk, Driver, Event, Location, Owner, SocketId};
 
 #[derive(Debug, Default)]
 pub struct FakePool(Slab<Vec<u8>>);
@@ -45,6 +45,7 @@ pub struct FakeDriver {
 pub struct FakeSocket {
     pub owner: Owner,
     pub dialled: Option<SocketAddr>,
+    pub peer_ip: Option<IpAddr>,
     pub is_read: bool,
     pub is_shut_down: bool,
     pub is_closed: bool,
@@ -100,10 +101,10 @@ impl Driver for FakeDriver {
         self.open(socket).owner = owner;
     }
 
-    fn connect(&mut self, address: SocketAddr, _: Option<IpAddr>, owner: Owner) -> SocketId {
+    fn connect(&mut self, address: Location, _: Option<IpAddr>, owner: Owner) -> SocketId {
         let socket = self.new_socket();
         self.adopt(socket, owner);
-        self.open(socket).dialled = Some(address);
+        self.open(socket).dialled = address.as_tcp();
         socket
     }
 
@@ -136,6 +137,10 @@ impl Driver for FakeDriver {
 
     fn close(&mut self, socket: SocketId) {
         self.open(socket).is_closed = true;
+    }
+
+    fn peer_ip(&self, socket: SocketId) -> Option<IpAddr> {
+        self.sockets[socket.index()].peer_ip
     }
 
     fn unread(&self, socket: SocketId) -> usize {

@@ -7,6 +7,7 @@ mod epoll;
 #[cfg(test)]
 pub mod fake;
 mod listener;
+mod location;
 pub mod net;
 mod outbox;
 pub mod process;
@@ -21,5 +22,6 @@ pub use driver::{BufferPool, Chunk, Driver, Errno, Event, Owner, SocketEvent, So
 pub use engine::{
     DriverJob, DriverOptions, Engine, EngineChoice, Fallback, KernelDriver, SetupError,
 };
+pub use location::Location;
 pub use uring::Footprint;
 pub use waker::Waker;

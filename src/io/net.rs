@@ -1,8 +1,9 @@
-//! TCP sockets: how they are set up, and what the kernel can tell about them. Nothing here blocks.
+//! Sockets: how they are set up, and what the kernel can tell about them. Nothing here blocks.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::AsRawFd;
+use std::path::Path;
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -44,11 +45,18 @@ pub fn listen_in_group(address: SocketAddr, count: usize) -> io::Result<Vec<Sock
     Ok(group)
 }
 
+pub fn listen_on_path(path: &Path) -> io::Result<Socket> {
+    bind(Socket::new(Domain::UNIX, Type::STREAM, None)?, SockAddr::unix(path)?)
+}
+
 pub fn local_address(socket: &Socket) -> io::Result<SocketAddr> {
     socket.local_addr()?.as_socket().ok_or_else(|| io::ErrorKind::Unsupported.into())
 }
 
 pub(super) fn dialling_socket(domain: Domain, source: Option<IpAddr>) -> io::Result<Socket> {
+    if domain == Domain::UNIX {
+        return Socket::new(domain, Type::STREAM, None);
+    }
     let socket = tcp_socket(domain)?;
     if let Some(source) = source {
         leave_port_to_connect(&socket);
@@ -92,11 +100,17 @@ pub(super) fn errno_of(error: io::Error) -> Errno {
     Errno::from_io_error(&error).unwrap_or(Errno::IO)
 }
 
-pub(super) fn is_peer_on_another_host(socket: &Socket) -> bool {
-    let ip_of =
-        |address: io::Result<SockAddr>| Some(address.ok()?.as_socket()?.ip().to_canonical());
+pub(super) fn peer_ip(socket: &Socket) -> Option<IpAddr> {
     ip_of(socket.peer_addr())
+}
+
+pub(super) fn is_peer_on_another_host(socket: &Socket) -> bool {
+    peer_ip(socket)
         .is_some_and(|peer| !peer.is_loopback() && Some(peer) != ip_of(socket.local_addr()))
+}
+
+fn ip_of(address: io::Result<SockAddr>) -> Option<IpAddr> {
+    Some(address.ok()?.as_socket()?.ip().to_canonical())
 }
 
 /// Leaves the error in place, unlike `SO_ERROR`, so that a receive still reports it.
@@ -127,7 +141,7 @@ fn listener_for(address: SocketAddr) -> io::Result<Socket> {
     Ok(socket)
 }
 
-fn bind(socket: Socket, address: SocketAddr) -> io::Result<Socket> {
+fn bind(socket: Socket, address: impl Into<SockAddr>) -> io::Result<Socket> {
     socket.bind(&address.into())?;
     socket.listen(BACKLOG)?;
     Ok(socket)

@@ -1,122 +1,99 @@
-//! Waits for a connection to the server, trying its addresses in turn.
+//! Waits for a connection of the client's own, trying the upstream's servers in turn.
 //!
 //! The client is not read meanwhile. What it sends waits in the kernel, and needs no buffer.
 
-use std::time::Duration;
+use std::sync::Arc;
 
 use super::connection::{Context, Next, Phase, Side};
+use super::dial::{Dial, Dialled};
 use super::relaying::Relaying;
+use super::upstream::{Lease, Search, Upstream};
 use crate::io::{Driver, Errno, SocketEvent, SocketId};
 use crate::stats::CloseReason;
 use crate::time::Moment;
 
-/// A burst of clients can hold every descriptor for the turn that it takes to refuse them.
-const DESCRIPTOR_WAIT: Duration = Duration::from_millis(10);
-
 #[derive(Debug)]
 pub struct Connecting {
     client: SocketId,
-    attempt: Attempt,
-    give_up_at: Moment,
-    /// The first address is the likeliest, so its failure is the one to report.
-    first_failure: Option<Errno>,
+    upstream: Arc<Upstream>,
+    search: Search,
+    candidate: Candidate,
 }
 
+/// The server that is being tried.
 #[derive(Debug)]
-struct Attempt {
-    server: SocketId,
-    address: usize,
-    /// This one included.
-    addresses_left: usize,
-    deadline: Moment,
-    /// It never reached the network, and is made again at the deadline.
-    lacked_descriptor: bool,
+struct Candidate {
+    server: usize,
+    lease: Lease,
+    dial: Dial,
 }
 
 impl Connecting {
-    pub fn start(cx: &mut Context<impl Driver>, client: SocketId) -> Self {
-        cx.driver.adopt(client, cx.owner(Side::Client));
-        let give_up_at = cx.now + cx.shared.settings.connect_timeout;
-        let addresses = cx.shared.settings.server_addresses.len();
-        let attempt = Attempt::start(cx, cx.shared.preferred_address, addresses, give_up_at);
-        Self { client, attempt, give_up_at, first_failure: None }
+    pub fn start(
+        cx: &mut Context<impl Driver>,
+        client: SocketId,
+        upstream: Arc<Upstream>,
+        mut search: Search,
+    ) -> Self {
+        let candidate = Candidate::next(cx, &upstream, &mut search).expect("nothing has failed");
+        Self { client, upstream, search, candidate }
     }
 
     pub fn handle_event(&mut self, cx: &mut Context<impl Driver>, event: SocketEvent) -> Next {
-        match event {
-            SocketEvent::Connected => {
-                cx.shared.preferred_address = self.attempt.address;
-                Next::Enter(Phase::Relaying(Relaying::start(cx, self.client, self.attempt.server)))
-            }
-            SocketEvent::ConnectFailed(Errno::MFILE | Errno::NFILE)
-                if cx.now + DESCRIPTOR_WAIT < self.give_up_at =>
-            {
-                self.attempt.lacked_descriptor = true;
-                self.attempt.deadline = cx.now + DESCRIPTOR_WAIT;
-                Next::Stay
-            }
-            SocketEvent::ConnectFailed(errno) => self.try_next_address(cx, errno),
-            other => unreachable!("{other:?} on a socket that was never resumed or sent to"),
-        }
+        let dialled = self.candidate.dial.handle_event(cx.driver, cx.now, event);
+        dialled.map_or(Next::Stay, |dialled| self.conclude(cx, dialled))
     }
 
     pub fn handle_time(&mut self, cx: &mut Context<impl Driver>) -> Next {
-        if cx.now < self.deadline() {
-            Next::Stay
-        } else if self.attempt.lacked_descriptor {
-            self.dial_again(cx, 0)
-        } else {
-            self.try_next_address(cx, Errno::TIMEDOUT)
-        }
+        let dialled = self.candidate.dial.handle_time(cx.driver, cx.now);
+        dialled.map_or(Next::Stay, |dialled| self.conclude(cx, dialled))
     }
 
     pub fn deadline(&self) -> Moment {
-        self.attempt.deadline
+        self.candidate.dial.deadline()
     }
 
     pub fn close(&self, cx: &mut Context<impl Driver>, reason: CloseReason) -> Next {
-        cx.driver.close(self.attempt.server);
+        self.candidate.dial.abandon(cx.driver);
         cx.driver.close(self.client);
         Next::Closed(reason)
     }
 
-    fn try_next_address(&mut self, cx: &mut Context<impl Driver>, failure: Errno) -> Next {
-        let failure = *self.first_failure.get_or_insert(failure);
-        if self.attempt.addresses_left > 1 && cx.now < self.give_up_at {
-            return self.dial_again(cx, 1);
-        }
-        cx.counters().record_connect_error(failure.raw_os_error());
-        match failure {
-            Errno::TIMEDOUT => self.close(cx, CloseReason::ConnectTimeout),
-            _ => self.close(cx, CloseReason::ConnectFailed),
+    fn conclude(&mut self, cx: &mut Context<impl Driver>, dialled: Dialled) -> Next {
+        match dialled {
+            Ok(server) => {
+                let lease = self.candidate.lease.clone();
+                Next::Enter(Phase::Relaying(Relaying::start(cx, self.client, server, lease)))
+            }
+            Err(failure) => self.try_next_server(cx, failure),
         }
     }
 
-    /// Replaces the attempt with one that is `skip` addresses further on.
-    fn dial_again(&mut self, cx: &mut Context<impl Driver>, skip: usize) -> Next {
-        let Attempt { server, address, addresses_left, .. } = self.attempt;
-        cx.driver.close(server);
-        self.attempt = Attempt::start(cx, address + skip, addresses_left - skip, self.give_up_at);
-        Next::Stay
+    fn try_next_server(&mut self, cx: &mut Context<impl Driver>, failure: Errno) -> Next {
+        self.search.rule_out(self.candidate.server);
+        if let Some(candidate) = Candidate::next(cx, &self.upstream, &mut self.search) {
+            self.candidate = candidate;
+            return Next::Stay;
+        }
+        cx.counters().record_connect_error(failure.raw_os_error());
+        cx.driver.close(self.client);
+        Next::Closed(match failure {
+            Errno::TIMEDOUT => CloseReason::ConnectTimeout,
+            _ => CloseReason::ConnectFailed,
+        })
     }
 }
 
-impl Attempt {
-    /// It gets an even share of the time left, so a silent address cannot hide the others.
-    fn start(
+impl Candidate {
+    fn next(
         cx: &mut Context<impl Driver>,
-        address: usize,
-        addresses_left: usize,
-        give_up_at: Moment,
-    ) -> Self {
-        let addresses = &cx.shared.settings.server_addresses;
-        let address = address % addresses.len();
-        Self {
-            server: cx.driver.connect(addresses[address], None, cx.owner(Side::Server)),
-            address,
-            addresses_left,
-            deadline: cx.now + give_up_at.since(cx.now) / addresses_left as u32,
-            lacked_descriptor: false,
-        }
+        upstream: &Upstream,
+        search: &mut Search,
+    ) -> Option<Self> {
+        let index = search.next(upstream, cx.now)?;
+        let (server, timeout) = (&upstream.servers[index], upstream.policy.connect_timeout);
+        let (worker, owner) = (cx.shared.worker, cx.owner(Side::Server));
+        let dial = Dial::start(cx.driver, cx.now, server, timeout, worker, owner);
+        Some(Self { server: index, lease: server.lease(worker), dial })
     }
 }

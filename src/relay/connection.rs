@@ -1,20 +1,25 @@
 //! The phases of a connection, and the terms that they share.
 //!
 //! ```text
-//! accepted ─► Connecting ─► Relaying ─► Closing ─► closed
+//! accepted ─► hand_over ─┬─► Connecting ─► Relaying ─┬─► Closing ─► closed
+//!                        └─► Pooled ─────────────────┘
 //! ```
 //!
 //! Any phase may also go straight to closed.
 
+use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use enum_map::Enum;
 
 use super::closing::Closing;
 use super::connecting::Connecting;
+use super::pool::Pooled;
 use super::relaying::Relaying;
-use super::{Settings, Shared};
-use crate::io::{Driver, Owner, SocketEvent};
+use super::upstream::{Balance, Search};
+use super::{Destination, Settings, Shared};
+use crate::io::{Driver, Owner, SocketEvent, SocketId};
 use crate::stats::{CloseReason, WorkerCounters};
 use crate::time::Moment;
 
@@ -66,6 +71,7 @@ impl<D> Context<'_, D> {
 pub enum Phase {
     Connecting(Connecting),
     Relaying(Relaying),
+    Pooled(Pooled),
     Closing(Closing),
 }
 
@@ -78,6 +84,23 @@ pub enum Next {
 }
 
 impl Phase {
+    /// Gives an adopted client to the upstream with this index. `source` finds the client's address,
+    /// which may cost a system call.
+    pub fn hand_over<D: Driver>(
+        cx: &mut Context<D>,
+        client: SocketId,
+        upstream: usize,
+        source: impl FnOnce(&D) -> Option<IpAddr>,
+    ) -> Self {
+        let Destination { upstream, pool } = &cx.shared.destinations[upstream];
+        let is_hashed = upstream.policy.balance == Balance::SourceHash;
+        let search = Search::new(if is_hashed { source(cx.driver) } else { None });
+        match *pool {
+            Some(pool) => Self::Pooled(Pooled::start(cx, client, pool, search)),
+            None => Self::Connecting(Connecting::start(cx, client, Arc::clone(upstream), search)),
+        }
+    }
+
     #[inline]
     pub fn handle_event(
         &mut self,
@@ -88,6 +111,7 @@ impl Phase {
         match self {
             Self::Connecting(phase) => phase.handle_event(cx, event),
             Self::Relaying(phase) => phase.handle_event(cx, side, event),
+            Self::Pooled(phase) => phase.handle_event(cx, event),
             Self::Closing(phase) => phase.handle_event(cx, event),
         }
     }
@@ -97,6 +121,7 @@ impl Phase {
         match self {
             Self::Connecting(phase) => phase.handle_time(cx),
             Self::Relaying(phase) => phase.handle_time(cx),
+            Self::Pooled(phase) => phase.handle_time(cx),
             Self::Closing(phase) => phase.handle_time(cx),
         }
     }
@@ -106,6 +131,7 @@ impl Phase {
         match self {
             Self::Connecting(phase) => Some(phase.deadline()),
             Self::Relaying(phase) => phase.deadline(settings),
+            Self::Pooled(phase) => phase.deadline(settings),
             Self::Closing(phase) => Some(phase.deadline()),
         }
     }
@@ -114,6 +140,7 @@ impl Phase {
     pub fn drain(&mut self, cx: &mut Context<impl Driver>) -> Next {
         match self {
             Self::Relaying(phase) => phase.drain(cx),
+            Self::Pooled(phase) => phase.drain(cx),
             Self::Connecting(_) | Self::Closing(_) => Next::Stay,
         }
     }
@@ -122,6 +149,7 @@ impl Phase {
         match self {
             Self::Connecting(phase) => phase.close(cx, reason),
             Self::Relaying(phase) => phase.close(cx, reason),
+            Self::Pooled(phase) => phase.close(cx, reason),
             Self::Closing(phase) => phase.close(cx, reason),
         }
     }

@@ -1,6 +1,9 @@
-//! One of a relayed connection's two sockets. It is read and written independently.
+//! One of a connection's sockets. It is read and written independently.
 
 use crate::io::{Driver, SocketId};
+
+/// While more than this waits to be sent to a socket, its source is held up.
+pub const BACKLOG_BYTES_MAX: usize = 128 << 10;
 
 #[derive(Clone, Copy, Debug)]
 pub struct End {

@@ -6,12 +6,14 @@ use memchr::memchr;
 
 use super::connection::Side;
 use super::pending::Pending;
-use crate::stats::{Count, WorkerCounters};
+use super::upstream::Lease;
+use crate::stats::{Count, ServerCount, ServerCounters, WorkerCounters};
 use crate::time::Moment;
 use crate::wire::{Kind, Line, Scanner};
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Exchange {
+    server: Lease,
     scanners: EnumMap<Side, Scanner>,
     ledger: Ledger,
     /// While draining: how many more bytes are taken from the client, to the end of a message.
@@ -28,6 +30,10 @@ struct Ledger {
 }
 
 impl Exchange {
+    pub fn new(server: Lease) -> Self {
+        Self { server, scanners: EnumMap::default(), ledger: Ledger::default(), intake_left: None }
+    }
+
     /// Counts `bytes`, and returns how many of them to pass on: all, except while draining.
     #[inline]
     pub fn take(
@@ -59,7 +65,9 @@ impl Exchange {
     }
 
     /// Counts what the end of the connection leaves unfinished.
-    pub fn finish(&mut self, counters: &WorkerCounters) {
+    pub fn finish(&mut self, counters: &WorkerCounters, has_lost_server: bool) {
+        self.server.add(ServerCount::ConnectionsLost, has_lost_server.into());
+        self.server.add(ServerCount::ConnectionsClosed, 1);
         self.end_stream(Side::Client, counters);
         self.end_stream(Side::Server, counters);
         counters.add(Count::UntimedRequests, std::mem::take(&mut self.ledger.pending).len());
@@ -93,7 +101,7 @@ impl Exchange {
         };
         counters.add(byte_count, bytes.len() as u64);
         self.scanners[from].scan(bytes, |line| {
-            counters.add(count_of(line), 1);
+            count_line(line, counters, &self.server);
             self.ledger.record(from, line, now, counters);
         });
     }
@@ -127,8 +135,20 @@ impl Ledger {
     }
 }
 
+/// For a line that went to a server, or came from one.
 #[inline]
-fn count_of(line: Line) -> Count {
+pub fn count_line(line: Line, counters: &WorkerCounters, server: &ServerCounters) {
+    counters.add(count_of(line), 1);
+    match line {
+        Line::Message { kind: Kind::Req, .. } => server.add(ServerCount::Requests, 1),
+        Line::Message { kind: Kind::Ack, .. } => server.add(ServerCount::Acks, 1),
+        Line::Message { kind: Kind::Nak, .. } => server.add(ServerCount::Naks, 1),
+        Line::Invalid => {}
+    }
+}
+
+#[inline]
+pub fn count_of(line: Line) -> Count {
     match line {
         Line::Message { kind: Kind::Req, .. } => Count::Requests,
         Line::Message { kind: Kind::Ack, .. } => Count::Acks,

@@ -1,38 +1,42 @@
 //! What happens to a connection. Nothing here touches a socket, a clock or a thread: events and the
 //! time come in as arguments, and commands go out through a [`Driver`].
 
+mod activity;
 mod admission;
 mod closing;
 mod connecting;
 mod connection;
+mod dial;
 mod end;
 mod exchange;
 mod pending;
+mod pool;
 mod relaying;
 #[cfg(test)]
 mod simulation;
 #[cfg(test)]
 mod tests;
+mod upstream;
 
 use std::collections::BTreeSet;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use slab::Slab;
 
 pub use self::admission::Admission;
-use self::connecting::Connecting;
 use self::connection::{Context, Next, Phase, Side};
+pub use self::pool::LINKS_MAX;
+use self::pool::{LinkLabel, Pool};
+pub use self::upstream::{Balance, Policy, PoolPolicy, SERVERS_MAX, Server, Upstream};
 use crate::io::{Driver, Event, SocketEvent, SocketId};
 use crate::stats::{CloseReason, Count, WorkerCounters};
 use crate::time::Moment;
 
 #[derive(Clone, Debug)]
 pub struct Settings {
-    /// Every address of the server. Never empty.
-    pub server_addresses: Vec<SocketAddr>,
-    pub connect_timeout: Duration,
+    /// Never empty.
+    pub upstreams: Vec<Arc<Upstream>>,
     pub idle_timeout: Option<Duration>,
     pub drain_timeout: Duration,
 }
@@ -53,9 +57,19 @@ pub struct Relay {
 struct Shared {
     settings: Settings,
     counters: Arc<WorkerCounters>,
-    /// The server address that answered last, which is the first to try.
-    preferred_address: usize,
+    /// This worker's index.
+    worker: usize,
+    /// One for each upstream. Only the hand-over looks here: a connection keeps what it was given.
+    destinations: Vec<Destination>,
+    pools: Slab<Pool>,
     drain_deadline: Option<Moment>,
+}
+
+#[derive(Debug)]
+struct Destination {
+    upstream: Arc<Upstream>,
+    /// `None` if each client gets a connection of its own.
+    pool: Option<usize>,
 }
 
 #[derive(Debug)]
@@ -67,11 +81,28 @@ struct Connection {
 impl Relay {
     pub fn new(
         settings: Settings,
+        worker: usize,
         counters: Arc<WorkerCounters>,
         admission: Arc<Admission>,
     ) -> Self {
+        let mut pools = Slab::new();
+        let destinations = settings.upstreams.iter().map(|upstream| {
+            let pool = upstream.policy.pool.map(|policy| {
+                let (upstream, counters) = (Arc::clone(upstream), Arc::clone(&counters));
+                pools.insert(Pool::new(pools.vacant_key(), upstream, policy, worker, counters))
+            });
+            Destination { upstream: Arc::clone(upstream), pool }
+        });
+        let destinations = destinations.collect();
         Self {
-            shared: Shared { settings, counters, preferred_address: 0, drain_deadline: None },
+            shared: Shared {
+                settings,
+                counters,
+                worker,
+                destinations,
+                pools,
+                drain_deadline: None,
+            },
             admission,
             connections: Slab::new(),
             timers: BTreeSet::new(),
@@ -85,6 +116,9 @@ impl Relay {
                 if let SocketEvent::Sent { zero_copy: true, .. } = event {
                     self.shared.counters.add(Count::ZeroCopySends, 1);
                 }
+                if let Some(link) = LinkLabel::of_owner(owner) {
+                    return self.shared.pools[link.pool].handle_event(driver, now, link, event);
+                }
                 let (key, side) = Side::of_owner(owner);
                 self.step(driver, now, key, |phase, cx| phase.handle_event(cx, side, event));
             }
@@ -95,7 +129,9 @@ impl Relay {
         }
     }
 
+    /// Ends a turn. Call it after each one, however little time has passed.
     pub fn handle_time(&mut self, driver: &mut impl Driver, now: Moment) {
+        self.shared.pools.iter_mut().for_each(|(_, pool)| pool.handle_time(driver, now));
         while let Some(&(due, key)) = self.timers.first()
             && due <= now
         {
@@ -108,12 +144,23 @@ impl Relay {
                 self.step(driver, now, key, |phase, cx| phase.abort(cx, CloseReason::DrainTimeout));
             }
         }
+        while let Some(key) = self.shared.pools.iter_mut().find_map(|(_, pool)| pool.next_woken()) {
+            self.step(driver, now, key, Phase::handle_time);
+        }
+        let is_drained = self.is_drained();
+        for (_, pool) in &mut self.shared.pools {
+            pool.end_turn();
+            if is_drained {
+                pool.close_links(driver);
+            }
+        }
     }
 
     /// When [`Self::handle_time`] next has something to do.
     pub fn next_deadline(&self) -> Option<Moment> {
         let timer = self.timers.first().map(|&(due, _)| due);
-        timer.into_iter().chain(self.shared.drain_deadline).min()
+        let pools = self.shared.pools.iter().filter_map(|(_, pool)| pool.deadline());
+        pools.chain(timer).chain(self.shared.drain_deadline).min()
     }
 
     /// Stops accepting, and closes each connection once it is owed nothing. Call it after each
@@ -121,10 +168,11 @@ impl Relay {
     pub fn drain(&mut self, driver: &mut impl Driver, now: Moment) {
         if self.shared.drain_deadline.is_none() && !driver.is_behind() {
             self.shared.drain_deadline = Some(now + self.shared.settings.drain_timeout);
+            let open = self.keys();
             for client in driver.stop_accepting() {
                 self.handle_accepted(driver, now, client);
             }
-            for key in self.keys() {
+            for key in open {
                 self.step(driver, now, key, Phase::drain);
             }
         }
@@ -143,9 +191,13 @@ impl Relay {
         }
         let key = self.connections.vacant_key();
         let mut cx = Context { driver, shared: &mut self.shared, now, key };
-        let phase = Phase::Connecting(Connecting::start(&mut cx, client));
+        cx.driver.adopt(client, cx.owner(Side::Client));
+        let phase = Phase::hand_over(&mut cx, client, 0, |driver| driver.peer_ip(client));
         self.connections.insert(Connection { phase, timer: None });
         self.set_timer(key);
+        if self.shared.drain_deadline.is_some() {
+            self.step(driver, now, key, Phase::drain);
+        }
     }
 
     /// Lets one connection act, and keeps the table and the timers in step with the outcome.

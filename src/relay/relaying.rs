@@ -5,21 +5,15 @@ use std::time::Duration;
 use enum_map::{EnumMap, enum_map};
 
 use super::Settings;
+use super::activity::Activity;
 use super::closing::Closing;
 use super::connection::{Context, LINGER, Next, Phase, Side};
-use super::end::{End, Input, Output};
+use super::end::{BACKLOG_BYTES_MAX, End, Input, Output};
 use super::exchange::Exchange;
+use super::upstream::Lease;
 use crate::io::{Chunk, Driver, SocketEvent, SocketId};
 use crate::stats::CloseReason;
 use crate::time::Moment;
-
-/// A side is paused while the other has more than this to take, until half of it is gone.
-pub const BACKLOG_BYTES_MAX: usize = 128 << 10;
-
-/// A connection that has been quiet this long is probed for what no event tells. A short idle
-/// timeout shortens it, down to the minimum.
-const PROBE_AFTER: Duration = Duration::from_secs(2);
-const PROBE_AFTER_MIN: Duration = Duration::from_millis(1);
 
 #[derive(Debug)]
 pub struct Relaying {
@@ -27,24 +21,22 @@ pub struct Relaying {
     exchange: Exchange,
     /// The first error, or else the first side to end its stream.
     reason: Option<CloseReason>,
-    /// When a byte last moved toward a peer.
-    progress_at: Moment,
-    /// `None` if something has happened since.
-    probed_at: Option<Moment>,
-    /// What both sockets had yet to deliver at the last probe.
-    undelivered: usize,
+    activity: Activity,
 }
 
 impl Relaying {
-    pub fn start(cx: &mut Context<impl Driver>, client: SocketId, server: SocketId) -> Self {
+    pub fn start(
+        cx: &mut Context<impl Driver>,
+        client: SocketId,
+        server: SocketId,
+        lease: Lease,
+    ) -> Self {
         let sockets = enum_map! { Side::Client => client, Side::Server => server };
         Self {
             ends: sockets.map(|_, socket| End::open(cx.driver, socket)),
-            exchange: Exchange::default(),
+            exchange: Exchange::new(lease),
             reason: None,
-            progress_at: cx.now,
-            probed_at: None,
-            undelivered: 0,
+            activity: Activity::new(cx.now),
         }
     }
 
@@ -58,7 +50,7 @@ impl Relaying {
         match event {
             SocketEvent::Received(chunk) => self.forward(cx, side, chunk),
             SocketEvent::Sent { backlog, .. } => {
-                self.note_progress(cx.now);
+                self.activity.note_progress(cx.now);
                 self.ends[side].backlog = backlog;
                 if backlog <= BACKLOG_BYTES_MAX / 2 {
                     self.ends[side.other()].resume(cx.driver);
@@ -86,7 +78,7 @@ impl Relaying {
             return Next::Stay;
         }
         self.probe(cx);
-        if self.patience(&cx.shared.settings).is_some_and(|limit| now >= self.progress_at + limit) {
+        if self.activity.has_run_out(now, self.patience(&cx.shared.settings)) {
             return self.close(cx, self.error().unwrap_or(CloseReason::IdleTimeout));
         }
         self.settle(cx)
@@ -94,13 +86,8 @@ impl Relaying {
 
     #[inline]
     pub fn deadline(&self, settings: &Settings) -> Option<Moment> {
-        let patience = self.patience(settings);
-        let interval = patience
-            .map_or(PROBE_AFTER, |patience| PROBE_AFTER.min(patience / 2).max(PROBE_AFTER_MIN));
-        let Some(probed_at) = self.probed_at else { return Some(self.progress_at + interval) };
         let is_unread = self.ends.values().any(|end| end.input != Input::Open);
-        let next_probe = (is_unread || self.undelivered > 0).then(|| probed_at + interval);
-        next_probe.into_iter().chain(patience.map(|patience| self.progress_at + patience)).min()
+        self.activity.deadline(self.patience(settings), is_unread)
     }
 
     pub fn drain(&mut self, cx: &mut Context<impl Driver>) -> Next {
@@ -109,7 +96,7 @@ impl Relaying {
     }
 
     pub fn close(&mut self, cx: &mut Context<impl Driver>, reason: CloseReason) -> Next {
-        self.exchange.finish(cx.counters());
+        self.exchange.finish(cx.counters(), self.ends[Side::Server].output == Output::Broken);
         self.ends.values().for_each(|end| cx.driver.close(end.socket));
         Next::Closed(reason)
     }
@@ -126,7 +113,7 @@ impl Relaying {
         if to.backlog > BACKLOG_BYTES_MAX {
             self.ends[from].pause(cx.driver);
         }
-        self.note_progress(cx.now);
+        self.activity.note_progress(cx.now);
     }
 
     fn end_input(&mut self, cx: &mut Context<impl Driver>, side: Side) {
@@ -136,7 +123,7 @@ impl Relaying {
             Side::Client => CloseReason::ClientClosed,
             Side::Server => CloseReason::ServerClosed,
         });
-        self.note_progress(cx.now);
+        self.activity.note_progress(cx.now);
     }
 
     /// The other side is read on and ignored, since it may be unable to read until it has written.
@@ -146,14 +133,12 @@ impl Relaying {
                 Side::Client => CloseReason::ClientError,
                 Side::Server => CloseReason::ServerError,
             });
-            self.note_progress(cx.now);
+            self.activity.note_progress(cx.now);
         }
         self.ends[side].output = Output::Broken;
         self.ends[side.other()].resume(cx.driver);
     }
 
-    /// A socket that is neither read nor written gives no sign of a reset. And a slow reader can
-    /// take minutes over what the kernel holds for it, which is progress all the same.
     fn probe(&mut self, cx: &mut Context<impl Driver>) {
         let mut undelivered = 0;
         for side in Side::BOTH {
@@ -167,10 +152,7 @@ impl Relaying {
                 undelivered += cx.driver.undelivered(socket);
             }
         }
-        if std::mem::replace(&mut self.undelivered, undelivered) != undelivered {
-            self.progress_at = cx.now;
-        }
-        self.probed_at = Some(cx.now);
+        self.activity.note_probe(cx.now, undelivered);
         self.exchange.release_spare_memory();
     }
 
@@ -215,15 +197,9 @@ impl Relaying {
         if survivor.output == Output::Broken || survivor.is_settled() {
             return self.close(cx, reason);
         }
-        self.exchange.finish(cx.counters());
+        self.exchange.finish(cx.counters(), self.ends[Side::Server].output == Output::Broken);
         cx.driver.close(self.ends[side].socket);
         Next::Enter(Phase::Closing(Closing::start(cx, survivor, reason)))
-    }
-
-    #[inline]
-    fn note_progress(&mut self, now: Moment) {
-        self.progress_at = now;
-        self.probed_at = None;
     }
 
     /// How long the connection may go without progress.

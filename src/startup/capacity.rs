@@ -3,13 +3,14 @@
 use tracing::warn;
 
 use super::Error;
-use super::host::{self, DescriptorBudget};
-use crate::config::Config;
+use super::host::{self, Demand, DescriptorBudget};
+use crate::config::{Config, Upstream};
 use crate::worker::Workers;
 
 pub struct Capacity {
     pub workers: usize,
     pub connections_max: usize,
+    pub demand: Demand,
     pub descriptors: DescriptorBudget,
     pub lockable_bytes: usize,
 }
@@ -17,7 +18,8 @@ pub struct Capacity {
 impl Capacity {
     pub fn claim(config: &Config) -> Result<Self, Error> {
         let workers = config.workers.unwrap_or_else(host::default_worker_count);
-        let descriptors = DescriptorBudget::claim(workers);
+        let demand = demand_of(&config.upstream, workers);
+        let descriptors = DescriptorBudget::claim(workers, demand);
         if descriptors.connections == 0 {
             return Err(Error::TooFewDescriptors(descriptors.limit));
         }
@@ -26,6 +28,7 @@ impl Capacity {
         Ok(Self {
             workers,
             connections_max,
+            demand,
             descriptors,
             lockable_bytes: host::claim_lockable_bytes(),
         })
@@ -47,5 +50,14 @@ impl Capacity {
                 workers.footprint
             );
         }
+    }
+}
+
+fn demand_of(Upstream { servers, policy, .. }: &Upstream, workers: usize) -> Demand {
+    let shared = policy.pool.map_or(0, |pool| workers * pool.connections_max);
+    let checks = usize::from(policy.health_interval.is_some());
+    Demand {
+        fixed: servers.len() * (shared + checks),
+        per_connection: if policy.pool.is_some() { 1 } else { 2 },
     }
 }

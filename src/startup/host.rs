@@ -25,25 +25,39 @@ pub fn default_worker_count() -> usize {
     std::thread::available_parallelism().map_or(1, NonZeroUsize::get)
 }
 
+/// The descriptors that relaying takes.
+#[derive(Clone, Copy, Debug)]
+pub struct Demand {
+    /// For shared connections and health checks.
+    pub fixed: usize,
+    pub per_connection: usize,
+}
+
+impl Demand {
+    pub fn for_connections(self, connections: usize) -> usize {
+        self.fixed + connections * self.per_connection
+    }
+}
+
 /// How the descriptors are shared out, so that open connections leave some for stats and saving.
 #[derive(Debug, PartialEq, Eq)]
 pub struct DescriptorBudget {
     pub limit: usize,
     pub http_connections: usize,
-    /// Each takes two descriptors.
     pub connections: usize,
 }
 
 impl DescriptorBudget {
     /// Raises the limit as far as allowed.
-    pub fn claim(workers: usize) -> Self {
-        Self::within(raise_limit(Resource::Nofile), workers)
+    pub fn claim(workers: usize, demand: Demand) -> Self {
+        Self::within(raise_limit(Resource::Nofile), workers, demand)
     }
 
-    fn within(limit: usize, workers: usize) -> Self {
+    fn within(limit: usize, workers: usize, demand: Demand) -> Self {
         let http_connections = (limit / 8).min(HTTP_CONNECTIONS_MAX);
         let reserved = BASE_DESCRIPTORS + workers * DESCRIPTORS_PER_WORKER + http_connections;
-        let connections = (limit.saturating_sub(reserved) / 2).min(CONNECTIONS_MAX);
+        let left = limit.saturating_sub(reserved + demand.fixed);
+        let connections = (left / demand.per_connection).min(CONNECTIONS_MAX);
         Self { limit, http_connections, connections }
     }
 }
@@ -70,12 +84,15 @@ mod tests {
     #[test]
     fn connections_get_what_is_left_of_the_descriptors() {
         let shares = |limit, workers| {
-            let budget = DescriptorBudget::within(limit, workers);
+            let budget =
+                DescriptorBudget::within(limit, workers, Demand { fixed: 0, per_connection: 2 });
             (budget.http_connections, budget.connections)
         };
         assert_eq!(shares(1024, 2), (64, 467));
         assert_eq!(shares(80, 2), (10, 22));
         assert_eq!(shares(20, 2), (2, 0));
         assert_eq!(shares(usize::MAX, 64), (64, CONNECTIONS_MAX));
+        let pooled = DescriptorBudget::within(1024, 2, Demand { fixed: 8, per_connection: 1 });
+        assert_eq!(pooled.connections, 926);
     }
 }

@@ -1,4 +1,4 @@
-//! Opens the ports that the configuration names, and finds the server's.
+//! Opens the ports that the configuration names.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
@@ -6,39 +6,50 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use socket2::Socket;
 
 use super::Error;
+use super::socket_file::SocketFile;
 use crate::config::{Address, Config, Listen};
-use crate::io::{Errno, net};
+use crate::io::{Errno, Location, net};
+use crate::relay::Upstream;
 use crate::retry::ride_out;
 
 pub struct Ports {
     pub listeners: Vec<Socket>,
-    pub listen_address: SocketAddr,
+    pub listen_address: Location,
+    pub socket_file: Option<SocketFile>,
     pub http_listener: Socket,
     pub http_address: SocketAddr,
-    pub server_addresses: Vec<SocketAddr>,
 }
 
 impl Ports {
-    pub fn open(config: &Config, server: &Address, workers: usize) -> Result<Self, Error> {
-        let server_addresses =
-            server.to_connect_to().map_err(|error| Error::Resolve(server.clone(), error))?;
-        let listeners = open(&config.listen, |address| net::listen_in_group(address, workers))
+    pub fn open(config: &Config, workers: usize) -> Result<Self, Error> {
+        let (listeners, listen_address, socket_file) = open_for_clients(&config.listen, workers)
             .map_err(|error| Error::Listen("--listen", config.listen.address.clone(), error))?;
-        let listen_address = net::local_address(&listeners[0])?;
-        if server_addresses.iter().any(|&address| leads_back(address, listen_address)) {
-            return Err(Error::Loop(server.clone()));
-        }
         let http_listener = open(&config.http, net::listen)
             .map_err(|error| Error::Listen("--http", config.http.address.clone(), error))?;
         http_listener.set_nonblocking(true)?;
         let http_address = net::local_address(&http_listener)?;
-        Ok(Self { listeners, listen_address, http_listener, http_address, server_addresses })
+        Ok(Self { listeners, listen_address, socket_file, http_listener, http_address })
     }
 
-    pub fn is_all_loopback(&self) -> bool {
-        self.listen_address.ip().is_loopback()
-            && self.server_addresses.iter().copied().all(is_loopback)
+    /// Whether no client and no server can be on another host.
+    pub fn is_all_local(&self, upstream: &Upstream) -> bool {
+        let is_local = |server: &Location| server.as_tcp().is_none_or(is_loopback);
+        self.listen_address.as_tcp().is_none_or(|address| address.ip().is_loopback())
+            && upstream.servers.iter().all(|server| server.addresses().iter().all(is_local))
     }
+}
+
+fn open_for_clients(
+    listen: &Listen,
+    workers: usize,
+) -> io::Result<(Vec<Socket>, Location, Option<SocketFile>)> {
+    if let Address::Unix(path) = &listen.address {
+        let (file, listeners) = SocketFile::listen(path, workers)?;
+        return Ok((listeners, Location::Unix(path.clone()), Some(file)));
+    }
+    let listeners = open(listen, |address| net::listen_in_group(address, workers))?;
+    let address = net::local_address(&listeners[0])?;
+    Ok((listeners, address.into(), None))
 }
 
 /// Opens the first address of `listen` that this host has.
@@ -62,7 +73,7 @@ pub fn open<T>(listen: &Listen, bind: impl Fn(SocketAddr) -> io::Result<T>) -> i
 }
 
 /// Whether a connection to `server` would arrive at our own listener, and so on without end.
-fn leads_back(server: SocketAddr, listener: SocketAddr) -> bool {
+pub(super) fn leads_back(server: SocketAddr, listener: SocketAddr) -> bool {
     let (target, bound) = (target_of(server), listener.ip().to_canonical());
     let takes_family = bound.is_ipv6() || target.is_ipv4();
     server.port() == listener.port()

@@ -83,7 +83,7 @@ impl Aggregator {
         self.collected_at = now;
     }
 
-    /// Collects first, so that the totals are exact.
+    /// Collects first, so that the totals are exact. The servers are left for their upstreams to add.
     pub fn snapshot(&mut self, now: Moment) -> Snapshot {
         self.collect(now);
         let totals = self.totals();
@@ -114,6 +114,14 @@ impl Aggregator {
             zero_copy_sends: counts[Count::ZeroCopySends],
             accept_failures: counts[Count::AcceptFailures],
             recovery_save_failures: self.save_failures,
+            proxy_naks: counts[Count::ProxyNaks],
+            requests_timed_out: counts[Count::TimedOutRequests],
+            requests_lost: counts[Count::LostRequests],
+            requests_without_server: counts[Count::RequestsWithoutServer],
+            replies_stray: counts[Count::StrayReplies],
+            replies_discarded: counts[Count::DiscardedReplies],
+            order_violations: counts[Count::OrderViolations],
+            servers: Vec::new(),
         }
     }
 

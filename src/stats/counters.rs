@@ -126,16 +126,16 @@ impl Default for LatencyCursor {
 }
 
 #[derive(Debug, Default)]
-struct Counter(AtomicU64);
+pub(super) struct Counter(AtomicU64);
 
 impl Counter {
     /// With one writer, a load and a store do the work of a locked add.
     #[inline]
-    fn add(&self, amount: u64) {
+    pub fn add(&self, amount: u64) {
         self.0.store(self.0.load(Relaxed) + amount, Release);
     }
 
-    fn get(&self) -> u64 {
+    pub fn get(&self) -> u64 {
         self.0.load(Acquire)
     }
 }

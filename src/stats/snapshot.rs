@@ -4,6 +4,7 @@ use enum_map::EnumMap;
 use serde::{Serialize, Serializer};
 
 use super::latency::LatencySummary;
+use super::servers::ServerReport;
 use super::totals::CloseReason;
 
 #[derive(Debug, Serialize)]
@@ -36,6 +37,14 @@ pub struct Snapshot {
     pub zero_copy_sends: u64,
     pub accept_failures: u64,
     pub recovery_save_failures: u64,
+    pub proxy_naks: u64,
+    pub requests_timed_out: u64,
+    pub requests_lost: u64,
+    pub requests_without_server: u64,
+    pub replies_stray: u64,
+    pub replies_discarded: u64,
+    pub order_violations: u64,
+    pub servers: Vec<ServerReport>,
 }
 
 /// One worker's part of this run.

@@ -17,6 +17,16 @@ pub enum Count {
     Connections,
     ZeroCopySends,
     AcceptFailures,
+    /// The proxy's own NAKs, of which the next three are a part. They are not counted as messages.
+    ProxyNaks,
+    TimedOutRequests,
+    LostRequests,
+    RequestsWithoutServer,
+    /// Lines on a shared connection that answer no request.
+    StrayReplies,
+    /// They answer a request, but came too late or were too long.
+    DiscardedReplies,
+    OrderViolations,
 }
 
 /// Why a client's connection closed. The names are keys in `/stats` and in the recovery file.
@@ -40,6 +50,10 @@ pub enum CloseReason {
     DrainTimeout,
     /// It was open when an earlier run last saved its stats.
     Crash,
+    /// A pooled client's line was over the limit.
+    LineTooLong,
+    /// The replies that a pooled client had not read were over the limit.
+    UnreadReplies,
 }
 
 /// Counts that only ever grow. Sums saturate, since a recovery file may hold any number.

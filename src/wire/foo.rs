@@ -25,6 +25,20 @@ pub enum Line {
     Invalid,
 }
 
+impl Line {
+    /// What one line is, from the whole of it or from its start. A header that is cut is invalid.
+    #[inline]
+    pub fn of(start: &[u8]) -> Self {
+        if let Some((line, _)) = usual_header(start) {
+            return line;
+        }
+        match Scanner::after_start(start).awaiting {
+            Awaiting::LineEnd(line) => line,
+            _ => Self::Invalid,
+        }
+    }
+}
+
 /// Scans one direction of a connection. It keeps no bytes, so a line may have any length.
 #[derive(Clone, Debug, Default)]
 pub struct Scanner {
@@ -32,6 +46,18 @@ pub struct Scanner {
 }
 
 impl Scanner {
+    /// One that has read `start`, the start of a line, as far as the verdict.
+    pub(super) fn after_start(start: &[u8]) -> Self {
+        let mut awaiting = Awaiting::LineStart;
+        for &byte in start {
+            awaiting = awaiting.after(byte);
+            if let Awaiting::LineEnd(_) = awaiting {
+                break;
+            }
+        }
+        Self { awaiting }
+    }
+
     /// Calls `on_line` for each line whose LF is in `bytes`.
     #[inline]
     pub fn scan(&mut self, mut bytes: &[u8], mut on_line: impl FnMut(Line)) {

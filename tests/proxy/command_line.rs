@@ -75,6 +75,6 @@ fn forwarding_to_itself_is_refused() {
     // The port is held on another loopback address, which keeps it from being handed out.
     let holder = Server::down_on("127.0.0.2:0").unwrap();
     let own = format!("127.0.0.3:{}", holder.address.port());
-    let line = Launch::before(&holder).with(format!("--listen {own} --forward {own}")).fail(1);
+    let line = Launch::forwarding(&own).with(format!("--listen {own}")).fail(1);
     assert!(line.contains("own listening address"), "{line}");
 }

@@ -186,7 +186,7 @@ fn localhost_reaches_a_server_on_either_loopback_address() {
         let _other = Server::down_on(&format!("127.0.0.1:{port}"));
         server.start_answering();
         for host in ["localhost", ""] {
-            let proxy = Launch::before(&server).with(format!("--forward {host}:{port}")).start();
+            let proxy = Launch::forwarding(format!("{host}:{port}")).start();
             (1..=10).for_each(|seq| proxy.connect().ask(seq));
         }
     }

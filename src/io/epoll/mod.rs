@@ -13,7 +13,7 @@ mod socket;
 
 use std::collections::VecDeque;
 use std::io;
-use std::net::{IpAddr, Shutdown, SocketAddr};
+use std::net::{IpAddr, Shutdown};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -24,8 +24,8 @@ use self::socket::{Key, Sockets};
 use super::dial::Dial;
 use super::outbox::SpareQueues;
 use super::{
-    BufferPool, Chunk, Driver, DriverOptions, Errno, Event, Footprint, KernelDriver, Owner,
-    SetupError, SocketEvent, SocketId, Waker, net,
+    BufferPool, Chunk, Driver, DriverOptions, Errno, Event, Footprint, KernelDriver, Location,
+    Owner, SetupError, SocketEvent, SocketId, Waker, net,
 };
 
 pub struct Epoll {
@@ -125,10 +125,10 @@ impl Driver for Epoll {
         self.sockets[socket].owner = owner;
     }
 
-    fn connect(&mut self, address: SocketAddr, source: Option<IpAddr>, owner: Owner) -> SocketId {
+    fn connect(&mut self, address: Location, source: Option<IpAddr>, owner: Owner) -> SocketId {
         let socket = self.sockets.insert();
         socket.owner = owner;
-        socket.dial = Some(Dial::new(address, source));
+        socket.dial = Some(Dial::new(&address, source));
         socket.mark_due(&mut self.due);
         socket.key.id
     }
@@ -172,6 +172,10 @@ impl Driver for Epoll {
             net::reset_on_close(fd);
         }
         socket.outbox.clear(&mut self.arena);
+    }
+
+    fn peer_ip(&self, socket: SocketId) -> Option<IpAddr> {
+        net::peer_ip(self.sockets[socket].fd())
     }
 
     fn unread(&self, socket: SocketId) -> usize {

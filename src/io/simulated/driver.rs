@@ -1,14 +1,14 @@
 //! The network's face toward the code under test. It holds the caller to every rule of [`Driver`].
 
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::time::Duration;
 
 use super::dice::Fault;
 use super::kernel::Completion;
 use super::socket::{Dial, Send, Socket};
 use super::{Endpoint, EndpointId, Network};
-use crate::io::{BufferPool, Chunk, Driver, Event, Owner, SocketEvent, SocketId};
+use crate::io::{BufferPool, Chunk, Driver, Event, Location, Owner, SocketEvent, SocketId};
 
 impl BufferPool for Network {
     fn bytes(&self, chunk: &Chunk) -> &[u8] {
@@ -78,8 +78,9 @@ impl Driver for Network {
         self.command("adopt", socket).owner = Some(owner);
     }
 
-    fn connect(&mut self, address: SocketAddr, _: Option<IpAddr>, owner: Owner) -> SocketId {
-        let dialling = Socket { dialled: Some(address), dial: Dial::Wanted, ..Socket::default() };
+    fn connect(&mut self, address: Location, _: Option<IpAddr>, owner: Owner) -> SocketId {
+        let dialling =
+            Socket { dialled: address.as_tcp(), dial: Dial::Wanted, ..Socket::default() };
         let id = self.insert(Socket { owner: Some(owner), ..dialling });
         self.log(format_args!("  connect {id:?} to {address} for {owner:?}"));
         id
@@ -118,6 +119,10 @@ impl Driver for Network {
 
     fn close(&mut self, socket: SocketId) {
         self.command("close", socket).closed = Some(self.stamp());
+    }
+
+    fn peer_ip(&self, socket: SocketId) -> Option<IpAddr> {
+        Some([198, 51, 100, socket.0 as u8].into())
     }
 
     fn unread(&self, socket: SocketId) -> usize {

@@ -207,7 +207,7 @@ fn a_closed_socket_tells_nothing_to_the_next_in_its_slot<D: Inspect>() {
     rig.driver.close(socket);
 
     let server = listener();
-    rig.driver.connect(net::local_address(&server).unwrap(), None, Owner(7));
+    rig.driver.connect(net::local_address(&server).unwrap().into(), None, Owner(7));
     assert!(matches!(rig.next_event(), Event::Socket(Owner(7), SocketEvent::Connected)));
     rig.expect_no_event_until(|driver| driver.socket_count() == 1);
 }
@@ -237,7 +237,7 @@ fn without_a_listener_it_dials_from_a_source_and_writes<D: Inspect>() {
     let server = TcpListener::from(listener());
     let mut rig = Rig::<D>::with(None, server.local_addr().unwrap(), ZeroCopy::Never);
     let source = Ipv4Addr::new(127, 0, 0, 9).into();
-    let socket = rig.driver.connect(rig.address, Some(source), Owner(0));
+    let socket = rig.driver.connect(rig.address.into(), Some(source), Owner(0));
     assert!(matches!(rig.next_event(), Event::Socket(_, SocketEvent::Connected)));
     let (stream, peer) = server.accept().unwrap();
     assert_eq!(peer.ip(), source);
@@ -255,7 +255,7 @@ fn without_a_listener_it_dials_from_a_source_and_writes<D: Inspect>() {
 fn a_source_that_cannot_be_bound_fails_the_connect<D: Inspect>() {
     let mut rig = Rig::<D>::new();
     let of_another_family = std::net::Ipv6Addr::LOCALHOST.into();
-    let socket = rig.driver.connect(rig.address, Some(of_another_family), Owner(0));
+    let socket = rig.driver.connect(rig.address.into(), Some(of_another_family), Owner(0));
     assert!(matches!(rig.next_event(), Event::Socket(_, SocketEvent::ConnectFailed(_))));
     rig.driver.close(socket);
     rig.expect_everything_back();
@@ -284,7 +284,7 @@ fn a_stop_hands_over_the_queued_clients_and_then_the_port_refuses<D: Inspect>() 
     let _client = TcpStream::connect(rig.address).unwrap();
     let [queued] = rig.driver.stop_accepting()[..] else { panic!("one client was queued") };
     rig.driver.close(queued);
-    let socket = rig.driver.connect(rig.address, None, Owner(0));
+    let socket = rig.driver.connect(rig.address.into(), None, Owner(0));
     let refusal = rig.next_event();
     assert!(matches!(refusal, Event::Socket(_, SocketEvent::ConnectFailed(Errno::CONNREFUSED))));
     rig.driver.close(socket);

@@ -1,6 +1,7 @@
-//! Keeps one multishot accept going on a worker's listener.
+//! Keeps one accept going on a worker's listener.
 
 use std::os::fd::{AsRawFd, FromRawFd, RawFd};
+use std::ptr::null_mut;
 
 use io_uring::opcode;
 use io_uring::types::{Fd, Timespec};
@@ -15,6 +16,8 @@ static BACKOFF: Timespec =
 
 pub struct Acceptor {
     listener: Socket,
+    /// Other workers accept from the same socket.
+    is_shared: bool,
     next: Next,
 }
 
@@ -28,12 +31,19 @@ enum Next {
 
 impl Acceptor {
     pub fn new(listener: Socket) -> Self {
-        Self { listener, next: Next::Accept }
+        let is_shared = listener.local_addr().is_ok_and(|address| address.is_unix());
+        Self { listener, is_shared, next: Next::Accept }
     }
 
     /// Pushes at most one entry.
     pub fn submit(&mut self, ring: &mut Ring) {
         let (entry, token) = match self.next {
+            // The kernel wakes the accept that has waited longest. A multishot one would stay that.
+            Next::Accept if self.is_shared => {
+                let accept =
+                    opcode::Accept::new(Fd(self.listener.as_raw_fd()), null_mut(), null_mut());
+                (accept.flags(libc::SOCK_CLOEXEC).build(), Token::Accept)
+            }
             Next::Accept => {
                 let accept = opcode::AcceptMulti::new(Fd(self.listener.as_raw_fd()));
                 (accept.flags(libc::SOCK_CLOEXEC).build(), Token::Accept)

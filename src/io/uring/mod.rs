@@ -16,7 +16,7 @@ mod token;
 
 use std::collections::VecDeque;
 use std::io;
-use std::net::{IpAddr, Shutdown, SocketAddr};
+use std::net::{IpAddr, Shutdown};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -32,7 +32,7 @@ use self::socket::Socket;
 use self::token::Tenant;
 use super::dial::Dial;
 use super::outbox::SpareQueues;
-use super::{BufferPool, Chunk, Driver, Event, Owner, SocketId, Waker, ZeroCopy, net};
+use super::{BufferPool, Chunk, Driver, Event, Location, Owner, SocketId, Waker, ZeroCopy, net};
 
 /// It works only on the thread that made it.
 pub struct Uring {
@@ -93,10 +93,10 @@ impl Driver for Uring {
         self.sockets[socket.index()].owner = owner;
     }
 
-    fn connect(&mut self, address: SocketAddr, source: Option<IpAddr>, owner: Owner) -> SocketId {
+    fn connect(&mut self, address: Location, source: Option<IpAddr>, owner: Owner) -> SocketId {
         let socket = self.insert();
         socket.owner = owner;
-        socket.dial = Some(Dial::new(address, source));
+        socket.dial = Some(Dial::new(&address, source));
         let id = socket.id();
         self.mark_due(id.index());
         id
@@ -139,6 +139,10 @@ impl Driver for Uring {
             net::reset_on_close(socket.fd());
         }
         self.remove_if_quiet(id.index());
+    }
+
+    fn peer_ip(&self, socket: SocketId) -> Option<IpAddr> {
+        net::peer_ip(self.sockets[socket.index()].fd())
     }
 
     fn unread(&self, socket: SocketId) -> usize {

@@ -74,7 +74,7 @@ fn run(seed: u64, is_verbose: bool, reach: &mut Reach) {
     reach.add(checks::at_end(&world));
     reach.add(world.network.faults());
     let closed = world.relay.shared.counters.totals().closed;
-    let reasons = closed.into_iter().filter(|&(reason, _)| reason != CloseReason::Crash);
+    let reasons = closed.into_iter().filter(|&(reason, _)| reason < CloseReason::Crash);
     reach.add(reasons.map(|(reason, count)| (reason, count > 0)));
 }
 

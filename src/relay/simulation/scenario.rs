@@ -6,7 +6,7 @@ use fastrand::Rng;
 
 use super::script::{Scale, Script, pick, span};
 use crate::io::simulated::{Conditions, Host, Odds, Outage};
-use crate::relay::Settings;
+use crate::relay::{Balance, Policy, Settings, Upstream};
 use crate::time::Moment;
 
 #[derive(Debug)]
@@ -26,9 +26,16 @@ impl Scenario {
         let scale = if rng.u8(..8) == 0 { Scale::Bulk } else { Scale::Lines };
         let conditions = conditions(rng, scale);
         let millis = Duration::from_millis;
-        let settings = Settings {
-            server_addresses: conditions.hosts.iter().map(|host| host.address).collect(),
+        let policy = Policy {
+            balance: Balance::RoundRobin,
             connect_timeout: millis(pick(rng, [100, 5000])),
+            health_interval: None,
+            resolve_interval: None,
+            pool: None,
+        };
+        let addresses = conditions.hosts.iter().map(|host| host.address).collect();
+        let settings = Settings {
+            upstreams: vec![Upstream::for_test([addresses], policy)],
             idle_timeout: (rng.u8(..4) == 0).then(|| millis(pick(rng, [100, 1000, 30_000]))),
             drain_timeout: millis(pick(rng, [100, 10_000, 10_000])),
         };

@@ -36,7 +36,7 @@ impl World {
         network.is_verbose = is_verbose;
         network.log(format_args!("{scenario:?}"));
         let admission = Arc::new(Admission::new(scenario.connections_max));
-        let relay = Relay::new(scenario.settings.clone(), Arc::default(), admission);
+        let relay = Relay::new(scenario.settings.clone(), 0, Arc::default(), admission);
         Self { scenario, network, relay, peers: Vec::new(), clients_started: 0, rng }
     }
 

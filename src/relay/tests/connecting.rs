@@ -1,13 +1,7 @@
 use super::*;
 
-const REFUSED: SocketEvent = SocketEvent::ConnectFailed(Errno::CONNREFUSED);
-
 fn three_addresses() -> Rig {
-    Rig::new(Settings { server_addresses: [1, 2, 3].map(address).into(), ..settings() })
-}
-
-fn dialled_ports(rig: &Rig) -> Vec<u16> {
-    rig.driver.sockets.iter().filter_map(|socket| Some(socket.dialled?.port())).collect()
+    Rig::new(settings_for(&[&[1, 2, 3]], policy()))
 }
 
 #[test]
@@ -27,7 +21,7 @@ fn every_address_is_tried_before_the_client_is_closed() {
     rig.event(2, SocketEvent::ConnectFailed(Errno::NETUNREACH));
     rig.assert_open();
     rig.event(3, SocketEvent::ConnectFailed(Errno::NETUNREACH));
-    assert_eq!(dialled_ports(&rig), [1, 2, 3]);
+    assert_eq!(rig.dialled_ports(), [1, 2, 3]);
     rig.assert_closed(CloseReason::ConnectFailed);
     let reported = rig.relay.shared.counters.last_connect_error();
     assert_eq!(reported.kind(), std::io::ErrorKind::ConnectionRefused);
@@ -38,9 +32,9 @@ fn silent_addresses_share_the_timeout() {
     let mut rig = three_addresses();
     rig.accept();
     rig.wait_ms(1999);
-    assert_eq!(dialled_ports(&rig), [1]);
+    assert_eq!(rig.dialled_ports(), [1]);
     rig.wait_ms(4000);
-    assert_eq!(dialled_ports(&rig), [1, 2, 3]);
+    assert_eq!(rig.dialled_ports(), [1, 2, 3]);
     rig.assert_open();
     rig.wait_ms(1);
     rig.assert_closed(CloseReason::ConnectTimeout);
@@ -55,7 +49,7 @@ fn the_address_that_answered_is_the_next_clients_first() {
     rig.accept();
     rig.event(4, REFUSED);
     rig.event(5, REFUSED);
-    assert_eq!(dialled_ports(&rig), [1, 2, 2, 3, 1]);
+    assert_eq!(rig.dialled_ports(), [1, 2, 2, 3, 1]);
 }
 
 #[test]
@@ -63,7 +57,7 @@ fn past_the_limit_clients_are_refused_until_one_leaves() {
     let mut rig = Rig::new(settings());
     (0..=CONNECTIONS_MAX).for_each(|_| rig.accept());
     assert!(rig.driver.sockets.last().unwrap().is_closed);
-    assert_eq!(dialled_ports(&rig).len(), CONNECTIONS_MAX);
+    assert_eq!(rig.dialled_ports().len(), CONNECTIONS_MAX);
     rig.event(SERVER, REFUSED);
     rig.accept();
     let stats = rig.stats();
@@ -79,6 +73,6 @@ fn a_client_waits_for_a_descriptor_until_its_timeout() {
         rig.event(rig.driver.sockets.len() - 1, SocketEvent::ConnectFailed(Errno::MFILE));
         rig.wait_ms(10);
     }
-    assert_eq!(rig.now, Moment::START + settings().connect_timeout);
+    assert_eq!(rig.now, Moment::START + policy().connect_timeout);
     rig.assert_closed(CloseReason::ConnectFailed);
 }

@@ -3,17 +3,24 @@
 mod connecting;
 mod counting;
 mod draining;
+mod failover;
+mod pool;
 mod relaying;
+
+use std::net::SocketAddr;
 
 use super::*;
 use crate::io::Errno;
 use crate::io::fake::{FakeDriver, FakeSocket};
 use crate::stats::recovery::History;
-use crate::stats::{Aggregator, ObservedWorker, Snapshot};
+use crate::stats::{Aggregator, ObservedWorker, ServerReport, Snapshot};
 
 /// The sockets of the first connection, if its first address answers.
 const CLIENT: usize = 0;
 const SERVER: usize = 1;
+
+const CONNECTED: SocketEvent = SocketEvent::Connected;
+const REFUSED: SocketEvent = SocketEvent::ConnectFailed(Errno::CONNREFUSED);
 
 const CONNECTIONS_MAX: usize = 2;
 
@@ -28,10 +35,25 @@ fn address(port: u16) -> SocketAddr {
     ([192, 0, 2, 1], port).into()
 }
 
-fn settings() -> Settings {
-    Settings {
-        server_addresses: vec![address(1)],
+fn policy() -> Policy {
+    Policy {
+        balance: Balance::RoundRobin,
         connect_timeout: Duration::from_secs(6),
+        health_interval: None,
+        resolve_interval: None,
+        pool: None,
+    }
+}
+
+fn settings() -> Settings {
+    settings_for(&[&[1]], policy())
+}
+
+/// Each server is given by the ports of its addresses.
+fn settings_for(servers: &[&[u16]], policy: Policy) -> Settings {
+    let servers = servers.iter().map(|ports| ports.iter().copied().map(address).collect());
+    Settings {
+        upstreams: vec![Upstream::for_test(servers, policy)],
         idle_timeout: None,
         drain_timeout: Duration::from_secs(5),
     }
@@ -42,7 +64,7 @@ impl Rig {
         let counters = Arc::<WorkerCounters>::default();
         let worker = ObservedWorker { cpu: None, counters: Arc::clone(&counters) };
         Self {
-            relay: Relay::new(settings, counters, Arc::new(Admission::new(CONNECTIONS_MAX))),
+            relay: Relay::new(settings, 0, counters, Arc::new(Admission::new(CONNECTIONS_MAX))),
             driver: FakeDriver::default(),
             aggregator: Aggregator::new("fake", vec![worker], History::default()),
             now: Moment::START,
@@ -54,6 +76,22 @@ impl Rig {
         rig.accept();
         rig.event(SERVER, SocketEvent::Connected);
         rig
+    }
+
+    fn lift_connection_limit(&mut self) {
+        self.relay.admission = Arc::new(Admission::new(usize::MAX));
+    }
+
+    fn upstream(&self) -> &Upstream {
+        &self.relay.shared.settings.upstreams[0]
+    }
+
+    fn servers(&self) -> Vec<ServerReport> {
+        self.upstream().reports(self.now).collect()
+    }
+
+    fn dialled_ports(&self) -> Vec<u16> {
+        self.driver.sockets.iter().filter_map(|socket| Some(socket.dialled?.port())).collect()
     }
 
     fn socket(&mut self, socket: usize) -> &mut FakeSocket {

@@ -44,6 +44,35 @@ fn what_is_written_is_version_1() {
 }
 
 #[test]
+fn every_total_is_kept_where_the_first_release_accepts_it() {
+    let mut totals = Totals::default();
+    totals
+        .counts
+        .values_mut()
+        .chain(totals.closed.values_mut())
+        .zip(1..)
+        .for_each(|(it, n)| *it = n);
+    let history = History { totals, steps: Vec::new() };
+    let file = encode(&history, after(0));
+    assert_eq!(decode(&file, after(0)).unwrap(), history);
+
+    let reasons = |file: &[u8]| {
+        let file: serde_json::Value = serde_json::from_slice(file).unwrap();
+        Vec::from_iter(file["totals"]["connections_closed"].as_object().unwrap().keys().cloned())
+    };
+    assert_eq!(reasons(&file), reasons(V1.as_bytes()));
+}
+
+#[test]
+fn a_later_releases_reasons_and_counts_are_passed_over() {
+    let later = r#""more_counts":{"new":1},"more_connections_closed":{"newer":1},"msg_req""#;
+    let file = V1.replace("\"msg_req\"", later).replace("\"server_error\"", "\"new\"");
+    let stats = restart(file, after(0));
+    assert_eq!((stats.msg_req, stats.connections_active), (900, 0));
+    assert_eq!(stats.connections_closed[CloseReason::Crash], 3);
+}
+
+#[test]
 fn connections_left_open_count_as_closed_by_the_crash() {
     let stats = restart(V1, after(0));
     assert_eq!(stats.connections_active, 0);

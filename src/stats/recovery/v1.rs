@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use enum_map::{EnumMap, enum_map};
+use enum_map::EnumMap;
 use serde::{Deserialize, Serialize};
 
 use super::{History, Now};
@@ -13,6 +13,20 @@ use crate::stats::window::Step;
 use crate::time::Moment;
 
 pub(super) const VERSION: u64 = 1;
+
+/// The counts that the first release did not have, by their keys in the stats.
+const LATER_COUNTS: [(&str, Count); 7] = [
+    ("proxy_naks", Count::ProxyNaks),
+    ("requests_timed_out", Count::TimedOutRequests),
+    ("requests_lost", Count::LostRequests),
+    ("requests_without_server", Count::RequestsWithoutServer),
+    ("replies_stray", Count::StrayReplies),
+    ("replies_discarded", Count::DiscardedReplies),
+    ("order_violations", Count::OrderViolations),
+];
+
+/// The last reason that the first release knew.
+const LAST_FIRST_REASON: CloseReason = CloseReason::Crash;
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct File {
@@ -35,8 +49,22 @@ struct SavedTotals {
     connections_total: u64,
     zero_copy_sends: u64,
     accept_failures: u64,
-    /// A reason that is missing counts as zero, so later releases can add more.
-    connections_closed: BTreeMap<CloseReason, u64>,
+    /// The first release sets a file aside if this has a reason that it does not know.
+    connections_closed: BTreeMap<SavedReason, u64>,
+    /// So the reasons that came later go here, where it does not look. Zeros are left out.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    more_connections_closed: BTreeMap<SavedReason, u64>,
+    /// Those of [`LATER_COUNTS`] that are not zero.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    more_counts: BTreeMap<String, u64>,
+}
+
+#[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(untagged)]
+enum SavedReason {
+    Known(CloseReason),
+    /// A later release's. Its connections count as left open.
+    Unknown(String),
 }
 
 /// A span's bounds, as how long before the save it started and ended.
@@ -96,6 +124,11 @@ impl File {
 
 impl SavedTotals {
     fn new(Totals { counts, closed }: &Totals) -> Self {
+        let reasons = |wanted: fn(CloseReason, u64) -> bool| {
+            let reasons = closed.iter().filter(|&(reason, &count)| wanted(reason, count));
+            reasons.map(|(reason, &count)| (SavedReason::Known(reason), count)).collect()
+        };
+        let later_counts = LATER_COUNTS.into_iter().filter(|&(_, count)| counts[count] > 0);
         Self {
             msg_req: counts[Count::Requests],
             msg_ack: counts[Count::Acks],
@@ -107,31 +140,32 @@ impl SavedTotals {
             connections_total: counts[Count::Connections],
             zero_copy_sends: counts[Count::ZeroCopySends],
             accept_failures: counts[Count::AcceptFailures],
-            connections_closed: closed
-                .into_iter()
-                .map(|(reason, &count)| (reason, count))
-                .collect(),
+            connections_closed: reasons(|reason, _| reason <= LAST_FIRST_REASON),
+            more_connections_closed: reasons(|it, count| it > LAST_FIRST_REASON && count > 0),
+            more_counts: later_counts.map(|(key, count)| (key.into(), counts[count])).collect(),
         }
     }
 
-    fn into_totals(self) -> Totals {
-        Totals {
-            counts: enum_map! {
-                Count::Requests => self.msg_req,
-                Count::Acks => self.msg_ack,
-                Count::Naks => self.msg_nak,
-                Count::InvalidLines => self.msg_invalid,
-                Count::UntimedRequests => self.requests_untimed,
-                Count::BytesFromClients => self.bytes_from_clients,
-                Count::BytesFromServers => self.bytes_from_servers,
-                Count::Connections => self.connections_total,
-                Count::ZeroCopySends => self.zero_copy_sends,
-                Count::AcceptFailures => self.accept_failures,
-            },
-            closed: EnumMap::from_fn(|reason| {
-                self.connections_closed.get(&reason).copied().unwrap_or(0)
-            }),
+    fn into_totals(mut self) -> Totals {
+        let mut counts = EnumMap::default();
+        counts.extend([
+            (Count::Requests, self.msg_req),
+            (Count::Acks, self.msg_ack),
+            (Count::Naks, self.msg_nak),
+            (Count::InvalidLines, self.msg_invalid),
+            (Count::UntimedRequests, self.requests_untimed),
+            (Count::BytesFromClients, self.bytes_from_clients),
+            (Count::BytesFromServers, self.bytes_from_servers),
+            (Count::Connections, self.connections_total),
+            (Count::ZeroCopySends, self.zero_copy_sends),
+            (Count::AcceptFailures, self.accept_failures),
+        ]);
+        for (key, count) in LATER_COUNTS {
+            counts[count] = self.more_counts.get(key).copied().unwrap_or(0);
         }
+        self.connections_closed.append(&mut self.more_connections_closed);
+        let closed = |reason| self.connections_closed.get(&SavedReason::Known(reason)).copied();
+        Totals { counts, closed: EnumMap::from_fn(|reason| closed(reason).unwrap_or(0)) }
     }
 }
 

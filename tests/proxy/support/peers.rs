@@ -18,7 +18,7 @@ impl Peer {
         Self::on(TcpStream::connect(address).unwrap())
     }
 
-    fn on(stream: TcpStream) -> Self {
+    pub fn on(stream: TcpStream) -> Self {
         stream.set_nodelay(true).unwrap();
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
         stream.set_write_timeout(Some(PATIENCE)).unwrap();

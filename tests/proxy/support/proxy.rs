@@ -1,5 +1,6 @@
 //! Starts the binary, watches it, and ends it when the test is over.
 
+use std::fmt::Display;
 use std::io::{BufRead, BufReader, Read};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -40,19 +41,21 @@ impl Launch {
         .env("FOO_PROXY_ENGINE", engine().name())
     }
 
-    /// On free ports, with two workers.
     pub fn before(server: &Server) -> Self {
+        Self::forwarding(server.address)
+    }
+
+    /// On free ports, with two workers.
+    pub fn forwarding(server: impl Display) -> Self {
         let ports = "--listen 127.0.0.1:0 --http 127.0.0.1:0";
-        Self::bare()
-            .with(format!("{ports} --forward {}", server.address))
-            .env("FOO_PROXY_WORKERS", "2")
+        Self::bare().with(format!("{ports} --forward {server}")).env("FOO_PROXY_WORKERS", "2")
     }
 
     pub fn of_program(self, program: &'static str) -> Self {
         Self { program, ..self }
     }
 
-    /// A flag overrides the same one given earlier.
+    /// A flag overrides the same one given earlier, but `--forward` adds a server.
     pub fn with(mut self, arguments: impl AsRef<str>) -> Self {
         self.arguments.extend(arguments.as_ref().split_whitespace().map(String::from));
         self

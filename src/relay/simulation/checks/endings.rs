@@ -101,11 +101,11 @@ pub fn last_activity(pair: &Pair) -> Moment {
 }
 
 fn causes_without_server(visit: &Visit, world: &World) -> Vec<CloseReason> {
-    let settings = &world.scenario.settings;
+    let upstream = &world.scenario.settings.upstreams[0];
     let closed = visit.closed().at;
     let waited = closed.since(visit.client.opened().at);
     assert!(
-        waited < settings.connect_timeout + PROMPTLY,
+        waited < upstream.policy.connect_timeout + PROMPTLY,
         "a client waited {waited:?} for a server"
     );
     let was_tried = |address| {
@@ -113,9 +113,11 @@ fn causes_without_server(visit: &Visit, world: &World) -> Vec<CloseReason> {
         attempts.any(|it| it.dialled == Some(address) && it.connect_error != Some(Errno::MFILE))
     };
     let errors = || visit.attempts.iter().map(|attempt| attempt.connect_error);
-    let is_out_of_addresses = settings.server_addresses.iter().copied().all(was_tried)
-        && errors().next_back() == Some(Some(Errno::CONNREFUSED));
-    let is_hopeless = is_out_of_addresses || waited + PROMPTLY / 4 >= settings.connect_timeout;
+    let is_out_of_addresses =
+        world.scenario.conditions.hosts.iter().map(|host| host.address).all(was_tried)
+            && errors().next_back() == Some(Some(Errno::CONNREFUSED));
+    let is_hopeless =
+        is_out_of_addresses || waited + PROMPTLY / 4 >= upstream.policy.connect_timeout;
     those_that_hold([
         (CloseReason::ConnectFailed, is_hopeless && errors().any(|error| error.is_some())),
         (CloseReason::ConnectTimeout, is_hopeless && errors().any(|error| error.is_none())),

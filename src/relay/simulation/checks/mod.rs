@@ -9,7 +9,7 @@ use enum_map::{Enum, EnumMap};
 use super::history::visits;
 use super::world::World;
 use crate::relay::connection::Side;
-use crate::relay::relaying::BACKLOG_BYTES_MAX;
+use crate::relay::end::BACKLOG_BYTES_MAX;
 
 /// What a run may come to, besides the network's faults and the reasons for a close. A check that
 /// applies only in some case names the case here, so that it cannot quietly stop applying.

@@ -1,0 +1,156 @@
+//! Connects to one server, trying its addresses in turn, and tells its health the result.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::upstream::Server;
+use crate::io::{Driver, Errno, Location, Owner, SocketEvent, SocketId};
+use crate::stats::ServerCount;
+use crate::time::Moment;
+
+/// A burst of clients can hold every descriptor for the turn that it takes to refuse them. It can also
+/// fill a Unix socket's queue, where TCP would try again by itself.
+const SHORTAGE_WAIT: Duration = Duration::from_millis(10);
+
+#[derive(Debug)]
+pub struct Dial {
+    target: Target,
+    attempt: Attempt,
+    /// The first address is the likeliest, so its failure is the one to report.
+    first_failure: Option<Errno>,
+}
+
+/// How a dial ended. After a failure its socket is closed.
+pub type Dialled = Result<SocketId, Errno>;
+
+#[derive(Debug)]
+struct Target {
+    server: Arc<Server>,
+    /// As they were when the dial began.
+    addresses: Arc<Vec<Location>>,
+    worker: usize,
+    owner: Owner,
+    give_up_at: Moment,
+}
+
+#[derive(Debug)]
+struct Attempt {
+    socket: SocketId,
+    address: usize,
+    /// This one included.
+    addresses_left: usize,
+    deadline: Moment,
+    /// It never reached the network, and is made again at the deadline.
+    is_put_off: bool,
+}
+
+impl Dial {
+    pub fn start(
+        driver: &mut impl Driver,
+        now: Moment,
+        server: &Arc<Server>,
+        timeout: Duration,
+        worker: usize,
+        owner: Owner,
+    ) -> Self {
+        let (addresses, give_up_at) = (server.addresses(), now + timeout);
+        let (first, count) = (server.preferred_address(), addresses.len());
+        let target = Target { server: Arc::clone(server), addresses, worker, owner, give_up_at };
+        Self { attempt: target.attempt(driver, now, first, count), target, first_failure: None }
+    }
+
+    pub fn handle_event(
+        &mut self,
+        driver: &mut impl Driver,
+        now: Moment,
+        event: SocketEvent,
+    ) -> Option<Dialled> {
+        match event {
+            SocketEvent::Connected => {
+                let Target { server, worker, .. } = &self.target;
+                server.prefer_address(self.attempt.address);
+                server.health.record_success();
+                server.counters(*worker).add(ServerCount::ConnectionsOpened, 1);
+                Some(Ok(self.attempt.socket))
+            }
+            SocketEvent::ConnectFailed(Errno::MFILE | Errno::NFILE | Errno::AGAIN)
+                if now + SHORTAGE_WAIT < self.target.give_up_at =>
+            {
+                self.attempt.is_put_off = true;
+                self.attempt.deadline = now + SHORTAGE_WAIT;
+                None
+            }
+            SocketEvent::ConnectFailed(errno) => self.try_next_address(driver, now, errno),
+            other => unreachable!("{other:?} on a socket that was never resumed or sent to"),
+        }
+    }
+
+    pub fn handle_time(&mut self, driver: &mut impl Driver, now: Moment) -> Option<Dialled> {
+        if now < self.deadline() {
+            None
+        } else if self.attempt.is_put_off {
+            self.dial_again(driver, now, 0);
+            None
+        } else {
+            self.try_next_address(driver, now, Errno::TIMEDOUT)
+        }
+    }
+
+    pub fn deadline(&self) -> Moment {
+        self.attempt.deadline
+    }
+
+    /// The one that is being tried, or that answered.
+    pub fn address(&self) -> Location {
+        self.target.addresses[self.attempt.address].clone()
+    }
+
+    pub fn abandon(&self, driver: &mut impl Driver) {
+        driver.close(self.attempt.socket);
+    }
+
+    fn try_next_address(
+        &mut self,
+        driver: &mut impl Driver,
+        now: Moment,
+        failure: Errno,
+    ) -> Option<Dialled> {
+        let failure = *self.first_failure.get_or_insert(failure);
+        if self.attempt.addresses_left > 1 && now < self.target.give_up_at {
+            self.dial_again(driver, now, 1);
+            return None;
+        }
+        self.abandon(driver);
+        let Target { server, worker, .. } = &self.target;
+        server.health.record_failure(now, failure);
+        server.counters(*worker).add(ServerCount::ConnectFailures, 1);
+        Some(Err(failure))
+    }
+
+    /// Replaces the attempt with one that is `skip` addresses further on.
+    fn dial_again(&mut self, driver: &mut impl Driver, now: Moment, skip: usize) {
+        let Attempt { address, addresses_left, .. } = self.attempt;
+        self.abandon(driver);
+        self.attempt = self.target.attempt(driver, now, address + skip, addresses_left - skip);
+    }
+}
+
+impl Target {
+    /// It gets an even share of the time left, so a silent address cannot hide the others.
+    fn attempt(
+        &self,
+        driver: &mut impl Driver,
+        now: Moment,
+        address: usize,
+        addresses_left: usize,
+    ) -> Attempt {
+        let address = address % self.addresses.len();
+        Attempt {
+            socket: driver.connect(self.addresses[address].clone(), None, self.owner),
+            address,
+            addresses_left,
+            deadline: now + self.give_up_at.since(now) / addresses_left as u32,
+            is_put_off: false,
+        }
+    }
+}

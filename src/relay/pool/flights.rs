@@ -1,0 +1,96 @@
+//! The requests in flight on one link, and which of them a reply answers.
+
+use std::collections::{HashMap, VecDeque};
+
+use super::seats::SeatId;
+use crate::time::Moment;
+use crate::wire::{Kind, Line};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Flight {
+    pub seq: i64,
+    /// `None` once it has timed out. It stays, since its reply may still come.
+    pub seat: Option<SeatId>,
+    /// Counts up with each request that the link takes.
+    pub number: u64,
+    /// The turn in which it was written.
+    pub turn: u64,
+    pub read_at: Moment,
+    pub deadline: Moment,
+}
+
+#[derive(Debug)]
+pub enum Flights {
+    /// Oldest first.
+    InOrder(VecDeque<Flight>),
+    BySeq(HashMap<i64, Flight>),
+}
+
+impl Flights {
+    pub fn new(is_in_order: bool) -> Self {
+        if is_in_order { Self::InOrder(VecDeque::new()) } else { Self::BySeq(HashMap::new()) }
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        match self {
+            Self::InOrder(flights) => flights.len(),
+            Self::BySeq(flights) => flights.len(),
+        }
+    }
+
+    /// Whether the reply to a request with this Seq could be told from the others.
+    #[inline]
+    pub fn admits(&self, seq: i64) -> bool {
+        match self {
+            Self::InOrder(_) => true,
+            Self::BySeq(flights) => !flights.contains_key(&seq),
+        }
+    }
+
+    #[inline]
+    pub fn push(&mut self, flight: Flight) {
+        match self {
+            Self::InOrder(flights) => flights.push_back(flight),
+            Self::BySeq(flights) => _ = flights.insert(flight.seq, flight),
+        }
+    }
+
+    /// Takes the flight that `line` answers, whose first byte was read in `turn`. That cannot be a
+    /// request which had not left by then: the line would be a repeat, meant for an earlier one.
+    ///
+    /// `NAK 0` is how a server answers what it cannot decode, so it may be meant for any request.
+    #[inline]
+    pub fn take(&mut self, line: Line, turn: u64) -> Option<Flight> {
+        let Line::Message { kind: kind @ (Kind::Ack | Kind::Nak), seq: Some(seq) } = line else {
+            return None;
+        };
+        let is_for_any = (kind, seq) == (Kind::Nak, 0);
+        match self {
+            Self::InOrder(flights) => flights
+                .pop_front_if(|oldest| oldest.turn < turn && (oldest.seq == seq || is_for_any)),
+            Self::BySeq(flights) => {
+                let seq = match flights.len() {
+                    _ if !is_for_any => seq,
+                    1 => *flights.keys().next()?,
+                    _ => return None,
+                };
+                let flight = flights.remove(&seq)?;
+                if flight.turn >= turn {
+                    flights.insert(seq, flight);
+                    return None;
+                }
+                Some(flight)
+            }
+        }
+    }
+
+    /// In no particular order.
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Flight> {
+        let (in_order, by_seq) = match self {
+            Self::InOrder(flights) => (Some(flights.iter_mut()), None),
+            Self::BySeq(flights) => (None, Some(flights.values_mut())),
+        };
+        in_order.into_iter().flatten().chain(by_seq.into_iter().flatten())
+    }
+}

@@ -1,0 +1,329 @@
+//! The links to one server: which one a request takes, when another is opened, and who waits.
+//!
+//! A request may take a link only if nobody who could use that link waits ahead of it for the same
+//! Seq. So a wake is a mere hint, and a seat that leaves a queue has to pass the hint on.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use slab::Slab;
+
+use super::link::{Link, OutOfOrder};
+use super::queues::Queues;
+use super::seats::{SeatId, Seats};
+use super::{Common, LinkLabel, Request, Submitted};
+use crate::io::{Driver, Errno, SocketEvent};
+use crate::relay::dial::{Dial, Dialled};
+use crate::relay::upstream::{Server, Upstream};
+use crate::stats::ServerCount;
+use crate::time::Moment;
+
+/// After a failed connect, a lane makes do with the links that it has for at least this long.
+const GROWTH_PAUSE: Duration = Duration::from_secs(1);
+
+#[derive(Debug)]
+pub struct Lane {
+    pool: usize,
+    index: usize,
+    server: Arc<Server>,
+    connect_timeout: Duration,
+    slots: Slab<Slot>,
+    queues: Queues,
+    failed_at: Option<Moment>,
+}
+
+#[derive(Debug)]
+enum Slot {
+    Dialling(Dial),
+    Open(Link),
+}
+
+impl Lane {
+    pub fn new(upstream: &Upstream, pool: usize, index: usize) -> Self {
+        Self {
+            pool,
+            index,
+            server: Arc::clone(&upstream.servers[index]),
+            connect_timeout: upstream.policy.connect_timeout,
+            slots: Slab::new(),
+            queues: Queues::default(),
+            failed_at: None,
+        }
+    }
+
+    pub fn has_links(&self) -> bool {
+        self.links().next().is_some()
+    }
+
+    /// A server may serve each connection one request at a time. So while the lane can grow, a
+    /// request gets a new link sooner than a busy one.
+    #[inline]
+    pub fn submit(
+        &mut self,
+        driver: &mut impl Driver,
+        now: Moment,
+        common: &mut Common,
+        request: Request,
+    ) -> Submitted {
+        let Request { seat: id, seq, .. } = request;
+        if common.seats[id].place.is_some_and(|place| self.queues.seq_at(place) != seq) {
+            self.withdraw(&mut common.seats, id);
+        }
+        let best = self.best_link(&common.seats, id, seq);
+        let seat = &common.seats[id];
+        let is_content = best.is_some_and(|(_, load)| load == 0 || seat.place.is_some());
+        if !is_content && seat.link.is_none() && self.can_grow(common) {
+            common.seats[id].link = Some(self.dial(driver, now, common));
+        } else if let Some((link, _)) = best {
+            self.slots[link].link().send(driver, now, common, request);
+            self.leave_queue(&mut common.seats, id);
+            return Submitted::Sent;
+        }
+        self.wait(now, common, id, seq);
+        Submitted::Queued
+    }
+
+    pub fn withdraw(&mut self, seats: &mut Seats, id: SeatId) {
+        seats[id].unpin_if_owed_nothing();
+        self.leave_queue(seats, id);
+    }
+
+    #[inline]
+    pub fn receive(
+        &mut self,
+        driver: &mut impl Driver,
+        now: Moment,
+        common: &mut Common,
+        index: usize,
+        bytes: &[u8],
+    ) {
+        let link = self.slots[index].link();
+        if let Err(OutOfOrder) = link.receive(driver, now, common, &self.queues, bytes) {
+            return self.lose(driver, now, common, index, Errno::PROTO);
+        }
+        if link.has_replied() {
+            self.server.health.record_reply();
+        }
+        self.close_if_spent(driver, common, index);
+    }
+
+    /// Any event but [`SocketEvent::Received`].
+    #[inline]
+    pub fn handle_event(
+        &mut self,
+        driver: &mut impl Driver,
+        now: Moment,
+        common: &mut Common,
+        index: usize,
+        event: SocketEvent,
+    ) {
+        match (&mut self.slots[index], event) {
+            (Slot::Dialling(dial), event) => {
+                let dialled = dial.handle_event(driver, now, event);
+                self.follow_dial(driver, now, common, index, dialled);
+            }
+            (Slot::Open(link), SocketEvent::Sent { backlog, .. }) => {
+                link.note_sent(common, &self.queues, backlog);
+            }
+            (Slot::Open(link), SocketEvent::SendFailed) => link.note_send_failed(),
+            (Slot::Open(_), SocketEvent::Ended | SocketEvent::ReceiveFailed) => {
+                self.lose(driver, now, common, index, Errno::CONNRESET);
+            }
+            (Slot::Open(_), event) => unreachable!("{event:?} on an open link"),
+        }
+    }
+
+    pub fn review(&mut self, driver: &mut impl Driver, now: Moment, common: &mut Common) {
+        for index in 0..self.slots.capacity() {
+            match self.slots.get_mut(index) {
+                Some(Slot::Dialling(dial)) => {
+                    let dialled = dial.handle_time(driver, now);
+                    self.follow_dial(driver, now, common, index, dialled);
+                }
+                Some(Slot::Open(link)) => {
+                    let has_moved = !self.server.addresses().contains(&link.address);
+                    link.review(driver, now, common, &self.queues, has_moved);
+                    self.close_if_spent(driver, common, index);
+                }
+                None => {}
+            }
+        }
+        // With no open link, new dials would keep the seats from ever moving to another server.
+        if self.has_links() && self.failed_at.take_if(|at| now >= *at + GROWTH_PAUSE).is_some() {
+            self.queues.wake_all(&mut common.seats);
+        }
+    }
+
+    pub fn close_links(&mut self, driver: &mut impl Driver, common: &mut Common) {
+        for slot in self.slots.drain() {
+            match slot {
+                Slot::Dialling(dial) => dial.abandon(driver),
+                Slot::Open(link) => link.close(driver, common),
+            }
+        }
+    }
+
+    /// The least loaded link that the request may take, and its load. The first of equals wins, so
+    /// that spare links fall idle.
+    #[inline]
+    fn best_link(&self, seats: &Seats, id: SeatId, seq: i64) -> Option<(usize, usize)> {
+        let may_take = |index, link: &Link| {
+            link.admits(seq) && self.queues.first_for(seats, index, seq).is_none_or(|it| it == id)
+        };
+        if let Some(pinned) = seats[id].link {
+            let Slot::Open(link) = &self.slots[pinned] else { return None };
+            return may_take(pinned, link).then(|| (pinned, link.load()));
+        }
+        let mut best = None;
+        for (index, link) in self.links() {
+            if best.is_none_or(|(_, least)| link.load() < least) && may_take(index, link) {
+                best = Some((index, link.load()));
+                if link.load() == 0 {
+                    break;
+                }
+            }
+        }
+        best
+    }
+
+    #[inline]
+    fn can_grow(&self, common: &Common) -> bool {
+        self.slots.len() < common.policy.connections_max
+            && (self.failed_at.is_none() || self.slots.is_empty())
+    }
+
+    #[cold]
+    fn dial(&mut self, driver: &mut impl Driver, now: Moment, common: &mut Common) -> usize {
+        let label = LinkLabel { pool: self.pool, lane: self.index, link: self.slots.vacant_key() };
+        let (timeout, worker) = (self.connect_timeout, common.worker);
+        let dial = Dial::start(driver, now, &self.server, timeout, worker, label.owner());
+        common.review_by(now, dial.deadline());
+        self.slots.insert(Slot::Dialling(dial))
+    }
+
+    fn follow_dial(
+        &mut self,
+        driver: &mut impl Driver,
+        now: Moment,
+        common: &mut Common,
+        index: usize,
+        dialled: Option<Dialled>,
+    ) {
+        let Slot::Dialling(dial) = &self.slots[index] else { unreachable!("it was dialling") };
+        match dialled {
+            None => common.review_by(now, dial.deadline()),
+            Some(Ok(socket)) => {
+                let counters = Arc::clone(self.server.counters(common.worker));
+                let link =
+                    Link::open(driver, now, common, index, (socket, dial.address()), counters);
+                self.slots[index] = Slot::Open(link);
+                self.failed_at = None;
+                self.release_waiters(&mut common.seats, index);
+            }
+            Some(Err(errno)) => {
+                common.counters.record_connect_error(errno.raw_os_error());
+                self.slots.remove(index);
+                self.release_waiters(&mut common.seats, index);
+                self.fail_over(now, &mut common.seats);
+            }
+        }
+    }
+
+    /// A server may close an idle link. One that only ever accepts and closes, as a forwarder in
+    /// front of a dead server does, is as good as down.
+    #[cold]
+    fn lose(
+        &mut self,
+        driver: &mut impl Driver,
+        now: Moment,
+        common: &mut Common,
+        index: usize,
+        cause: Errno,
+    ) {
+        let link = self.slots[index].link();
+        if link.is_awaited() {
+            self.server.counters(common.worker).add(ServerCount::ConnectionsLost, 1);
+            if !link.has_replied() {
+                self.server.health.record_failure(now, cause);
+            }
+        }
+        let was_useless = !link.was_ever_used();
+        self.close(driver, common, index);
+        if was_useless {
+            common.counters.record_connect_error(cause.raw_os_error());
+            self.fail_over(now, &mut common.seats);
+        }
+    }
+
+    /// Once the lane has nothing left, the seats that waited for it look for another server.
+    fn fail_over(&mut self, now: Moment, seats: &mut Seats) {
+        self.failed_at = Some(now);
+        if self.slots.is_empty() {
+            for id in std::mem::take(&mut self.queues).seats() {
+                let seat = &mut seats[id];
+                (seat.place, seat.server) = (None, None);
+                seat.search.rule_out(self.index);
+            }
+        }
+    }
+
+    #[inline]
+    fn close_if_spent(&mut self, driver: &mut impl Driver, common: &mut Common, index: usize) {
+        if self.slots[index].link().is_spent() {
+            self.close(driver, common, index);
+        }
+    }
+
+    fn close(&mut self, driver: &mut impl Driver, common: &mut Common, index: usize) {
+        let Slot::Open(link) = self.slots.remove(index) else { unreachable!("it was open") };
+        link.close(driver, common);
+        self.release_waiters(&mut common.seats, index);
+    }
+
+    /// A slot has changed, so every seat that waits has another try, on any link.
+    fn release_waiters(&self, seats: &mut Seats, slot: usize) {
+        for id in self.queues.seats() {
+            seats[id].link.take_if(|pinned| *pinned == slot);
+            seats.wake(id);
+        }
+    }
+
+    fn wait(&mut self, now: Moment, common: &mut Common, id: SeatId, seq: i64) {
+        if common.seats[id].place.is_none() {
+            common.seats.begin_wait(id, self.queues.join(id, seq));
+            // It may be waiting for a Seq that only a new link can free.
+            if self.links().any(|(_, link)| link.has_overdue()) {
+                common.review_by(now, now);
+            }
+        }
+    }
+
+    #[inline]
+    fn leave_queue(&mut self, seats: &mut Seats, id: SeatId) {
+        let Some(place) = seats[id].place.take() else { return };
+        let seq = self.queues.leave(place);
+        if self.queues.is_wanted(seq) {
+            for (index, _) in self.links().filter(|(_, link)| link.admits(seq)) {
+                self.queues.wake_first_for(seats, index, seq);
+            }
+        }
+    }
+
+    #[inline]
+    fn links(&self) -> impl Iterator<Item = (usize, &Link)> {
+        self.slots.iter().filter_map(|(index, slot)| match slot {
+            Slot::Open(link) => Some((index, link)),
+            Slot::Dialling(_) => None,
+        })
+    }
+}
+
+impl Slot {
+    #[inline]
+    fn link(&mut self) -> &mut Link {
+        match self {
+            Self::Open(link) => link,
+            Self::Dialling(_) => unreachable!("the link is open"),
+        }
+    }
+}

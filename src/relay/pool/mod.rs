@@ -1,0 +1,232 @@
+//! Shared server connections: all of a worker's clients of one upstream, on a few sockets.
+//!
+//! | Term | What it is |
+//! |---|---|
+//! | seat | A client, as the pool knows it |
+//! | link | A shared connection |
+//! | lane | The links to one server, and the seats that wait for them |
+//! | flight | A request that a link has taken, until its reply comes |
+//!
+//! ```text
+//! client ─► Intake::receive ─► Pool::submit ─► Lane::submit ─► Link::send ─────► server
+//!              │ held               ▲             │ the Seq is taken, or there is no room
+//!              ▼                    │             ▼
+//!           Intake::serve_held ─────┘ ◄─ woken ─ Queues
+//!
+//! client ◄─ Seats::answer ◄─ Flights::take ◄─ Link::receive ◄─ Lane::handle_event ◄─ server
+//! ```
+//!
+//! The pool never calls a client's phase. It writes replies straight to the socket, and lists the
+//! clients that can go on, which the relay wakes once it has handled all events of the turn.
+
+mod flights;
+mod held;
+mod intake;
+mod lane;
+mod link;
+mod phase;
+mod queues;
+mod refusal;
+mod seats;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use self::lane::Lane;
+pub use self::phase::Pooled;
+use self::seats::{SeatId, Seats};
+use super::upstream::{PoolPolicy, SERVERS_MAX, Upstream};
+use crate::io::{Chunk, Driver, Owner, SocketEvent};
+use crate::stats::WorkerCounters;
+use crate::time::Moment;
+
+/// For each worker and server.
+pub const LINKS_MAX: usize = 1024;
+
+/// A review visits every flight, so those that time out close together share one.
+const REVIEW_INTERVAL_MIN: Duration = Duration::from_millis(10);
+
+#[derive(Debug)]
+pub struct Pool {
+    upstream: Arc<Upstream>,
+    /// One for each server.
+    lanes: Vec<Lane>,
+    common: Common,
+    /// The bytes of the read at hand. The driver cannot lend them while it is written to.
+    scratch: Vec<u8>,
+}
+
+/// What the lanes and links of a pool have in common.
+#[derive(Debug)]
+struct Common {
+    policy: PoolPolicy,
+    worker: usize,
+    counters: Arc<WorkerCounters>,
+    seats: Seats,
+    /// Counts the driver's turns. What is written in one leaves at the start of the next.
+    turn: u64,
+    review_at: Option<Moment>,
+}
+
+/// A whole, well-formed REQ line.
+#[derive(Clone, Copy, Debug)]
+struct Request<'a> {
+    seat: SeatId,
+    seq: i64,
+    text: &'a [u8],
+    read_at: Moment,
+    deadline: Moment,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Submitted {
+    Sent,
+    /// The seat is woken when it is worth submitting again.
+    Queued,
+    /// Every server that was worth trying has failed this seat.
+    NoServer,
+}
+
+/// Names a link among all of a worker's sockets.
+#[derive(Clone, Copy, Debug)]
+pub struct LinkLabel {
+    pub pool: usize,
+    lane: usize,
+    link: usize,
+}
+
+impl Pool {
+    /// `index` is its place among the worker's pools.
+    pub fn new(
+        index: usize,
+        upstream: Arc<Upstream>,
+        policy: PoolPolicy,
+        worker: usize,
+        counters: Arc<WorkerCounters>,
+    ) -> Self {
+        assert!(index < LinkLabel::POOLS_MAX && policy.connections_max <= LINKS_MAX);
+        let lanes = (0..upstream.servers.len()).map(|lane| Lane::new(&upstream, index, lane));
+        let seats = Seats::default();
+        let common = Common { policy, worker, counters, seats, turn: 0, review_at: None };
+        Self { lanes: lanes.collect(), upstream, common, scratch: Vec::new() }
+    }
+
+    #[inline]
+    pub fn handle_event(
+        &mut self,
+        driver: &mut impl Driver,
+        now: Moment,
+        LinkLabel { lane, link, .. }: LinkLabel,
+        event: SocketEvent,
+    ) {
+        match event {
+            SocketEvent::Received(chunk) => self.read(driver, chunk, |pool, driver, bytes| {
+                pool.lanes[lane].receive(driver, now, &mut pool.common, link, bytes);
+            }),
+            event => self.lanes[lane].handle_event(driver, now, &mut self.common, link, event),
+        }
+    }
+
+    /// Times requests and connects out, and closes the links that are idle or worn.
+    pub fn handle_time(&mut self, driver: &mut impl Driver, now: Moment) {
+        if self.common.review_at.take_if(|due| *due <= now).is_some() {
+            self.lanes.iter_mut().for_each(|lane| lane.review(driver, now, &mut self.common));
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Moment> {
+        if self.common.seats.has_woken() { Some(Moment::START) } else { self.common.review_at }
+    }
+
+    /// The key of a connection that may be able to go on. Those that have waited longest are first.
+    #[inline]
+    pub fn next_woken(&mut self) -> Option<usize> {
+        self.common.seats.next_woken()
+    }
+
+    pub fn end_turn(&mut self) {
+        self.common.turn += 1;
+    }
+
+    /// For when the last client has left a proxy that is stopping.
+    pub fn close_links(&mut self, driver: &mut impl Driver) {
+        self.lanes.iter_mut().for_each(|lane| lane.close_links(driver, &mut self.common));
+        self.common.review_at = None;
+    }
+
+    #[inline]
+    fn submit(&mut self, driver: &mut impl Driver, now: Moment, request: Request) -> Submitted {
+        match self.lane_for(request.seat, now) {
+            Some(lane) => self.lanes[lane].submit(driver, now, &mut self.common, request),
+            None => Submitted::NoServer,
+        }
+    }
+
+    /// The seat has no request to send for now. It gives up its place, and forgets what failed.
+    fn withdraw(&mut self, id: SeatId) {
+        self.common.seats[id].search.restart();
+        if let Some((lane, _)) = self.common.seats[id].server {
+            self.lanes[lane].withdraw(&mut self.common.seats, id);
+        }
+    }
+
+    /// A seat keeps its server until that is out, and moves only between requests.
+    #[inline]
+    fn lane_for(&mut self, id: SeatId, now: Moment) -> Option<usize> {
+        let seat = &mut self.common.seats[id];
+        if let Some((lane, _)) = seat.server
+            && (self.upstream.servers[lane].health.is_up()
+                || seat.is_engaged()
+                || (self.lanes[lane].has_links() && !self.upstream.has_usable_server(now)))
+        {
+            return Some(lane);
+        }
+        seat.server = None;
+        let lane = seat.search.next(&self.upstream, now)?;
+        seat.server = Some((lane, self.upstream.servers[lane].lease(self.common.worker)));
+        Some(lane)
+    }
+
+    #[inline]
+    fn read<D: Driver>(
+        &mut self,
+        driver: &mut D,
+        chunk: Chunk,
+        handle: impl FnOnce(&mut Self, &mut D, &[u8]),
+    ) {
+        let mut bytes = std::mem::take(&mut self.scratch);
+        driver.bytes(&chunk).clone_into(&mut bytes);
+        driver.release(chunk);
+        handle(self, driver, &bytes);
+        self.scratch = bytes;
+    }
+}
+
+impl Common {
+    /// Asks for a review at `due`, or a little later.
+    #[inline]
+    fn review_by(&mut self, now: Moment, due: Moment) {
+        if self.review_at.is_none_or(|planned| due < planned) {
+            let due = due.max(now + REVIEW_INTERVAL_MIN);
+            self.review_at = Some(self.review_at.map_or(due, |planned| planned.min(due)));
+        }
+    }
+}
+
+impl LinkLabel {
+    /// Connections have the labels below this one.
+    const FIRST: usize = 1 << 31;
+    const POOLS_MAX: usize = Self::FIRST / SERVERS_MAX / LINKS_MAX;
+
+    /// `None` if it is a connection's.
+    #[inline]
+    pub fn of_owner(Owner(label): Owner) -> Option<Self> {
+        let label = (label as usize).checked_sub(Self::FIRST)?;
+        let (rest, link) = (label / LINKS_MAX, label % LINKS_MAX);
+        Some(Self { pool: rest / SERVERS_MAX, lane: rest % SERVERS_MAX, link })
+    }
+
+    fn owner(self) -> Owner {
+        Owner((Self::FIRST + (self.pool * SERVERS_MAX + self.lane) * LINKS_MAX + self.link) as u32)
+    }
+}

@@ -1,0 +1,134 @@
+//! The phase of a client that shares server connections: when it is read, and when it ends.
+
+use super::intake::Intake;
+use crate::io::{Driver, SocketEvent, SocketId};
+use crate::relay::Settings;
+use crate::relay::activity::Activity;
+use crate::relay::closing::Closing;
+use crate::relay::connection::{Context, Next, Phase};
+use crate::relay::end::{End, Input};
+use crate::relay::upstream::Search;
+use crate::stats::CloseReason;
+use crate::time::Moment;
+
+/// A client is paused while more than this is held for it, until half of it is gone.
+pub const HELD_BYTES_MAX: usize = 64 << 10;
+
+#[derive(Debug)]
+pub struct Pooled {
+    pool: usize,
+    intake: Intake,
+    activity: Activity,
+}
+
+impl Pooled {
+    pub fn start(
+        cx: &mut Context<impl Driver>,
+        client: SocketId,
+        pool: usize,
+        search: Search,
+    ) -> Self {
+        let client = End::open(cx.driver, client);
+        let seat = cx.shared.pools[pool].common.seats.join(cx.key, client, search);
+        Self { pool, intake: Intake::new(seat), activity: Activity::new(cx.now) }
+    }
+
+    #[inline]
+    pub fn handle_event(&mut self, cx: &mut Context<impl Driver>, event: SocketEvent) -> Next {
+        let (now, pool) = (cx.now, &mut cx.shared.pools[self.pool]);
+        let client = &mut pool.common.seats[self.intake.seat()].client;
+        match event {
+            SocketEvent::Received(chunk) => pool.read(cx.driver, chunk, |pool, driver, bytes| {
+                if self.intake.receive(driver, now, pool, bytes) {
+                    self.activity.note_progress(now);
+                }
+            }),
+            SocketEvent::Sent { backlog, .. } => {
+                client.backlog = backlog;
+                self.activity.note_progress(now);
+                self.intake.serve_held(cx.driver, now, pool);
+            }
+            SocketEvent::Ended => {
+                client.input = Input::Ended;
+                self.activity.note_progress(now);
+                self.intake.end_stream(&pool.common.counters);
+            }
+            SocketEvent::SendFailed | SocketEvent::ReceiveFailed => {
+                return self.close(cx, CloseReason::ClientError);
+            }
+            SocketEvent::Connected | SocketEvent::ConnectFailed(_) => {
+                unreachable!("{event:?} on a client")
+            }
+        }
+        self.settle(cx)
+    }
+
+    /// It also comes when the pool has woken the client.
+    pub fn handle_time(&mut self, cx: &mut Context<impl Driver>) -> Next {
+        let (now, patience) = (cx.now, cx.shared.settings.idle_timeout);
+        if self.probe_at(&cx.shared.settings).is_some_and(|due| due <= now) {
+            let socket = self.client(cx).socket;
+            if cx.driver.is_broken(socket) {
+                return self.close(cx, CloseReason::ClientError);
+            }
+            self.activity.note_probe(now, cx.driver.undelivered(socket));
+            if self.activity.has_run_out(now, patience) {
+                return self.close(cx, CloseReason::IdleTimeout);
+            }
+            self.intake.release_spare_memory();
+        }
+        self.intake.serve_held(cx.driver, now, &mut cx.shared.pools[self.pool]);
+        self.settle(cx)
+    }
+
+    #[inline]
+    pub fn deadline(&self, settings: &Settings) -> Option<Moment> {
+        self.probe_at(settings).into_iter().chain(self.intake.deadline()).min()
+    }
+
+    pub fn drain(&mut self, cx: &mut Context<impl Driver>) -> Next {
+        self.intake.drain(cx.driver.unread(self.client(cx).socket));
+        self.settle(cx)
+    }
+
+    pub fn close(&mut self, cx: &mut Context<impl Driver>, reason: CloseReason) -> Next {
+        cx.driver.close(self.client(cx).socket);
+        self.intake.leave(&mut cx.shared.pools[self.pool]);
+        Next::Closed(reason)
+    }
+
+    /// Draws the consequences of the state that an event has left.
+    #[inline]
+    fn settle(&mut self, cx: &mut Context<impl Driver>) -> Next {
+        let pool = &mut cx.shared.pools[self.pool];
+        let conclusion = self.intake.conclude(cx.driver, pool);
+        let seat = &mut pool.common.seats[self.intake.seat()];
+        if seat.is_overrun() {
+            return self.close(cx, CloseReason::UnreadReplies);
+        }
+        match self.intake.held_bytes() {
+            held if held > HELD_BYTES_MAX => seat.client.pause(cx.driver),
+            held if held <= HELD_BYTES_MAX / 2 => seat.client.resume(cx.driver),
+            _ => {}
+        }
+        let client = seat.client;
+        match conclusion {
+            Some(reason) if client.is_settled() => self.close(cx, reason),
+            Some(reason) if client.input != Input::Ended => {
+                self.intake.leave(pool);
+                Next::Enter(Phase::Closing(Closing::start(cx, client, reason)))
+            }
+            _ => Next::Stay,
+        }
+    }
+
+    #[inline]
+    fn probe_at(&self, settings: &Settings) -> Option<Moment> {
+        let may_be_unread = !self.intake.is_open() || self.intake.held_bytes() > 0;
+        self.activity.deadline(settings.idle_timeout, may_be_unread)
+    }
+
+    fn client<D>(&self, cx: &Context<D>) -> End {
+        cx.shared.pools[self.pool].common.seats[self.intake.seat()].client
+    }
+}

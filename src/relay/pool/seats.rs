@@ -1,0 +1,191 @@
+//! The pool's clients: where their replies go, and which of them can go on.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::ops::{Index, IndexMut};
+
+use slab::Slab;
+
+use super::queues::PlaceId;
+use super::refusal::Refusal;
+use crate::io::Driver;
+use crate::relay::end::{BACKLOG_BYTES_MAX, End};
+use crate::relay::upstream::{Lease, Search};
+use crate::stats::{Count, WorkerCounters};
+
+/// A burst gets no further ahead of other clients than this.
+pub const OWED_MAX: usize = 256;
+
+/// A link is never paused, so the replies that are owed are queued whether the client reads or not.
+/// It takes replies of 128 KiB to reach this.
+pub const UNREAD_BYTES_MAX: usize = 32 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct SeatId(u32);
+
+/// It outlives its client until nothing is owed, so a flight never names another client's seat.
+#[derive(Debug)]
+pub struct Seat {
+    pub client: End,
+    /// The connection's key. `None` once the client has left.
+    key: Option<usize>,
+    pub search: Search,
+    /// Chosen at the first request.
+    pub server: Option<(usize, Lease)>,
+    /// The only link that it may use: the one that owes it replies, which keeps its requests in
+    /// order, or the one that is being dialled for it.
+    pub link: Option<usize>,
+    pub owed: usize,
+    /// Where it waits in its lane's queues.
+    pub place: Option<PlaceId>,
+    /// Counts up with each seat that begins to wait.
+    ticket: u64,
+    is_woken: bool,
+}
+
+#[derive(Debug, Default)]
+pub struct Seats {
+    seats: Slab<Seat>,
+    woken: BinaryHeap<Reverse<(u64, SeatId)>>,
+    tickets: u64,
+}
+
+/// What a flight ends with.
+#[derive(Clone, Copy, Debug)]
+pub enum Answer<'a> {
+    Reply(&'a [u8]),
+    Refusal(i64, Refusal),
+}
+
+impl Seat {
+    /// It has a request in flight or waiting, and so has to stay with its server.
+    pub fn is_engaged(&self) -> bool {
+        self.link.is_some() || self.place.is_some()
+    }
+
+    /// It has to take some replies before it may ask for more.
+    #[inline]
+    pub fn is_saturated(&self) -> bool {
+        self.owed >= OWED_MAX || self.client.backlog > BACKLOG_BYTES_MAX
+    }
+
+    #[inline]
+    pub fn is_overrun(&self) -> bool {
+        self.client.backlog > UNREAD_BYTES_MAX
+    }
+
+    #[inline]
+    pub fn unpin_if_owed_nothing(&mut self) {
+        if self.owed == 0 {
+            self.link = None;
+        }
+    }
+}
+
+impl Seats {
+    pub fn join(&mut self, key: usize, client: End, search: Search) -> SeatId {
+        let seat = Seat {
+            client,
+            key: Some(key),
+            search,
+            server: None,
+            link: None,
+            owed: 0,
+            place: None,
+            ticket: 0,
+            is_woken: false,
+        };
+        SeatId(self.seats.insert(seat) as u32)
+    }
+
+    /// The seat must have given up its place.
+    pub fn leave(&mut self, id: SeatId, counters: &WorkerCounters) {
+        let seat = &mut self[id];
+        (seat.key, seat.server) = (None, None);
+        counters.add(Count::UntimedRequests, seat.owed as u64);
+        self.remove_if_done(id);
+    }
+
+    /// Settles one of the requests that the seat is owed. Returns whether its client is still there.
+    ///
+    /// The send's own event lets the client go on, so it is woken only where that could be too late.
+    #[inline]
+    pub fn answer(
+        &mut self,
+        driver: &mut impl Driver,
+        counters: &WorkerCounters,
+        id: SeatId,
+        answer: Answer,
+    ) -> bool {
+        let seat = &mut self[id];
+        seat.owed -= 1;
+        seat.unpin_if_owed_nothing();
+        if seat.key.is_none() {
+            self.remove_if_done(id);
+            return false;
+        }
+        match answer {
+            Answer::Reply(text) => seat.client.backlog = driver.write(seat.client.socket, text),
+            Answer::Refusal(seq, refusal) => {
+                counters.add(Count::UntimedRequests, 1);
+                refusal.send(driver, counters, &mut seat.client, seq);
+            }
+        }
+        // Others queue behind a seat that waits, even if its client has stopped reading.
+        if seat.place.is_some() || seat.is_overrun() {
+            self.wake(id);
+        }
+        true
+    }
+
+    pub fn begin_wait(&mut self, id: SeatId, place: PlaceId) {
+        self.tickets += 1;
+        (self[id].ticket, self[id].place) = (self.tickets, Some(place));
+    }
+
+    pub fn wake(&mut self, id: SeatId) {
+        if !std::mem::replace(&mut self[id].is_woken, true) {
+            self.woken.push(Reverse((self[id].ticket, id)));
+        }
+    }
+
+    pub fn has_woken(&self) -> bool {
+        !self.woken.is_empty()
+    }
+
+    #[inline]
+    pub fn next_woken(&mut self) -> Option<usize> {
+        loop {
+            // It may have left since.
+            let Reverse((_, SeatId(index))) = self.woken.pop()?;
+            if let Some(seat) = self.seats.get_mut(index as usize)
+                && std::mem::take(&mut seat.is_woken)
+                && seat.key.is_some()
+            {
+                return seat.key;
+            }
+        }
+    }
+
+    fn remove_if_done(&mut self, id: SeatId) {
+        if self[id].owed == 0 {
+            self.seats.remove(id.0 as usize);
+        }
+    }
+}
+
+impl Index<SeatId> for Seats {
+    type Output = Seat;
+
+    #[inline]
+    fn index(&self, SeatId(index): SeatId) -> &Seat {
+        &self.seats[index as usize]
+    }
+}
+
+impl IndexMut<SeatId> for Seats {
+    #[inline]
+    fn index_mut(&mut self, SeatId(index): SeatId) -> &mut Seat {
+        &mut self.seats[index as usize]
+    }
+}

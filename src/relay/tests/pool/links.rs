@@ -1,0 +1,182 @@
+//! When shared connections are opened, replaced and closed.
+
+use super::*;
+use crate::stats::ServerState;
+
+#[test]
+fn links_are_opened_on_demand_up_to_the_limit_and_closed_when_long_idle() {
+    let (mut rig, [a, b, c], first) = Rig::sharing(in_order(2));
+    rig.say(a, "REQ 1 a\nREQ 2 a\n");
+    assert_eq!(rig.dialled_ports().len(), 1);
+    rig.say(b, "REQ 1 b\n");
+    let second = rig.answer_dial(CONNECTED);
+    rig.say(c, "REQ 1 c\n");
+    rig.say(a, "REQ 3 a\n");
+    rig.expect(first, "REQ 1 a\nREQ 2 a\nREQ 3 a\n");
+    rig.expect(second, "REQ 1 b\nREQ 1 c\n");
+    rig.say(first, &lines("ACK", 1..=3));
+    rig.say(second, "ACK 1\nACK 1\n");
+    [a, b, c].into_iter().for_each(|client| rig.happen(client, SocketEvent::ReceiveFailed));
+    rig.wait_ms(59_000);
+    assert_eq!((rig.servers()[0].connections_active, rig.servers()[0].connections_total), (2, 2));
+    rig.wait_ms(2000);
+    assert!(rig.driver.sockets.iter().all(|socket| socket.is_closed));
+    assert_eq!((rig.servers()[0].connections_active, rig.relay.next_deadline()), (0, None));
+}
+
+#[test]
+fn a_clash_takes_whichever_link_frees_the_seq_first() {
+    let (mut rig, [a, b, c], _) = Rig::sharing(by_seq(2));
+    rig.say(a, "REQ 1 never answered\n");
+    rig.say(b, "REQ 1 b\n");
+    let second = rig.answer_dial(CONNECTED);
+    rig.say(c, "REQ 1 c\n");
+    rig.say(second, "ACK 1 b\n");
+    rig.expect(second, "REQ 1 b\nREQ 1 c\n");
+}
+
+#[test]
+fn requests_that_are_lost_with_their_link_are_refused_and_never_sent_again() {
+    let (mut rig, [a, b], link) = Rig::sharing(by_seq(1));
+    rig.say(a, &lines("REQ", 1..=20));
+    rig.say(b, "REQ 1 b\n");
+    rig.say(link, "ACK 2 cut");
+    rig.happen(link, SocketEvent::Ended);
+    rig.expect(a, &lines("NAK", 1..=20).replace('\n', " PROXY_CONNECTION_LOST\n"));
+    let next = rig.answer_dial(CONNECTED);
+    rig.expect(next, "REQ 1 b\n");
+    assert_eq!((rig.stats().requests_lost, rig.servers()[0].connections_lost), (20, 1));
+}
+
+#[test]
+fn after_a_failed_send_the_replies_that_came_are_still_delivered() {
+    let (mut rig, [a, b], link) = Rig::sharing(by_seq(1));
+    rig.say(a, "REQ 1\nREQ 2\n");
+    rig.happen(link, SocketEvent::SendFailed);
+    rig.say(b, "REQ 3\n");
+    rig.say(link, "ACK 1\n");
+    rig.happen(link, SocketEvent::ReceiveFailed);
+    rig.expect(a, "ACK 1\nNAK 2 PROXY_CONNECTION_LOST\n");
+    let next = rig.answer_dial(CONNECTED);
+    rig.expect(next, "REQ 3\n");
+}
+
+#[test]
+fn a_link_is_replaced_to_free_a_seq_once_its_other_requests_are_answered() {
+    let (mut rig, [a, b, c], link) = Rig::sharing(by_seq(1));
+    rig.say(a, "REQ 1 a\n");
+    rig.wait_ms(TIMEOUT_MS + 100);
+    rig.say(c, "REQ 2 c\n");
+    rig.say(b, "REQ 1 b\n");
+    rig.wait_ms(100);
+    rig.say(c, "REQ 3 c\n");
+    rig.expect(link, "REQ 1 a\nREQ 2 c\n");
+    rig.say(link, "ACK 2 c\n");
+    let next = rig.answer_dial(CONNECTED);
+    rig.expect(next, "REQ 1 b\nREQ 3 c\n");
+    assert!(rig.socket(link).is_closed && rig.servers()[0].state == ServerState::Up);
+}
+
+#[test]
+fn a_replacement_does_not_stop_everyone_for_a_slow_request() {
+    let (mut rig, [a, b, c], link) = Rig::sharing(by_seq(1));
+    rig.say(a, "REQ 1\n");
+    rig.wait_ms(TIMEOUT_MS + 100);
+    rig.say(a, "REQ 2 slow\n");
+    rig.say(b, "REQ 1\n");
+    rig.wait_ms(100);
+    rig.say(c, "REQ 3\n");
+    rig.wait_ms(4000);
+    rig.expect(link, "REQ 1\nREQ 2 slow\nREQ 3\n");
+}
+
+#[test]
+fn time_in_the_queue_counts_against_the_request_and_not_against_the_server() {
+    let (mut rig, [a, b, c], link) = Rig::sharing(by_seq(1));
+    [a, b, c].into_iter().for_each(|client| rig.say(client, "REQ 1\n"));
+    rig.wait_ms(TIMEOUT_MS - 1000);
+    rig.say(link, "ACK 1\n");
+    rig.expect(link, "REQ 1\nREQ 1\n");
+    rig.wait_ms(1010);
+    assert_eq!([b, c].map(|it| rig.hear(it)), ["NAK 1 PROXY_TIMEOUT\n"; 2]);
+    assert_eq!(rig.servers()[0].state, ServerState::Up);
+}
+
+#[test]
+fn a_server_that_stops_reading_is_given_no_more_until_it_catches_up() {
+    let (mut rig, [a, b], link) = Rig::sharing(in_order(1));
+    let request = format!("REQ 1 {}\n", "x".repeat(60_000));
+    (0..20).for_each(|_| rig.say(a, &request));
+    rig.say(b, "REQ 2\n");
+    assert!(!rig.socket(a).is_read);
+    assert_eq!(rig.hear(link).len(), 18 * request.len());
+    assert!(rig.hear(link) == request.repeat(2) + "REQ 2\n");
+}
+
+#[test]
+fn a_failed_connect_moves_the_request_to_the_next_server_unseen() {
+    let (mut rig, [a]) = Rig::with_clients(pooled(&[&[1], &[2], &[3]], by_seq(1)));
+    rig.say(a, "REQ 1\n");
+    rig.answer_dial(REFUSED);
+    rig.wait_ms(6010);
+    let link = rig.answer_dial(CONNECTED);
+    rig.expect(link, "REQ 1\n");
+    assert_eq!((rig.dialled_ports(), rig.hear(a)), (vec![1, 3, 2], String::new()));
+}
+
+#[test]
+fn with_no_server_requests_are_refused_and_the_client_stays() {
+    let (mut rig, [a]) = Rig::with_clients(pooled(&[&[1]], by_seq(4)));
+    rig.say(a, "REQ 1\nREQ 2\n");
+    rig.answer_dial(REFUSED);
+    rig.expect(a, "NAK 1 PROXY_NO_SERVER\nNAK 2 PROXY_NO_SERVER\n");
+    rig.say(a, "REQ 3\n");
+    let link = rig.answer_dial(CONNECTED);
+    rig.expect(link, "REQ 3\n");
+    assert_eq!((rig.dialled_ports().len(), rig.stats().requests_without_server), (2, 2));
+}
+
+#[test]
+fn a_server_that_refuses_a_second_link_goes_on_with_the_first() {
+    let (mut rig, [a, b], link) = Rig::sharing(in_order(2));
+    rig.say(a, "REQ 1 a\n");
+    rig.say(b, "REQ 1 b\n");
+    rig.answer_dial(REFUSED);
+    rig.expect(link, "REQ 1 a\nREQ 1 b\n");
+    rig.say(link, "ACK 1 a\n");
+    assert_eq!((rig.dialled_ports().len(), rig.servers()[0].state), (2, ServerState::Up));
+}
+
+#[test]
+fn a_server_that_accepts_and_closes_is_taken_out() {
+    let (mut rig, [a]) = Rig::with_clients(pooled(&[&[1], &[2]], by_seq(1)));
+    rig.say(a, "REQ 1\n");
+    let link = rig.answer_dial(CONNECTED);
+    rig.happen(link, SocketEvent::Ended);
+    rig.say(a, "REQ 2\n");
+    assert_eq!(rig.dialled_ports(), [1, 2]);
+}
+
+#[test]
+fn a_client_leaves_a_server_that_failed_its_check_once_it_is_owed_nothing() {
+    let (mut rig, [a]) = Rig::with_clients(pooled(&[&[1], &[2]], by_seq(1)));
+    rig.say(a, "REQ 1\n");
+    let link = rig.answer_dial(CONNECTED);
+    rig.upstream().servers[0].health.record_failed_check(rig.now, Errno::CONNREFUSED);
+    rig.say(a, "REQ 2\n");
+    rig.expect(link, "REQ 1\nREQ 2\n");
+    rig.say(link, "ACK 1\nACK 2\n");
+    rig.say(a, "REQ 3\n");
+    assert_eq!(rig.dialled_ports(), [1, 2]);
+}
+
+#[test]
+fn links_follow_a_server_that_has_moved() {
+    let (mut rig, [a], link) = Rig::sharing(by_seq(1));
+    rig.say(a, "REQ 1\n");
+    rig.upstream().servers[0].move_to(vec![address(9).into()]);
+    rig.wait_ms(1000);
+    rig.say(link, "ACK 1\n");
+    rig.say(a, "REQ 2\n");
+    assert_eq!((rig.dialled_ports(), rig.hear(a)), (vec![1, 9], "ACK 1\n".into()));
+}

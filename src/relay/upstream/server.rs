@@ -1,0 +1,104 @@
+//! One server: where it is, how it is doing, and what has gone to it.
+
+use std::ops::Deref;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+use arc_swap::ArcSwap;
+
+use super::Health;
+use crate::io::Location;
+use crate::stats::{ServerCount, ServerCounters};
+
+#[derive(Debug)]
+pub struct Server {
+    /// As the user wrote it.
+    pub name: String,
+    pub health: Health,
+    /// Never empty. A lookup replaces them, and no reader waits for it.
+    addresses: ArcSwap<Vec<Location>>,
+    /// The address that answered last, which is the first to try.
+    preferred_address: AtomicUsize,
+    /// One for each worker.
+    pub(super) counters: Vec<Arc<ServerCounters>>,
+}
+
+impl Server {
+    pub fn new(name: String, addresses: Vec<Location>, workers: usize) -> Self {
+        assert!(!addresses.is_empty());
+        Self {
+            name,
+            health: Health::default(),
+            addresses: ArcSwap::from_pointee(addresses),
+            preferred_address: AtomicUsize::new(0),
+            counters: (0..workers).map(|_| Arc::default()).collect(),
+        }
+    }
+
+    pub fn addresses(&self) -> Arc<Vec<Location>> {
+        self.addresses.load_full()
+    }
+
+    pub fn move_to(&self, addresses: Vec<Location>) {
+        assert!(!addresses.is_empty());
+        self.addresses.store(Arc::new(addresses));
+        self.prefer_address(0);
+    }
+
+    /// It may lie past the end of the addresses, if they have just changed.
+    pub(in crate::relay) fn preferred_address(&self) -> usize {
+        self.preferred_address.load(Relaxed)
+    }
+
+    pub(in crate::relay) fn prefer_address(&self, index: usize) {
+        // Even a store of the same value would take the cache line from the other workers.
+        if self.preferred_address() != index {
+            self.preferred_address.store(index, Relaxed);
+        }
+    }
+
+    pub(in crate::relay) fn counters(&self, worker: usize) -> &Arc<ServerCounters> {
+        &self.counters[worker]
+    }
+
+    pub(in crate::relay) fn lease(&self, worker: usize) -> Lease {
+        Lease::new(&self.counters[worker])
+    }
+
+    pub(super) fn clients(&self) -> u64 {
+        self.counters.iter().map(|counters| counters.clients()).sum()
+    }
+}
+
+/// A client counts as one of a server's for as long as it holds this.
+#[derive(Debug)]
+pub struct Lease(Arc<ServerCounters>);
+
+impl Lease {
+    fn new(counters: &Arc<ServerCounters>) -> Self {
+        counters.add(ServerCount::ClientsAssigned, 1);
+        Self(Arc::clone(counters))
+    }
+}
+
+impl Clone for Lease {
+    fn clone(&self) -> Self {
+        Self::new(&self.0)
+    }
+}
+
+impl Deref for Lease {
+    type Target = ServerCounters;
+
+    #[inline]
+    fn deref(&self) -> &ServerCounters {
+        &self.0
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        self.add(ServerCount::ClientsReleased, 1);
+    }
+}
