@@ -8,7 +8,7 @@ use std::{env, fs};
 use anyhow::Result;
 
 use crate::process::{self, Service};
-use crate::workload::Workload;
+use crate::workload::{Load, Workload};
 
 const NGINX_STREAM_MODULE: &str = "/usr/lib/nginx/modules/ngx_stream_module.so";
 
@@ -22,6 +22,8 @@ pub struct Contender {
 pub enum Kind {
     Foo(PathBuf),
     HaProxy(PathBuf),
+    /// It never sees the bytes, so it is no peer, but it shows what seeing them costs.
+    SplicingHaProxy(PathBuf),
     Nginx(PathBuf),
     TokioUring,
     NoProxy,
@@ -46,8 +48,11 @@ impl Contender {
             only.is_empty()
                 || only.iter().any(|word| it.name.to_lowercase().contains(&word.to_lowercase()))
         };
+        let splicing =
+            installed("haproxy").map(|it| named("HAProxy, splice", Kind::SplicingHaProxy(it)));
         let baselines = [named("tokio-uring", Kind::TokioUring), named("no proxy", Kind::NoProxy)];
-        let others = haproxy.into_iter().chain(nginx).chain(baselines).filter(is_wanted);
+        let others =
+            haproxy.into_iter().chain(nginx).chain(splicing).chain(baselines).filter(is_wanted);
         let own = named("foo-proxy", Kind::Foo(env!("CARGO_BIN_EXE_foo-proxy").into()));
         let builds =
             other_builds.iter().map(|it| named(&it.to_string_lossy(), Kind::Foo(it.clone())));
@@ -56,6 +61,14 @@ impl Contender {
 
     pub fn is_peer(&self) -> bool {
         matches!(self.kind, Kind::HaProxy(_) | Kind::Nginx(_))
+    }
+
+    pub fn takes_part_in(&self, workload: &Workload) -> bool {
+        match self.kind {
+            Kind::SplicingHaProxy(_) => workload.is_bulk(),
+            Kind::NoProxy => workload.load != Load::Idle,
+            _ => true,
+        }
     }
 
     /// `None` for no proxy.
@@ -69,6 +82,11 @@ impl Contender {
             ),
             Kind::HaProxy(program) => {
                 fs::write(config, haproxy_config(listen, server, workload))?;
+                process::command(program, "-db -f config")
+            }
+            Kind::SplicingHaProxy(program) => {
+                let splice = "    option splice-request\n    option splice-response\n";
+                fs::write(config, haproxy_config(listen, server, workload) + splice)?;
                 process::command(program, "-db -f config")
             }
             Kind::Nginx(program) => {

@@ -32,11 +32,11 @@ struct Options {
     workloads: Vec<String>,
 
     /// How often each contender runs each workload
-    #[arg(long, default_value = "5", value_parser = one_to(100))]
+    #[arg(long, default_value = "9", value_parser = one_to(100))]
     rounds: usize,
 
     /// How long each such run is measured
-    #[arg(long, default_value = "2s", value_parser = positive_duration)]
+    #[arg(long, default_value = "1s", value_parser = positive_duration)]
     duration: Duration,
 
     /// Only the contenders whose names hold one of these words
@@ -80,11 +80,10 @@ fn main() -> Result<()> {
             eprintln!("{}: round {} of {}", workload.name, round + 1, options.rounds);
             // Each goes first in its turn, so that a drift of the machine favours nobody.
             for index in (0..contenders.len()).cycle().skip(round).take(contenders.len()) {
-                samples[index].extend(measure::once(
-                    &contenders[index],
-                    &workload,
-                    options.duration,
-                )?);
+                let contender = &contenders[index];
+                if contender.takes_part_in(&workload) {
+                    samples[index].push(measure::once(contender, &workload, options.duration)?);
+                }
             }
         }
         println!("{}", results.add(workload, samples));

@@ -31,26 +31,19 @@ pub enum Figure {
 
 pub type Sample = EnumMap<Figure, Option<f64>>;
 
-/// `None` if there is nothing to measure. One wrong, lost or late reply is an error.
-pub fn once(
-    contender: &Contender,
-    workload: &Workload,
-    duration: Duration,
-) -> Result<Option<Sample>> {
+/// One wrong, lost or late reply is an error.
+pub fn once(contender: &Contender, workload: &Workload, duration: Duration) -> Result<Sample> {
     let address = process::free_address()?;
     let server =
         process::command(Path::new(LOAD_TEST), &format!("server --threads 1 --listen {address}"));
     let server = Service::start(server, address, tempfile::tempdir()?)?;
     let proxy = contender.start(server.address, workload)?;
     let sample = match (workload.load, &proxy) {
-        (Load::Idle, None) => return Ok(None),
         (Load::Idle, Some(proxy)) => hold_idle(proxy, workload.clients),
         _ => put_under_load(server.address, proxy.as_ref(), workload, duration),
     };
     let log = || proxy.as_ref().map(Service::log).unwrap_or_default();
-    sample
-        .map(Some)
-        .with_context(|| format!("{} failed `{}`\n{}", contender.name, workload.name, log()))
+    sample.with_context(|| format!("{} failed `{}`\n{}", contender.name, workload.name, log()))
 }
 
 fn put_under_load(

@@ -75,6 +75,10 @@ impl Workload {
     /// Every contender gets buffers as large as foo-proxy's where that helps it, and otherwise
     /// keeps the peers' default.
     pub fn buffer_bytes(&self) -> usize {
-        if self.data_bytes * self.pipeline > 16 << 10 { 64 << 10 } else { 16 << 10 }
+        if self.is_bulk() { 64 << 10 } else { 16 << 10 }
+    }
+
+    pub fn is_bulk(&self) -> bool {
+        self.data_bytes * self.pipeline > 16 << 10
     }
 }

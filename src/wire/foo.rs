@@ -70,7 +70,7 @@ impl Scanner {
                 bytes = rest;
             }
             if let Awaiting::LineEnd(line) = awaiting {
-                let Some(end) = memchr(b'\n', bytes) else { break };
+                let Some(end) = find_line_feed(bytes) else { break };
                 on_line(line);
                 awaiting = Awaiting::LineStart;
                 bytes = &bytes[end + 1..];
@@ -187,7 +187,7 @@ impl Kind {
 
 /// A shortcut past [`Awaiting::after`] for the header that nearly every line has: uncut, with one
 /// space and no sign. Returns the verdict and what follows the Seq.
-#[inline]
+#[inline(always)]
 fn usual_header(bytes: &[u8]) -> Option<(Line, &[u8])> {
     /// So many digits cannot overflow an `i64`.
     const DIGITS_MAX: usize = 18;
@@ -210,4 +210,42 @@ fn usual_header(bytes: &[u8]) -> Option<(Line, &[u8])> {
         }
     }
     None
+}
+
+/// Most lines end so soon that a call to `memchr` costs more than the search. So the first bytes are
+/// tested here, eight at a time.
+#[inline(always)]
+fn find_line_feed(bytes: &[u8]) -> Option<usize> {
+    const NEAR_BYTES: usize = 48;
+    const ONES: u64 = u64::from_le_bytes([1; 8]);
+
+    let Some((near, far)) = bytes.split_first_chunk::<NEAR_BYTES>() else {
+        return memchr(b'\n', bytes);
+    };
+    for (index, &word) in near.as_chunks().0.iter().enumerate() {
+        // An LF becomes a zero. The lowest zero byte is the lowest to get its top bit from a borrow.
+        let word = u64::from_le_bytes(word) ^ (ONES * u64::from(b'\n'));
+        let borrowed = word.wrapping_sub(ONES) & !word & (ONES << 7);
+        if borrowed != 0 {
+            return Some(index * 8 + borrowed.trailing_zeros() as usize / 8);
+        }
+    }
+    memchr(b'\n', far).map(|end| NEAR_BYTES + end)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_first_line_feed_is_found_at_any_place_among_any_bytes() {
+        for filler in (0..=u8::MAX).filter(|&byte| byte != b'\n') {
+            assert_eq!(find_line_feed(&[filler; 64]), None);
+            for place in 0..62 {
+                let mut bytes = [filler; 64];
+                (bytes[place], bytes[place + 2]) = (b'\n', b'\n');
+                assert_eq!(find_line_feed(&bytes), Some(place));
+            }
+        }
+    }
 }

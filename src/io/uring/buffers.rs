@@ -1,7 +1,7 @@
 //! The buffers that all sockets of a worker receive into and send from.
 //!
-//! A buffer is either in a ring, where the kernel may pick and fill it, or held by us. Only a
-//! completion that names it takes it out, and only its last holder puts it back.
+//! A buffer is in a ring, where the kernel may pick and fill it; held by us; or in reserve. Only a
+//! completion that names it takes it out of the ring, and only its last holder lets it go.
 
 use std::io;
 use std::ptr::{self, NonNull};
@@ -22,6 +22,11 @@ pub enum Class {
 
 /// The bulk buffers come first, in ids and in memory, so they are the first to be pinned.
 const BULK_COUNT: u16 = 32;
+
+/// The kernel goes through a ring in order, and fills all that it can before we send any. With no
+/// more than these in the bulk ring, a buffer is scanned, sent and filled again while it is still in
+/// the CPU's cache. The rest of them stand in for those that are lent.
+const BULK_STOCK: u16 = 4;
 
 impl Class {
     pub const fn buffer_bytes(self) -> usize {
@@ -53,7 +58,11 @@ struct Group {
     entries: NonNull<BufRingEntry>,
     count: u16,
     tail: u16,
-    free: u16,
+    /// How many are in the ring, and how many should be.
+    stocked: u16,
+    stock_wanted: u16,
+    /// The warmest is on top.
+    reserve: Vec<u16>,
     lent: u16,
 }
 
@@ -76,7 +85,7 @@ impl Buffers {
             holders: vec![1; count.into()].into(),
             pinned_bytes: 0,
         };
-        (0..count).for_each(|buffer| buffers.let_go(buffer));
+        (0..count).rev().for_each(|buffer| buffers.let_go(buffer));
         Ok(buffers)
     }
 
@@ -98,8 +107,26 @@ impl Buffers {
         Ok(())
     }
 
-    pub fn free(&self, class: Class) -> usize {
-        self.groups[class].free.into()
+    /// Fills a ring up from the reserve. Returns how many buffers it now has.
+    #[inline]
+    pub fn stock(&mut self, class: Class) -> usize {
+        let group = &mut self.groups[class];
+        while group.stocked < group.stock_wanted
+            && let Some(buffer) = group.reserve.pop()
+        {
+            let index = usize::from(group.tail & (group.count - 1));
+            // SAFETY: the index is below `count`, and the kernel has consumed that entry: the ring
+            // has an entry for each buffer, and this buffer is not in it.
+            let entry = unsafe { group.entries.add(index).as_mut() };
+            entry.set_addr((self.memory.as_ptr().expose_provenance() + offset_of(buffer)) as u64);
+            entry.set_len(class.buffer_bytes() as u32);
+            entry.set_bid(buffer);
+            group.tail = group.tail.wrapping_add(1);
+            group.stocked += 1;
+        }
+        // SAFETY: `entries` is the start of a registered ring, and the new entries are filled in.
+        unsafe { BufRingEntry::publish_tail(group.entries.as_ptr(), group.tail) };
+        group.stocked.into()
     }
 
     /// Takes over the buffer that a completion named.
@@ -107,7 +134,7 @@ impl Buffers {
     pub fn take(&mut self, buffer: u16, length: u32) -> Chunk {
         let holders = std::mem::replace(&mut self.holders[usize::from(buffer)], 1);
         assert_eq!(holders, 0, "the kernel filled a buffer that it did not own");
-        self.groups[Class::of(buffer)].free -= 1;
+        self.groups[Class::of(buffer)].stocked -= 1;
         Chunk { buffer, length }
     }
 
@@ -140,21 +167,9 @@ impl Buffers {
     fn let_go(&mut self, buffer: u16) {
         let holders = &mut self.holders[usize::from(buffer)];
         *holders = holders.checked_sub(1).expect("the buffer is held");
-        if *holders > 0 {
-            return;
+        if *holders == 0 {
+            self.groups[Class::of(buffer)].reserve.push(buffer);
         }
-        let class = Class::of(buffer);
-        let group = &mut self.groups[class];
-        // SAFETY: the index is below `count`, and the kernel has consumed that entry: the ring has
-        // an entry for each buffer, and this buffer is not in it.
-        let entry = unsafe { group.entries.add((group.tail & (group.count - 1)).into()).as_mut() };
-        entry.set_addr((self.memory.as_ptr().expose_provenance() + offset_of(buffer)) as u64);
-        entry.set_len(class.buffer_bytes() as u32);
-        entry.set_bid(buffer);
-        group.tail = group.tail.wrapping_add(1);
-        group.free += 1;
-        // SAFETY: `entries` is the start of a registered ring, and the one new entry is filled in.
-        unsafe { BufRingEntry::publish_tail(group.entries.as_ptr(), group.tail) };
     }
 }
 
@@ -185,7 +200,20 @@ impl Group {
         let address = entries.as_ptr().expose_provenance() as u64;
         // SAFETY: the mapping is page-aligned, holds `count` entries and is never unmapped.
         unsafe { registrar.register_buf_ring_with_flags(address, count, class.group_id(), 0) }?;
-        Ok(Self { entries: entries.cast(), count, tail: 0, free: 0, lent: 0 })
+        let stock_wanted = match class {
+            Class::Bulk => BULK_STOCK,
+            Class::Small => count,
+        };
+        let reserve = Vec::with_capacity(count.into());
+        Ok(Self {
+            entries: entries.cast(),
+            count,
+            tail: 0,
+            stocked: 0,
+            stock_wanted,
+            reserve,
+            lent: 0,
+        })
     }
 }
 

@@ -103,6 +103,7 @@ impl Uring {
         if completion.is_last() && socket.input.state == InputState::Stale {
             socket.input.state = InputState::Open;
         }
+        socket.input.is_dry = completion.buffer().is_some() && !completion.has_left_bytes();
         if let Some(buffer) = completion.buffer() {
             let chunk = self.buffers.take(buffer, completion.result.unwrap_or(0));
             if chunk.length() > 0 && !socket.is_closed {

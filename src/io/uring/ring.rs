@@ -141,6 +141,11 @@ impl Completion {
         cqueue::buffer_select(self.flags)
     }
 
+    /// Whether a receive left bytes in the socket.
+    pub fn has_left_bytes(self) -> bool {
+        cqueue::sock_nonempty(self.flags)
+    }
+
     /// The second completion of a zero-copy send.
     pub fn is_notification(self) -> bool {
         cqueue::notif(self.flags)

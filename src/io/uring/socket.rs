@@ -46,6 +46,8 @@ pub struct Input {
     pub state: InputState,
     pub class: Class,
     small_reads: u8,
+    /// The last receive left nothing in the socket.
+    pub is_dry: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -80,6 +82,7 @@ impl Socket {
                 state: InputState::Open,
                 class: Class::Small,
                 small_reads: 0,
+                is_dry: false,
             },
             outbox: Outbox::default(),
             file_entry: FileEntry::NotYet { sends: 0 },

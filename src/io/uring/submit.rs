@@ -22,6 +22,9 @@ const REQUESTS: [Request; 3] = [Request::Connect, Request::Send, Request::Receiv
 /// Below this, tracking a lent buffer costs more than the copy that it saves.
 const ZERO_COPY_BYTES_MIN: usize = 16 << 10;
 
+/// `IORING_RECVSEND_POLL_FIRST`: wait for bytes before the first try, which would be in vain.
+const POLL_FIRST: u16 = 1;
+
 impl Uring {
     /// Fills the submission queue. Returns whether that was all there is to do.
     pub(super) fn fill_batch(&mut self) -> bool {
@@ -50,13 +53,13 @@ impl Uring {
         }
     }
 
-    /// Lets as many starved sockets try again as there are free buffers, longest wait first.
+    /// Stocks the rings, and lets a starved socket try again for each buffer, longest wait first.
     /// Returns false if more may follow without any completion: those may find nothing to read.
     fn feed_starved(&mut self) -> bool {
         let mut has_fed_all = true;
         for (class, starved) in &mut self.starved {
-            let free = self.buffers.free(class);
-            for slot in starved.drain(..free.min(starved.len())).rev() {
+            let stock = self.buffers.stock(class);
+            for slot in starved.drain(..stock.min(starved.len())).rev() {
                 // A socket may have been closed while it waited.
                 if let Some(socket) = self.sockets.get_mut(slot as usize)
                     && socket.input.state == InputState::Starved
@@ -66,7 +69,7 @@ impl Uring {
                     self.due.push_front(slot);
                 }
             }
-            has_fed_all &= starved.is_empty() || free == 0;
+            has_fed_all &= starved.is_empty() || stock == 0;
         }
         has_fed_all
     }
@@ -125,6 +128,7 @@ impl Uring {
             Class::Small => opcode::RecvMulti::new(fd, class.group_id()).build(),
             Class::Bulk => opcode::Recv::new(fd, std::ptr::null_mut(), class.buffer_bytes() as u32)
                 .buf_group(class.group_id())
+                .ioprio(if socket.input.is_dry { POLL_FIRST } else { 0 })
                 .build()
                 .flags(squeue::Flags::BUFFER_SELECT),
         };
