@@ -6,8 +6,9 @@ use memchr::memchr;
 
 use super::connection::Side;
 use super::pending::Pending;
+use super::tally::Tally;
 use super::upstream::Lease;
-use crate::stats::{Count, ServerCount, ServerCounters, WorkerCounters};
+use crate::stats::{Count, ServerCount, WorkerCounters};
 use crate::time::Moment;
 use crate::wire::{Kind, Line, Scanner};
 
@@ -100,30 +101,29 @@ impl Exchange {
             Side::Server => Count::BytesFromServers,
         };
         counters.add(byte_count, bytes.len() as u64);
-        self.scanners[from].scan(bytes, |line| {
-            count_line(line, counters, &self.server);
-            self.ledger.record(from, line, now, counters);
-        });
+        let mut tally = Tally::new(counters, &self.server, now);
+        self.scanners[from].scan(bytes, |line| self.ledger.record(from, line, &mut tally));
     }
 }
 
 impl Ledger {
-    #[inline]
-    fn record(&mut self, from: Side, line: Line, now: Moment, counters: &WorkerCounters) {
+    #[inline(always)]
+    fn record(&mut self, from: Side, line: Line, tally: &mut Tally) {
+        tally.count(line);
         match (from, line) {
             (Side::Client, Line::Message { kind: Kind::Req, seq }) => {
                 self.replies_owed += 1;
-                let untimed = seq.map_or(1, |seq| self.pending.add(seq, now));
-                counters.add(Count::UntimedRequests, untimed);
+                let untimed = seq.map_or(1, |seq| self.pending.add(seq, tally.now));
+                tally.leave_untimed(untimed);
             }
             (Side::Client, _) => self.other_lines += 1,
             (Side::Server, Line::Message { kind: Kind::Req, .. }) => {
-                counters.add(Count::UntimedRequests, 1);
+                tally.leave_untimed(1);
             }
             (Side::Server, Line::Message { kind, seq }) => {
                 if let Some(answered) = seq.and_then(|seq| self.pending.remove(seq)) {
-                    counters.record_latency(now.since(answered.sent_at));
-                    counters.add(Count::UntimedRequests, answered.evicted);
+                    tally.time_reply(answered.sent_at);
+                    tally.leave_untimed(answered.evicted);
                 } else if (kind, seq) == (Kind::Nak, Some(0)) && self.other_lines > 0 {
                     self.other_lines -= 1;
                     return;
@@ -132,27 +132,5 @@ impl Ledger {
             }
             (Side::Server, Line::Invalid) => {}
         }
-    }
-}
-
-/// For a line that went to a server, or came from one.
-#[inline]
-pub fn count_line(line: Line, counters: &WorkerCounters, server: &ServerCounters) {
-    counters.add(count_of(line), 1);
-    match line {
-        Line::Message { kind: Kind::Req, .. } => server.add(ServerCount::Requests, 1),
-        Line::Message { kind: Kind::Ack, .. } => server.add(ServerCount::Acks, 1),
-        Line::Message { kind: Kind::Nak, .. } => server.add(ServerCount::Naks, 1),
-        Line::Invalid => {}
-    }
-}
-
-#[inline]
-pub fn count_of(line: Line) -> Count {
-    match line {
-        Line::Message { kind: Kind::Req, .. } => Count::Requests,
-        Line::Message { kind: Kind::Ack, .. } => Count::Acks,
-        Line::Message { kind: Kind::Nak, .. } => Count::Naks,
-        Line::Invalid => Count::InvalidLines,
     }
 }

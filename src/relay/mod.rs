@@ -14,6 +14,7 @@ mod pool;
 mod relaying;
 #[cfg(test)]
 mod simulation;
+mod tally;
 #[cfg(test)]
 mod tests;
 mod upstream;

@@ -54,6 +54,11 @@ impl Pending {
             last.last_seq = seq;
             return 0;
         }
+        self.start_run(seq, now)
+    }
+
+    #[inline(never)]
+    fn start_run(&mut self, seq: i64, now: Moment) -> u64 {
         let mut evicted = 0;
         if self.runs.len() == RUNS_MAX {
             // Always evicting the oldest would time nothing on a pipeline deeper than the limit.
@@ -71,6 +76,18 @@ impl Pending {
     /// Of requests with the same Seq, the oldest is the one answered.
     #[inline]
     pub fn remove(&mut self, seq: i64) -> Option<Answered> {
+        match self.runs.front_mut() {
+            Some(oldest) if seq == oldest.first_seq && seq < oldest.last_seq => {
+                oldest.first_seq += 1;
+                self.answered_up_to = self.answered_up_to.max(Some(oldest.sent_at));
+                Some(Answered { sent_at: oldest.sent_at, evicted: 0 })
+            }
+            _ => self.search_and_remove(seq),
+        }
+    }
+
+    #[inline(never)]
+    fn search_and_remove(&mut self, seq: i64) -> Option<Answered> {
         let index =
             self.runs.iter().position(|run| (run.first_seq..=run.last_seq).contains(&seq))?;
         let run = self.runs[index];

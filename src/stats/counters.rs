@@ -49,8 +49,13 @@ impl WorkerCounters {
 
     #[inline]
     pub fn record_latency(&self, latency: Duration) {
-        self.latency_buckets[Bucket::of(latency).index()].add(1);
-        self.latency_samples.add(1);
+        self.record_latencies(latency, 1);
+    }
+
+    #[inline]
+    pub fn record_latencies(&self, latency: Duration, samples: u64) {
+        self.latency_buckets[Bucket::of(latency).index()].add(samples);
+        self.latency_samples.add(samples);
     }
 
     pub fn record_close(&self, reason: CloseReason) {

@@ -6,7 +6,7 @@ use super::refusal::Refusal;
 use super::seats::SeatId;
 use super::{Pool, Request, Submitted};
 use crate::io::Driver;
-use crate::relay::exchange::count_of;
+use crate::relay::tally::count_of;
 use crate::stats::{CloseReason, Count, WorkerCounters};
 use crate::time::Moment;
 use crate::wire::{Frame, Framer, Kind, Line};

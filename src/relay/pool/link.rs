@@ -9,7 +9,7 @@ use super::refusal::Refusal;
 use super::seats::Answer;
 use super::{Common, Request};
 use crate::io::{Driver, Location, SocketId};
-use crate::relay::exchange::count_line;
+use crate::relay::tally::count_line;
 use crate::stats::{Count, ServerCount, ServerCounters};
 use crate::time::Moment;
 use crate::wire::{Frame, Framer, Line};
