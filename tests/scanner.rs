@@ -73,6 +73,15 @@ proptest! {
             prop_assert_eq!(reported, u32::from(byte == b'\n'));
         }
     }
+
+    #[test]
+    fn it_knows_whether_a_cut_line_may_yet_be_a_message(stream in stream()) {
+        let mut scanner = Scanner::default();
+        for end in 1..=stream.len() {
+            scanner.scan(&stream[end - 1..end], |_| {});
+            prop_assert_eq!(scanner.is_inside_message(), model::ends_inside_message(&stream[..end]));
+        }
+    }
 }
 
 fn scan<'a>(pieces: impl IntoIterator<Item = &'a [u8]>) -> Vec<Line> {

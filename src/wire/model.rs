@@ -9,6 +9,14 @@ pub fn lines(stream: &[u8]) -> Vec<Line> {
     text.split_inclusive('\n').map(|line| message(line).unwrap_or(Line::Invalid)).collect()
 }
 
+/// Whether some ending would make a message of the last, unfinished line.
+pub fn ends_inside_message(stream: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(stream);
+    let begun = text.rsplit_once('\n').map_or(&*text, |(_, last)| last);
+    let endings = ["\n", "1\n", " 1\n", "Q 1\n", "K 1\n", "EQ 1\n", "CK 1\n", "AK 1\n"];
+    endings.into_iter().any(|ending| message(&format!("{begun}{ending}")).is_some())
+}
+
 fn message(line: &str) -> Option<Line> {
     const BLANKS: [char; 2] = [' ', '\t'];
     let line = line.strip_suffix("\r\n").or(line.strip_suffix('\n'))?;

@@ -2,13 +2,13 @@
 
 use std::ops::Index;
 
-use memchr::{memchr, memrchr};
+use memchr::memchr;
 
 use super::peer::Peer;
 use super::world::World;
 use crate::io::simulated::{Endpoint, Socket, Stamp};
 use crate::relay::connection::Side;
-use crate::wire::{Line, model};
+use crate::wire::model::ends_inside_message;
 
 /// One accepted client, and the sockets that were dialled for it.
 pub struct Visit<'a> {
@@ -132,15 +132,6 @@ impl<'a> Party<'a> {
     pub fn closed(&self) -> Stamp {
         self.socket.closed.expect("the run is over")
     }
-}
-
-/// Whether some ending would make a message of the last, unfinished line.
-pub fn ends_inside_message(stream: &[u8]) -> bool {
-    let begun = &stream[memrchr(b'\n', stream).map_or(0, |end| end + 1)..];
-    let endings = ["\n", "1\n", " 1\n", "Q 1\n", "K 1\n", "EQ 1\n", "CK 1\n", "AK 1\n"];
-    let completes =
-        |ending: &str| model::lines(&[begun, ending.as_bytes()].concat()) != [Line::Invalid];
-    endings.into_iter().any(completes)
 }
 
 fn total_before(totals: &[(Stamp, usize)], limit: Stamp) -> usize {

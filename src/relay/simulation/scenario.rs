@@ -19,6 +19,9 @@ pub struct Scenario {
     /// dialled, since the relay decides how often that is.
     pub clients: Vec<(Moment, Script)>,
     pub drain_at: Option<Moment>,
+    /// The drain comes sooner if the driver has been behind in so many turns. That is when it is
+    /// hardest to know what is owed, and a moment picked by chance would seldom be one.
+    pub drain_after_lags: Option<usize>,
 }
 
 impl Scenario {
@@ -51,8 +54,9 @@ impl Scenario {
             let (arrival, _) = clients[rng.usize(..client_count)];
             arrival + if rng.u8(..8) == 0 { Duration::ZERO } else { span(rng) }
         });
+        let drain_after_lags = (drain_at.is_some() && rng.bool()).then(|| rng.usize(1..=10));
         let connections_max = pick(rng, [1, 2, 100, 100, 100]);
-        Self { scale, settings, connections_max, conditions, clients, drain_at }
+        Self { scale, settings, connections_max, conditions, clients, drain_at, drain_after_lags }
     }
 }
 

@@ -141,7 +141,9 @@ impl Script {
             Scale::Lines => (100, pick(rng, [5, 30, 1000])),
             Scale::Bulk => (200_000, pick(rng, [8000, 100_000])),
         };
-        let stalls = match rng.u8(..8) {
+        // Bulk runs are few, and it takes several faults at once to back up both directions.
+        let one_in = if scale == Scale::Bulk { 3 } else { 7 };
+        let stalls = match rng.u8(..=one_in) {
             0 | 1 => vec![(rng.usize(..stream_bytes / 4), span(rng))],
             2 => {
                 let pause = span(rng).min(Duration::from_secs(1));
@@ -149,7 +151,7 @@ impl Script {
             }
             _ => Vec::new(),
         };
-        let exit = (rng.u8(..6) == 0).then(|| {
+        let exit = (rng.u8(..one_in) == 0).then(|| {
             let cues = [Cue::After(span(rng)), Cue::Moved(rng.usize(..2 * stream_bytes))];
             (pick(rng, cues), pick(rng, [Exit::Reset, Exit::Reset, Exit::Close, Exit::Vanish]))
         });

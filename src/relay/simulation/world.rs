@@ -25,6 +25,7 @@ pub struct World {
     /// Clients and servers, in the order they came.
     pub peers: Vec<Peer>,
     clients_started: usize,
+    lags: usize,
     rng: Rng,
 }
 
@@ -37,7 +38,7 @@ impl World {
         network.log(format_args!("{scenario:?}"));
         let admission = Arc::new(Admission::new(scenario.connections_max));
         let relay = Relay::new(scenario.settings.clone(), 0, Arc::default(), admission);
-        Self { scenario, network, relay, peers: Vec::new(), clients_started: 0, rng }
+        Self { scenario, network, relay, peers: Vec::new(), clients_started: 0, lags: 0, rng }
     }
 
     pub fn run(&mut self) {
@@ -63,7 +64,10 @@ impl World {
         while let Some(event) = self.network.next_event() {
             self.relay.handle_event(&mut self.network, now, event);
         }
-        if self.scenario.drain_at.is_some_and(|start| start <= now) {
+        self.lags += usize::from(self.network.is_behind());
+        if self.scenario.drain_at.is_some_and(|start| start <= now)
+            || self.scenario.drain_after_lags.is_some_and(|lags| lags <= self.lags)
+        {
             self.relay.drain(&mut self.network, now);
         }
         self.relay.handle_time(&mut self.network, now);

@@ -3,7 +3,7 @@
 use super::endings::{PROMPTLY, Timeouts, last_activity};
 use super::{Case, Cases};
 use crate::relay::connection::Side;
-use crate::relay::simulation::history::{Pair, ends_inside_message};
+use crate::relay::simulation::history::Pair;
 use crate::relay::simulation::world::World;
 use crate::wire::{Kind, Line, model};
 
@@ -69,7 +69,7 @@ fn the_drain_waits_for_what_is_owed(pair: &Pair, timeouts: Timeouts, cases: &mut
         cases[Case::CutOffByDrain] |= due.len() < pair.client.peer.written.len();
     } else if timeouts.drain {
         let is_served = answered == asked
-            && !ends_inside_message(due)
+            && !model::ends_inside_message(due)
             && pair.server.peer.received == due
             && pair.server.peer.written == *received
             && pair.client.far.arrivals.iter().all(|(stamp, _)| *stamp < pair.closed());
