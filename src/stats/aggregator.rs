@@ -100,7 +100,8 @@ impl Aggregator {
             response_rate_1s: short.responses,
             response_rate_10s: long.responses,
             msg_invalid: counts[Count::InvalidLines],
-            connections_active: totals.connections_active(),
+            // Only this run has any, and the numbers in a recovery file need not add up.
+            connections_active: self.collected.connections_active(),
             connections_total: counts[Count::Connections],
             bytes_from_clients: counts[Count::BytesFromClients],
             bytes_from_servers: counts[Count::BytesFromServers],

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-use super::{History, Now};
+use super::{DecodeError, History, Now};
 use crate::stats::latency::Latencies;
 use crate::stats::window::Step;
 
@@ -22,10 +22,10 @@ pub(super) struct File {
 }
 
 impl File {
-    pub fn into_history(self, now: Now) -> History {
-        let Some(saved_at) = now.moment_of(Duration::from_secs(self.time_stamp)) else {
-            return History::default();
-        };
+    /// It holds only a window, so without a date nothing in it is of use.
+    pub fn into_history(self, now: Now) -> Result<History, DecodeError> {
+        let saved_at = now.moment_of(Duration::from_secs(self.time_stamp));
+        let saved_at = saved_at.ok_or(DecodeError::InTheFuture(self.time_stamp))?;
         let oldest_slot = self.index % SLOTS;
         let steps = (0..SLOTS).map(|position| {
             let slot = (oldest_slot + position) % SLOTS;
@@ -38,6 +38,6 @@ impl File {
                 latencies: Latencies::default(),
             }
         });
-        History { steps: steps.filter(Step::has_messages).collect(), ..History::default() }
+        Ok(History { steps: steps.filter(Step::has_messages).collect(), ..History::default() })
     }
 }

@@ -44,7 +44,9 @@ pub enum DecodeError {
     NotText(#[from] NotText),
     #[error("it has format version {0}, and this release reads only version {current}", current = v1::VERSION)]
     UnknownVersion(u64),
-    #[error("{0}")]
+    #[error("its time_stamp, {0} in Unix seconds, is in the future")]
+    InTheFuture(u64),
+    #[error("it is not JSON of a known format: {0}")]
     Malformed(#[from] serde_json::Error),
 }
 
@@ -71,7 +73,7 @@ pub fn decode(bytes: &[u8], now: Now) -> Result<History, DecodeError> {
         return Ok(History::default());
     }
     let mut history = match serde_json::from_str::<AnyFile>(text)?.version {
-        None => serde_json::from_str::<go::File>(text)?.into_history(now),
+        None => serde_json::from_str::<go::File>(text)?.into_history(now)?,
         Some(v1::VERSION) => serde_json::from_str::<v1::File>(text)?.into_history(now),
         Some(other) => return Err(DecodeError::UnknownVersion(other)),
     };

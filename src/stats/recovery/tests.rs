@@ -81,6 +81,19 @@ fn connections_left_open_count_as_closed_by_the_crash() {
 }
 
 #[test]
+fn totals_that_do_not_add_up_hide_no_open_connection() {
+    for total in [0, u64::MAX] {
+        let file =
+            V1.replace("\"connections_total\":12", &format!("\"connections_total\":{total}"));
+        let worker = ObservedWorker { cpu: None, counters: Arc::default() };
+        worker.counters.add(Count::Connections, 3);
+        let history = decode(file.as_bytes(), after(0)).unwrap();
+        let stats = Aggregator::new("test", vec![worker], history).snapshot(Moment::START);
+        assert_eq!((stats.connections_total, stats.connections_active), (total.max(3), 3));
+    }
+}
+
+#[test]
 fn the_window_ages_while_the_proxy_is_down_and_the_totals_stay() {
     for (seconds, rate, samples) in [(1, 30.0, 280), (5, 10.0, 90), (10, 0.0, 0), (-3600, 0.0, 0)] {
         let stats = restart(V1, after(seconds));
@@ -118,7 +131,7 @@ fn the_go_proxys_ring_is_read_backwards_from_its_index() {
     assert_eq!([stats.request_rate_1s, stats.response_rate_1s], [10.0, 1.0]);
     assert_eq!([stats.request_rate_10s, stats.response_rate_10s], [533.0, 53.3]);
     assert_eq!(stats.msg_total, 0);
-    for (seconds, rate) in [(1, 33.0), (8, 3.0), (9, 1.0), (10, 0.0), (-60, 0.0)] {
+    for (seconds, rate) in [(1, 33.0), (8, 3.0), (9, 1.0), (10, 0.0)] {
         assert_eq!(restart(GO, after(seconds)).request_rate_10s, rate, "{seconds} s");
     }
 }
@@ -132,11 +145,14 @@ fn an_empty_file_is_a_fresh_start() {
 
 #[test]
 fn a_file_saved_again_by_an_editor_reads_the_same() {
-    let sorted: serde_json::Value = serde_json::from_str(V1).unwrap();
-    let text = format!("\u{feff}{sorted:#}\n").replace('\n', "\r\n");
-    let utf16 = |bytes_of: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes_of).collect();
-    for file in [text.clone().into_bytes(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
-        assert_eq!(decode(&file, after(0)).unwrap(), decode(V1.as_bytes(), after(0)).unwrap());
+    for original in [V1, GO] {
+        let expected = decode(original.as_bytes(), after(0)).unwrap();
+        let sorted: serde_json::Value = serde_json::from_str(original).unwrap();
+        let text = format!("\u{feff}{sorted:#}\n").replace('\n', "\r\n").replace("  ", "\t");
+        let utf16 = |bytes_of: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes_of).collect();
+        for file in [text.clone().into_bytes(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
+            assert_eq!(decode(&file, after(0)).unwrap(), expected);
+        }
     }
 }
 
@@ -147,6 +163,8 @@ fn an_unusable_file_is_refused_with_the_cause() {
         (&V1.as_bytes()[..100], "EOF while parsing"),
         (br#"{"version":2,"anything":[]}"#, "format version 2"),
         (V1.replace("\"msg_ack\"", "\"other\"").as_bytes(), "missing field `msg_ack`"),
+        (GO.replace("1800000000", "1800000060").as_bytes(), "is in the future"),
+        (b"// mine\n{}", "not JSON of a known format: expected value at line 1"),
         (b"\x80\x81", "not UTF-8"),
         (&oversized, "larger than 8 MiB"),
     ] {
