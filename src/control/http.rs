@@ -1,5 +1,6 @@
 //! The read-only HTTP endpoint. It knows only counts, so it can show no payload and no client.
 
+use std::cell::Cell;
 use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::future::ready;
@@ -14,6 +15,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::task::{JoinHandle, spawn_local};
 
 use super::Stats;
+use crate::stats::HttpLimit;
 
 /// For a request's head to arrive. It also ends an idle keep-alive connection.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(5);
@@ -33,25 +35,38 @@ pub async fn serve(listener: TcpListener, stats: Stats, connections_max: usize) 
             && let Some(oldest) = open.pop_front()
         {
             oldest.abort();
-            let _ = oldest.await;
+            if oldest.await.is_err() {
+                stats.aggregator.borrow_mut().record_http_cut_off(HttpLimit::Connections);
+            }
         }
         open.push_back(spawn_local(serve_connection(stream, stats.clone())));
     }
 }
 
 async fn serve_connection(stream: TcpStream, stats: Stats) {
+    let has_asked = Cell::new(false);
     let service = service_fn(|request: hyper::Request<_>| {
+        has_asked.set(true);
         ready(Ok::<_, Infallible>(respond(request.method(), request.uri().path(), &stats)))
     });
-    // A failure is the client's own business, and in the log it would be theirs to flood.
-    let _ = http1::Builder::new()
+    let mut connection = http1::Builder::new()
         .timer(TokioTimer::new())
         .header_read_timeout(HEAD_TIMEOUT)
+        .max_header_size(HEAD_BYTES_MAX)
         .max_buf_size(HEAD_BYTES_MAX)
         .half_close(true)
         .title_case_headers(true)
-        .serve_connection(TokioIo::new(stream), service)
-        .await;
+        .serve_connection(TokioIo::new(stream), service);
+    let outcome = (&mut connection).await;
+    let parts = connection.into_parts();
+    let is_between_requests = has_asked.get() && parts.read_buf.is_empty();
+    let limit = match outcome {
+        Err(error) if error.is_parse_too_large() => HttpLimit::HeadSize,
+        Err(error) if error.is_timeout() && !is_between_requests => HttpLimit::HeadTime,
+        // A failure is the client's own business, and in the log it would be theirs to flood.
+        _ => return,
+    };
+    stats.aggregator.borrow_mut().record_http_cut_off(limit);
 }
 
 /// For HEAD, hyper sends the headers and leaves the body out.

@@ -3,11 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use enum_map::EnumMap;
+
 use super::counters::{LatencyCursor, WorkerCounters};
 use super::latency::Latencies;
 use super::recovery::History;
 use super::snapshot::{Snapshot, WorkerShare};
-use super::totals::{CloseReason, Count, Totals};
+use super::totals::{CloseReason, Count, HttpLimit, Totals};
 use super::window::{LONG_WINDOW, SHORT_WINDOW, Step, Window};
 use crate::time::Moment;
 
@@ -33,6 +35,7 @@ pub struct Aggregator {
     collected_at: Moment,
     window: Window,
     save_failures: u64,
+    http_cut_off: EnumMap<HttpLimit, u64>,
 }
 
 #[derive(Debug)]
@@ -60,6 +63,7 @@ impl Aggregator {
             collected_at: Moment::START,
             window: Window::with_steps(steps),
             save_failures: 0,
+            http_cut_off: EnumMap::default(),
         }
     }
 
@@ -123,6 +127,7 @@ impl Aggregator {
             replies_discarded: counts[Count::DiscardedReplies],
             order_violations: counts[Count::OrderViolations],
             servers: Vec::new(),
+            http_cut_off: self.http_cut_off,
         }
     }
 
@@ -142,6 +147,10 @@ impl Aggregator {
 
     pub fn record_save_failure(&mut self) {
         self.save_failures += 1;
+    }
+
+    pub fn record_http_cut_off(&mut self, limit: HttpLimit) {
+        self.http_cut_off[limit] += 1;
     }
 
     fn share_of(&self, source: &Source, now: Moment) -> WorkerShare {

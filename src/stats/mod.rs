@@ -16,5 +16,5 @@ pub use counters::WorkerCounters;
 pub use latency::LatencySummary;
 pub use servers::{ServerCount, ServerCounters, ServerReport, ServerState};
 pub use snapshot::{Snapshot, three_decimals};
-pub use totals::{CloseReason, Count, Totals};
+pub use totals::{CloseReason, Count, HttpLimit, Totals};
 pub use window::STEP;

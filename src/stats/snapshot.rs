@@ -5,7 +5,7 @@ use serde::{Serialize, Serializer};
 
 use super::latency::LatencySummary;
 use super::servers::ServerReport;
-use super::totals::CloseReason;
+use super::totals::{CloseReason, HttpLimit};
 
 #[derive(Debug, Serialize)]
 pub struct Snapshot {
@@ -45,6 +45,7 @@ pub struct Snapshot {
     pub replies_discarded: u64,
     pub order_violations: u64,
     pub servers: Vec<ServerReport>,
+    pub http_cut_off: EnumMap<HttpLimit, u64>,
 }
 
 /// One worker's part of this run.

@@ -56,6 +56,15 @@ pub enum CloseReason {
     UnreadReplies,
 }
 
+/// A limit for which an HTTP client is cut off. The names are keys in `/stats`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Enum, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum HttpLimit {
+    Connections,
+    HeadSize,
+    HeadTime,
+}
+
 /// Counts that only ever grow. Sums saturate, since a recovery file may hold any number.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Totals {

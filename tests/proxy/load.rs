@@ -1,10 +1,11 @@
 //! Many clients at once. Each request carries its client's number, so a stray reply shows.
 
 use std::thread;
+use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-use crate::support::{Launch, Peer, Server, reply_to, wait_until};
+use crate::support::{Launch, Peer, Server, reply_to, wait_until, zero_copy_modes};
 
 fn requests(client: usize, seqs: std::ops::RangeInclusive<u64>) -> impl Iterator<Item = String> {
     // A few are too large for a small buffer.
@@ -60,8 +61,11 @@ fn a_thousand_clients_with_zero_copy_sends() {
     a_thousand_clients_are_counted_exactly("--zero-copy always");
 }
 
+/// There are several resets for each buffer, so if they kept theirs, the bystanders would starve.
 #[test]
 fn resets_with_replies_in_flight_hurt_no_bystander_and_leak_nothing() {
+    const RESETS: usize = 2000;
+
     fn converse(number: usize, client: &mut Peer, seq: u64) {
         for request in requests(number, seq..=seq) {
             client.send(&request);
@@ -69,20 +73,23 @@ fn resets_with_replies_in_flight_hurt_no_bystander_and_leak_nothing() {
         }
     }
 
-    for mode in ["never", "always"] {
+    for mode in zero_copy_modes() {
         let server = Server::answering();
-        let proxy =
-            Launch::before(&server).with(format!("--no-recovery --zero-copy {mode}")).start();
+        let proxy = Launch::before(&server).with("--no-recovery").with(mode).start();
         proxy.stats();
         let descriptors = proxy.process.descriptor_count();
         let mut bystanders: Vec<_> = (0..10).map(|_| proxy.connect()).collect();
         thread::scope(|scope| {
             let rude = scope.spawn(|| {
-                for number in 10..1010 {
+                for number in 10..10 + RESETS {
                     let mut client = proxy.connect();
                     // Some last long enough to enter the table of registered files.
-                    (1..=number as u64 % 20).for_each(|seq| converse(number, &mut client, seq));
+                    let rounds = if number % 8 == 1 { 20 } else { number as u64 % 3 };
+                    (1..=rounds).for_each(|seq| converse(number, &mut client, seq));
                     client.send(requests(number, 21..=24).collect::<String>());
+                    if number % 2 == 0 {
+                        client.stream().peek(&mut [0]).unwrap();
+                    }
                     client.reset();
                 }
             });
@@ -91,11 +98,15 @@ fn resets_with_replies_in_flight_hurt_no_bystander_and_leak_nothing() {
                     .iter_mut()
                     .enumerate()
                     .for_each(|(number, client)| converse(number, client, seq));
+                // Steady, and not so fast that they leave the rude one no CPU.
+                thread::sleep(Duration::from_millis(5));
             }
         });
+        // This client's requests need the large buffers.
+        (1..=3).for_each(|seq| converse(0, &mut proxy.connect(), seq));
         drop(bystanders);
         wait_until("every client to be gone", || {
-            proxy.counts(["connections_total", "connections_active"]) == [1010, 0]
+            proxy.counts(["connections_total", "connections_active"]) == [RESETS as u64 + 13, 0]
         });
         wait_until("the descriptors to be back", || {
             proxy.process.descriptor_count() <= descriptors

@@ -3,6 +3,8 @@
 
 mod command_line;
 mod demo;
+mod faults;
+mod faults_http;
 mod http;
 mod limits;
 mod load;

@@ -2,10 +2,13 @@
 
 use std::io::Write;
 use std::thread;
+use std::time::Duration;
 
-use crate::support::{Launch, Peer, Server, noise, skip, wait_until};
+use crate::support::{Launch, Peer, Server, noise, skip, wait_until, zero_copy_modes};
 
-const ZERO_COPY_MODES: [&str; 2] = ["--zero-copy never", "--zero-copy always"];
+fn lines(kind: &str, count: u64) -> String {
+    (1..=count).map(|seq| format!("{kind} {seq}\n")).collect()
+}
 
 #[test]
 fn partial_lines_pass_at_once_and_the_server_may_speak_first() {
@@ -37,7 +40,7 @@ fn an_urgent_byte_passes_as_an_ordinary_one() {
 #[test]
 fn binary_streams_cross_unchanged_in_both_directions_at_once() {
     const LENGTH: usize = 24 << 20;
-    for mode in ZERO_COPY_MODES {
+    for mode in zero_copy_modes() {
         let server = Server::scripted();
         let proxy = Launch::before(&server).with(mode).start();
         let (client, server) = proxy.connect_to(&server);
@@ -78,10 +81,11 @@ fn replies_still_come_after_the_clients_half_close() {
     let server = Server::scripted();
     let proxy = Launch::before(&server).start();
     let (mut client, mut server) = proxy.connect_to(&server);
-    let lines = |kind| (1..=100).map(|seq| format!("{kind} {seq}\n")).collect::<String>();
+    let lines = |kind| lines(kind, 100);
     client.send(lines("REQ"));
     client.half_close();
     assert_eq!(server.read_to_end(), lines("REQ"));
+    thread::sleep(Duration::from_secs(1));
     server.send(lines("ACK"));
     drop(server);
     assert_eq!(client.read_to_end(), lines("ACK"));
@@ -106,19 +110,20 @@ fn what_the_server_sent_before_a_reset_is_delivered() {
     let server = Server::scripted();
     let proxy = Launch::before(&server).start();
     let (mut client, mut server) = proxy.connect_to(&server);
-    client.send("REQ 1\n");
-    server.expect("REQ 1\n");
-    server.send("ACK 1\nACK 2 and a hal");
+    client.send(lines("REQ", 6));
+    server.expect(lines("REQ", 6));
+    let replies = lines("ACK", 5) + "ACK 6 and a hal";
+    server.send(&replies);
     server.reset();
-    assert_eq!(client.read_to_end(), "ACK 1\nACK 2 and a hal");
+    assert_eq!(client.read_to_end(), replies);
     proxy.wait_for_count("connections_closed/server_error", 1);
-    assert_eq!(proxy.counts(["msg_ack", "msg_invalid"]), [1, 1]);
+    assert_eq!(proxy.counts(["msg_ack", "msg_invalid"]), [5, 1]);
 }
 
 #[test]
 fn peers_that_stop_reading_pause_their_sources_and_nobody_else() {
     let flood = noise(64 << 20, 4);
-    for mode in ZERO_COPY_MODES {
+    for mode in zero_copy_modes() {
         let server = Server::scripted();
         let proxy = Launch::before(&server).with(mode).with("--workers 1").start();
         let stalled: Vec<_> = (0..3)
@@ -148,7 +153,8 @@ fn peers_that_stop_reading_pause_their_sources_and_nobody_else() {
 #[test]
 fn an_unreachable_server_costs_only_those_clients_their_connections() {
     let server = Server::down();
-    let proxy = Launch::before(&server).start();
+    // So the clients cannot have been closed by the timeout.
+    let proxy = Launch::before(&server).with("--connect-timeout 1h").start();
     for _ in 0..20 {
         assert!(proxy.connect().is_dropped());
     }

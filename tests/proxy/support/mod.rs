@@ -23,11 +23,21 @@ pub fn engine() -> Engine {
         if env!("CARGO_CRATE_NAME").ends_with("_on_epoll") {
             return Engine::Epoll;
         }
-        let (engine, fallback) = EngineChoice::Auto.settle(1).unwrap();
+        // When the kernel frees the trial ring, it interrupts whatever that thread is waiting for.
+        let trial = thread::spawn(|| EngineChoice::Auto.settle(1).unwrap());
+        let (engine, fallback) = trial.join().unwrap();
         fallback.inspect(|cause| skip(&format!("io_uring, as do all other tests; {cause}")));
         engine
     });
     *ENGINE
+}
+
+/// The flags for each way in which the engine can send.
+pub fn zero_copy_modes() -> &'static [&'static str] {
+    match engine() {
+        Engine::IoUring => &["--zero-copy never", "--zero-copy always"],
+        Engine::Epoll => &["--zero-copy never"],
+    }
 }
 
 /// Polls until `attempt` has a result.

@@ -9,6 +9,9 @@ use socket2::{Domain, SockRef, Socket, Type};
 
 use super::PATIENCE;
 
+/// It has to be set before the handshake, which announces the window.
+const TINY_BUFFER_BYTES: usize = 4096;
+
 /// Either end of a connection. A read or write that hangs fails the test.
 #[derive(Debug)]
 pub struct Peer(BufReader<TcpStream>);
@@ -16,6 +19,14 @@ pub struct Peer(BufReader<TcpStream>);
 impl Peer {
     pub fn connect(address: SocketAddr) -> Self {
         Self::on(TcpStream::connect(address).unwrap())
+    }
+
+    /// Its kernel holds as little unread as it can.
+    pub fn connect_with_tiny_buffer(address: SocketAddr) -> Self {
+        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None).unwrap();
+        socket.set_recv_buffer_size(TINY_BUFFER_BYTES).unwrap();
+        socket.connect(&address.into()).unwrap();
+        Self::on(socket.into())
     }
 
     pub fn on(stream: TcpStream) -> Self {
@@ -83,6 +94,17 @@ impl Peer {
         sent
     }
 
+    /// Gives each line its [`reply_to`], to the end of the stream.
+    pub fn answer(mut self) -> io::Result<()> {
+        loop {
+            let request = self.read_line()?;
+            if !request.ends_with('\n') {
+                return Ok(());
+            }
+            self.stream().write_all(reply_to(&request).as_bytes())?;
+        }
+    }
+
     pub fn half_close(&self) {
         self.stream().shutdown(Shutdown::Write).unwrap();
     }
@@ -119,6 +141,12 @@ impl Server {
         server
     }
 
+    pub fn scripted_with_tiny_buffers() -> Self {
+        let server = Self::scripted();
+        server.socket.set_recv_buffer_size(TINY_BUFFER_BYTES).unwrap();
+        server
+    }
+
     /// Gives each line its [`reply_to`].
     pub fn answering() -> Self {
         let server = Self::down();
@@ -139,7 +167,7 @@ impl Server {
         let socket = self.socket.try_clone().unwrap();
         thread::spawn(move || {
             while let Ok((stream, _)) = socket.accept() {
-                let answer = move || answer(Peer::on(stream.into()));
+                let answer = move || Peer::on(stream.into()).answer();
                 thread::Builder::new().stack_size(128 << 10).spawn(answer).unwrap();
             }
         });
@@ -165,14 +193,4 @@ pub fn noise(length: usize, seed: u64) -> Vec<u8> {
     let mut bytes = vec![0; length];
     fastrand::Rng::with_seed(seed).fill(&mut bytes);
     bytes
-}
-
-fn answer(mut peer: Peer) -> io::Result<()> {
-    loop {
-        let request = peer.read_line()?;
-        if !request.ends_with('\n') {
-            return Ok(());
-        }
-        peer.stream().write_all(reply_to(&request).as_bytes())?;
-    }
 }

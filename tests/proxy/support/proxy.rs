@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
+use std::time::Duration;
 use std::{env, fs};
 
 use nix::sys::signal::{Signal, kill};
@@ -202,6 +203,14 @@ impl Process {
         let exit = self.wait();
         assert_eq!(exit.code, Some(0), "{exit:?}");
         exit
+    }
+
+    /// The kernel counts it in ticks of 10 ms.
+    pub fn cpu_time(&self) -> Duration {
+        let stat = fs::read_to_string(self.proc_path("stat")).unwrap();
+        let after_name = stat.rsplit_once(") ").unwrap().1.split(' ');
+        let ticks = after_name.skip(11).take(2).map(|ticks| ticks.parse::<u64>().unwrap());
+        Duration::from_millis(10 * ticks.sum::<u64>())
     }
 
     pub fn descriptor_count(&self) -> usize {
