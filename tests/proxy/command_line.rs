@@ -1,8 +1,9 @@
 //! Flags, variables, and starts that fail.
 
+use std::fs;
 use std::net::{Ipv4Addr, Ipv6Addr};
 
-use crate::support::{Launch, Peer, Server, skip};
+use crate::support::{Launch, Peer, Server, skip, wait_until};
 
 #[test]
 fn a_command_line_of_the_go_proxy_works_on_both_ip_versions() {
@@ -68,6 +69,18 @@ fn a_second_proxy_on_a_busy_port_names_it_and_touches_no_file() {
         assert!(!second.path(".data").exists());
     }
     first.connect().ask(1);
+}
+
+#[test]
+fn the_same_command_line_twice_leaves_the_first_proxys_file_alone() {
+    let launch = Launch::before(&Server::down()).with("--recovery-path r.json");
+    let first = launch.start();
+    wait_until("the first save", || launch.saved_requests("r.json").is_some());
+    // The file holds the time of its save.
+    let before = fs::read(launch.path("r.json")).unwrap();
+    let line = launch.clone().with(format!("--listen {}", first.address)).fail(1);
+    assert!(line.contains(&first.address.to_string()), "{line}");
+    assert_eq!(fs::read(launch.path("r.json")).unwrap(), before);
 }
 
 #[test]

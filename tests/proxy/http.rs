@@ -67,8 +67,12 @@ fn stalled_and_endless_requests_are_cut_off_and_block_no_scrape() {
     let stalled: Vec<_> = (0..100).map(|_| begun()).collect();
     assert_eq!(proxy.get("/health").status, 200);
 
-    let (endless, filler) = (begun(), "X-Filler: ".to_owned() + &"x".repeat(1 << 20));
-    assert!((0..64).any(|_| endless.stream().write_all(filler.as_bytes()).is_err()));
+    let one_header = "X-Filler: ".to_owned() + &"x".repeat(1 << 20);
+    for filler in [one_header, "X-Filler: x\r\n".repeat(1 << 16)] {
+        let endless = begun();
+        assert!((0..64).any(|_| endless.stream().write_all(filler.as_bytes()).is_err()));
+        assert_eq!(proxy.get("/stats").status, 200);
+    }
     assert!(stalled.into_iter().all(|mut client| client.is_dropped()));
 }
 

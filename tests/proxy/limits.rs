@@ -1,8 +1,9 @@
 //! The limits that the user sets, and those that the host sets.
 
-use std::fs;
+use std::path::PathBuf;
 
-use crate::support::{Launch, Server, skip, wait_until};
+use crate::support::host::{CpuQuota, can_run};
+use crate::support::{Launch, Server, skip, status_field};
 
 #[test]
 fn past_max_connections_clients_are_refused_until_one_leaves() {
@@ -53,42 +54,43 @@ fn the_idle_timeout_closes_both_sides() {
     proxy.wait_for_count("connections_closed/idle_timeout", 1);
 }
 
+fn allowed_cpus() -> Vec<usize> {
+    core_affinity::get_core_ids().unwrap().iter().map(|cpu| cpu.id).collect()
+}
+
+fn with_default_workers() -> Launch {
+    Launch::before(&Server::down()).env("FOO_PROXY_WORKERS", "")
+}
+
+/// The CPU of each worker.
+fn pins(launch: Launch) -> Vec<usize> {
+    let proxy = launch.start();
+    let pin_of = |thread: &PathBuf| status_field(thread, "Cpus_allowed_list").expect("one CPU");
+    let mut pins: Vec<_> = proxy.process.threads_named("worker-").iter().map(pin_of).collect();
+    pins.sort_unstable();
+    pins
+}
+
 #[test]
 fn each_worker_is_pinned_to_one_of_the_allowed_cpus() {
-    let allowed: Vec<_> = core_affinity::get_core_ids().unwrap().iter().map(|cpu| cpu.id).collect();
-    let pins = |launch: Launch| {
-        let proxy = launch.start();
-        let pin_of = |thread: &std::path::PathBuf| {
-            let status = fs::read_to_string(thread.join("status")).unwrap();
-            let list = status.lines().find_map(|line| line.strip_prefix("Cpus_allowed_list:"));
-            list.unwrap().trim().parse::<usize>().expect("exactly one CPU")
-        };
-        let mut pins: Vec<_> = proxy.process.threads_named("worker-").iter().map(pin_of).collect();
-        pins.sort_unstable();
-        pins
-    };
-    let launch = Launch::before(&Server::down()).env("FOO_PROXY_WORKERS", "");
+    let allowed = allowed_cpus();
     let usable = std::thread::available_parallelism().unwrap().get();
-    assert_eq!(pins(launch.clone()), allowed[..usable]);
+    assert_eq!(pins(with_default_workers()), allowed[..usable]);
 
-    if std::process::Command::new("taskset").arg("--version").output().is_err() {
+    if !can_run("taskset --version") {
         return skip("taskset is not installed");
     }
     let last = allowed[allowed.len() - 1];
-    let confined = launch.in_shell(&format!(r#"exec taskset -c {last} "$@""#));
+    let confined = with_default_workers().in_shell(&format!(r#"exec taskset -c {last} "$@""#));
     assert_eq!(pins(confined.clone()), [last]);
     assert_eq!(pins(confined.with("--workers 3")), [last; 3]);
 }
 
 #[test]
-fn traffic_flows_when_stdout_is_a_closed_pipe() {
-    let server = Server::answering();
-    // The reader leaves once the writer has opened the pipe.
-    let shell = r#"mkfifo pipe; (: <pipe; touch closed) & exec "$@" >pipe"#;
-    let launch = Launch::before(&server).in_shell(shell);
-    let proxy = launch.start();
-    wait_until("the reader to leave", || launch.path("closed").exists());
-    proxy.process.signal(nix::sys::signal::Signal::SIGUSR2);
-    proxy.connect().ask(1);
-    proxy.stop();
+fn a_cpu_quota_lowers_the_number_of_workers() {
+    let [first, _, ..] = allowed_cpus()[..] else { return skip("it needs two CPUs") };
+    let Some(quota) = CpuQuota::of_one_cpu() else {
+        return skip("it needs root, and a cgroup with the CPU controller");
+    };
+    assert_eq!(pins(quota.confines(with_default_workers())), [first]);
 }

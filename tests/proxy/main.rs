@@ -2,9 +2,12 @@
 // therefore have no inner doc comment.
 
 mod command_line;
+mod crashes;
 mod demo;
+mod engines;
 mod faults;
 mod faults_http;
+mod host;
 mod http;
 mod limits;
 mod load;

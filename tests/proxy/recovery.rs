@@ -2,18 +2,15 @@
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde_json::{Value, json};
 
-use crate::support::{Launch, Server, wait_until};
+use crate::support::host::{Stranger, can_run, set_mode};
+use crate::support::{Launch, Proxy, Server, skip, wait_until};
 
 const DEFAULT_PATH: &str = ".data/recovery.json";
-
-fn saved_requests(launch: &Launch, name: &str) -> Option<u64> {
-    let file = fs::read(launch.path(name)).ok()?;
-    serde_json::from_slice::<Value>(&file).expect("a whole file")["totals"]["msg_req"].as_u64()
-}
 
 #[test]
 fn after_kill_9_a_restart_on_the_same_ports_has_the_totals_and_the_window() {
@@ -50,7 +47,7 @@ fn a_stop_saves_the_last_message_into_folders_that_it_makes() {
         let proxy = launch.start();
         proxy.connect().ask(1);
         proxy.stop();
-        assert_eq!(saved_requests(&launch, "a/b/stats.json"), Some(run));
+        assert_eq!(launch.saved_requests("a/b/stats.json"), Some(run));
     }
 }
 
@@ -69,6 +66,27 @@ fn the_go_proxys_file_loads() {
 }
 
 #[test]
+fn an_old_a_future_and_an_empty_file_start_with_an_empty_window_and_no_warning() {
+    let now_ms = SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_millis() as u64;
+    let saved_at = |unix_ms: u64| {
+        let mut file: Value =
+            serde_json::from_str(include_str!("../fixtures/recovery-v1.json")).unwrap();
+        file["saved_at_unix_ms"] = unix_ms.into();
+        file.to_string()
+    };
+    let launch = Launch::before(&Server::down()).with("--recovery-path r.json");
+    for (contents, requests) in
+        [(saved_at(now_ms - 11_000), 900), (saved_at(now_ms + 3_600_000), 900), (String::new(), 0)]
+    {
+        fs::write(launch.path("r.json"), contents).unwrap();
+        let proxy = launch.start();
+        assert_eq!(proxy.counts(["msg_req", "latency_10s/count"]), [requests, 0]);
+        assert_eq!(proxy.stats()["request_rate_10s"], 0.0);
+        assert!(!proxy.stop().stderr.contains("recovery file"));
+    }
+}
+
+#[test]
 fn no_recovery_neither_loads_nor_saves() {
     let server = Server::answering();
     let launch = Launch::before(&server).with("--recovery-path kept.json --no-recovery");
@@ -77,7 +95,7 @@ fn no_recovery_neither_loads_nor_saves() {
     proxy.connect().ask(1);
     assert_eq!(proxy.counts(["msg_req"]), [1]);
     proxy.stop();
-    assert_eq!(saved_requests(&launch, "kept.json"), Some(900));
+    assert_eq!(launch.saved_requests("kept.json"), Some(900));
     assert_eq!(fs::read_dir(launch.path("")).unwrap().count(), 1);
 }
 
@@ -119,22 +137,71 @@ fn a_path_that_cannot_be_a_file_is_refused() {
     }
 }
 
-#[test]
-fn while_saves_fail_traffic_flows_and_the_last_good_file_stays() {
-    let server = Server::answering();
-    let launch = Launch::before(&server).with("--recovery-path r.json");
-    let proxy = launch.start();
-    wait_until("the first save", || saved_requests(&launch, "r.json") == Some(0));
-    // A folder under the temporary file's name stops even root.
-    fs::create_dir(launch.path("r.json.tmp")).unwrap();
+/// While saves to `file` fail, traffic flows and the last good file stays. One warning says why.
+fn ride_out_failing_saves(
+    proxy: Proxy,
+    file: &Path,
+    cause: &str,
+    spoil: impl FnOnce(),
+    mend: impl FnOnce(),
+) {
+    let has_requests = |count: u64| {
+        fs::read_to_string(file).is_ok_and(|text| text.contains(&format!(r#""msg_req":{count},"#)))
+    };
+    wait_until("the first save", || has_requests(0));
+    let good = fs::read(file).unwrap();
+    spoil();
     proxy.connect().ask(1);
     wait_until("two saves to fail", || proxy.counts(["recovery_save_failures"]) >= [2]);
     proxy.connect().ask(1);
-    assert_eq!(saved_requests(&launch, "r.json"), Some(0));
+    assert_eq!(fs::read(file).unwrap(), good);
 
-    fs::remove_dir(launch.path("r.json.tmp")).unwrap();
-    wait_until("saving to resume", || saved_requests(&launch, "r.json") == Some(2));
-    assert_eq!(proxy.stop().stderr.matches("cannot save").count(), 1);
+    mend();
+    wait_until("saving to resume", || has_requests(2));
+    let log = proxy.stop().stderr;
+    assert!(log.matches("cannot save").count() == 1 && log.contains(cause), "{log}");
+}
+
+#[test]
+fn a_folder_in_the_way_costs_only_the_saves() {
+    let server = Server::answering();
+    let launch = Launch::before(&server).with("--recovery-path r.json");
+    let obstacle = launch.path("r.json.tmp");
+    let (spoil, mend) =
+        (|| fs::create_dir(&obstacle).unwrap(), || fs::remove_dir(&obstacle).unwrap());
+    ride_out_failing_saves(launch.start(), &launch.path("r.json"), "File exists", spoil, mend);
+}
+
+#[test]
+fn a_full_disk_costs_only_the_saves() {
+    if !can_run("unshare --mount mount -t tmpfs tmpfs /tmp") {
+        return skip("it needs root, to mount a small disk");
+    }
+    // The mount is in a namespace of the proxy's own, and goes with it.
+    let mount = r#"mkdir disk && mount -t tmpfs -o size=256k tmpfs disk && exec "$@""#;
+    let server = Server::answering();
+    let launch = Launch::before(&server).with("--recovery-path disk/r.json");
+    let proxy =
+        launch.in_shell(&format!(r#"exec unshare --mount sh -c '{mount}' sh "$@""#)).start();
+    let [file, filler] =
+        ["cwd/disk/r.json", "cwd/disk/filler"].map(|it| proxy.process.proc_path(it));
+    let spoil = || _ = fs::write(&filler, vec![0; 1 << 20]).unwrap_err();
+    let mend = || fs::remove_file(&filler).unwrap();
+    ride_out_failing_saves(proxy, &file, "No space left", spoil, mend);
+}
+
+#[test]
+fn a_folder_that_turns_read_only_costs_only_the_saves() {
+    let server = Server::answering();
+    let mut launch = Launch::before(&server);
+    if rustix::process::geteuid().is_root() {
+        let Some(user) = Stranger::new() else { return skip("root needs setpriv to be refused") };
+        launch = user.runs(launch, 64);
+    }
+    let folder = launch.path(".data");
+    let (spoil, mend) = (|| set_mode(&folder, 0o555), || set_mode(&folder, 0o755));
+    let file = launch.path(DEFAULT_PATH);
+    ride_out_failing_saves(launch.start(), &file, "Permission denied", spoil, mend);
 }
 
 #[test]
@@ -142,10 +209,10 @@ fn a_deleted_folder_comes_back_with_its_lock() {
     let server = Server::answering();
     let launch = Launch::before(&server);
     let proxy = launch.start();
-    wait_until("the first save", || saved_requests(&launch, DEFAULT_PATH).is_some());
+    wait_until("the first save", || launch.saved_requests(DEFAULT_PATH).is_some());
     fs::remove_dir_all(launch.path(".data")).unwrap();
     proxy.connect().ask(1);
-    wait_until("the next save", || saved_requests(&launch, DEFAULT_PATH) == Some(1));
+    wait_until("the next save", || launch.saved_requests(DEFAULT_PATH) == Some(1));
     assert!(launch.fail(1).contains("another proxy"));
 }
 
@@ -153,8 +220,8 @@ fn a_deleted_folder_comes_back_with_its_lock() {
 fn a_private_file_stays_private() {
     let launch = Launch::before(&Server::down()).with("--recovery-path r.json");
     fs::write(launch.path("r.json"), "").unwrap();
-    fs::set_permissions(launch.path("r.json"), fs::Permissions::from_mode(0o600)).unwrap();
+    set_mode(&launch.path("r.json"), 0o600);
     launch.start().stop();
-    assert_eq!(saved_requests(&launch, "r.json"), Some(0));
+    assert_eq!(launch.saved_requests("r.json"), Some(0));
     assert_eq!(fs::metadata(launch.path("r.json")).unwrap().permissions().mode() & 0o777, 0o600);
 }

@@ -1,6 +1,7 @@
 //! Signals, and the drain that they start.
 
 use std::net::TcpStream;
+use std::time::{Duration, Instant};
 
 use nix::sys::signal::Signal;
 use serde_json::Value;
@@ -113,6 +114,39 @@ fn a_second_signal_exits_at_once() {
         proxy.process.signal(second);
         assert_eq!(proxy.process.wait().code, Some(code));
     }
+}
+
+/// Two of a kind could merge in the kernel, and would then prove nothing.
+fn stop_twice(proxy: &Proxy) {
+    proxy.process.signal(Signal::SIGINT);
+    proxy.process.signal(Signal::SIGTERM);
+}
+
+#[test]
+fn a_doubled_stop_still_saves_and_exits_with_0() {
+    let server = Server::answering();
+    // The save has a quarter of a second, which a busy disk can miss.
+    let is_orderly = |_| {
+        let launch = Launch::before(&server).with("--recovery-path r.json");
+        let proxy = launch.start();
+        proxy.connect().ask(1);
+        stop_twice(&proxy);
+        proxy.process.wait().code == Some(0) && launch.saved_requests("r.json") == Some(1)
+    };
+    assert!((0..10).any(is_orderly));
+}
+
+#[test]
+fn a_doubled_stop_gives_a_drain_a_quarter_of_a_second() {
+    let server = Server::scripted();
+    let proxy = Launch::before(&server).with("--drain-timeout 1h").start();
+    let (mut client, mut server) = proxy.connect_to(&server);
+    client.send("REQ 1\n");
+    server.expect("REQ 1\n");
+    let started = Instant::now();
+    stop_twice(&proxy);
+    assert!(matches!(proxy.process.wait().code, Some(130 | 143)));
+    assert!(started.elapsed() >= Duration::from_millis(250));
 }
 
 #[test]

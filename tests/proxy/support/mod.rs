@@ -1,5 +1,6 @@
 //! A proxy process, and peers to put on both sides of it.
 
+pub mod host;
 mod http;
 mod peers;
 mod proxy;
@@ -12,7 +13,7 @@ use foo_protocol_proxy::io::{Engine, EngineChoice};
 
 pub use self::http::Response;
 pub use self::peers::{Peer, Server, noise, reply_to};
-pub use self::proxy::{Exit, Launch, Process, Proxy};
+pub use self::proxy::{Exit, Launch, Process, Proxy, status_field};
 
 /// How long anything may take before a test fails. No test passes by waiting this out.
 pub const PATIENCE: Duration = Duration::from_secs(60);
@@ -38,6 +39,15 @@ pub fn zero_copy_modes() -> &'static [&'static str] {
         Engine::IoUring => &["--zero-copy never", "--zero-copy always"],
         Engine::Epoll => &["--zero-copy never"],
     }
+}
+
+/// For a test that is about io_uring alone. If it is true, the test has said that it skipped.
+pub fn lacks_io_uring() -> bool {
+    let is_lacking = engine() != Engine::IoUring;
+    if is_lacking {
+        skip("it is about io_uring");
+    }
+    is_lacking
 }
 
 /// Polls until `attempt` has a result.

@@ -77,6 +77,12 @@ impl Launch {
         self.folder.path().join(name)
     }
 
+    /// `None` if there is no such recovery file.
+    pub fn saved_requests(&self, name: &str) -> Option<u64> {
+        let file = fs::read(self.path(name)).ok()?;
+        serde_json::from_slice::<Value>(&file).expect("a whole file")["totals"]["msg_req"].as_u64()
+    }
+
     pub fn start(&self) -> Proxy {
         let process = self.spawn();
         let logged_address = |prefix| {
@@ -100,6 +106,10 @@ impl Launch {
     }
 
     pub fn spawn(&self) -> Process {
+        self.spawn_onto(Stdio::piped(), Stdio::piped())
+    }
+
+    pub fn spawn_onto(&self, stdout: impl Into<Stdio>, stderr: impl Into<Stdio>) -> Process {
         let mut words = self.wrapper.iter().map(String::as_str).chain([self.program]);
         let mut command = Command::new(words.next().unwrap());
         command.args(words).args(&self.arguments).current_dir(self.folder.path());
@@ -107,15 +117,10 @@ impl Launch {
             .env_clear()
             .envs(env::var_os("PATH").map(|path| ("PATH", path)))
             .envs(self.variables.clone());
-        let mut child = command
-            .stdin(Stdio::null())
-            .stdout(Stdio::piped())
-            .stderr(Stdio::piped())
-            .spawn()
-            .unwrap();
+        let mut child = command.stdin(Stdio::null()).stdout(stdout).stderr(stderr).spawn().unwrap();
         Process {
-            stdout: Capture::of(child.stdout.take().unwrap()),
-            stderr: Capture::of(child.stderr.take().unwrap()),
+            stdout: Capture::of(child.stdout.take()),
+            stderr: Capture::of(child.stderr.take()),
             child,
             _folder: Arc::clone(&self.folder),
         }
@@ -243,6 +248,12 @@ impl Drop for Process {
     }
 }
 
+/// A number from the `status` in a thread's `/proc` folder. `None` if it has gone, or is no number.
+pub fn status_field(thread: &Path, name: &str) -> Option<usize> {
+    let status = fs::read_to_string(thread.join("status")).ok()?;
+    status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))?.trim().parse().ok()
+}
+
 /// The lines that a stream has carried so far.
 #[derive(Debug)]
 pub struct Capture {
@@ -251,16 +262,18 @@ pub struct Capture {
 }
 
 impl Capture {
-    fn of(stream: impl Read + Send + 'static) -> Self {
+    fn of(stream: Option<impl Read + Send + 'static>) -> Self {
         let text = Arc::<Mutex<String>>::default();
         let sink = Arc::clone(&text);
-        let reader = thread::spawn(move || {
-            let (mut stream, mut line) = (BufReader::new(stream), String::new());
-            while stream.read_line(&mut line).unwrap() > 0 {
-                sink.lock().unwrap().push_str(&std::mem::take(&mut line));
-            }
+        let reader = stream.map(|stream| {
+            thread::spawn(move || {
+                let (mut stream, mut line) = (BufReader::new(stream), String::new());
+                while stream.read_line(&mut line).unwrap() > 0 {
+                    sink.lock().unwrap().push_str(&std::mem::take(&mut line));
+                }
+            })
         });
-        Self { text, reader: Some(reader) }
+        Self { text, reader }
     }
 
     pub fn line_with(&self, wanted: &str) -> Option<String> {
