@@ -5,11 +5,12 @@ use std::net::Shutdown;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
-use std::{fs, process, thread};
+use std::{fs, thread};
 
 use foo_protocol_proxy::io::Engine;
 use nix::sys::signal::Signal;
 
+use crate::support::host::Stranger;
 use crate::support::{Launch, Peer, Proxy, Server, engine, reply_to, skip, wait_until};
 
 /// Lets `span` pass. A thread that spun would take several times what is allowed here.
@@ -33,14 +34,7 @@ fn start_with_fewest_buffers(launch: Launch) -> Option<Proxy> {
         // It has one size of pool.
         return Some(launch.start());
     }
-    let id = 2_000_000_000 + process::id();
-    let as_stranger = format!("setpriv --reuid {id} --regid {id} --clear-groups");
-    let trial = process::Command::new("sh").args(["-c", &format!("{as_stranger} true")]).output();
-    trial.ok().filter(|trial| trial.status.success())?;
-    // The binary goes by a descriptor, since it may lie in a folder that is closed to others.
-    let line =
-        format!(r#"ulimit -l 64; exec 3<"$1"; shift; exec {as_stranger} /proc/self/fd/3 "$@""#);
-    let proxy = launch.in_shell(&line).start();
+    let proxy = Stranger::new()?.runs(launch, 64).start();
     proxy.wait_for_log("the queues are small");
     Some(proxy)
 }

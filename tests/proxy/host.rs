@@ -12,8 +12,7 @@ use rustix::io::ioctl_fionbio;
 
 use crate::support::host::Stranger;
 use crate::support::{
-    Launch, Peer, Process, Server, engine, eventually, lacks_io_uring, skip, status_field,
-    wait_until,
+    Launch, Peer, Server, engine, eventually, lacks_io_uring, skip, status_field, wait_until,
 };
 
 const NEEDS_ROOT: &str = "it needs root and setpriv, to become another user";
@@ -78,13 +77,6 @@ fn a_start_waits_for_the_locked_memory_of_a_proxy_that_is_dying() {
     }
 }
 
-/// In the kernel's ticks of 10 ms.
-fn cpu_time(process: &Process) -> u64 {
-    let stat = fs::read_to_string(process.proc_path("stat")).unwrap();
-    let after_name = stat.rsplit_once(") ").unwrap().1.split(' ');
-    after_name.skip(11).take(2).map(|ticks| ticks.parse::<u64>().unwrap()).sum()
-}
-
 /// The kernel counts them only for the whole host.
 fn threads_in_iowait() -> usize {
     let stat = fs::read_to_string("/proc/stat").unwrap();
@@ -99,15 +91,15 @@ fn ten_idle_seconds_take_almost_no_cpu_and_no_iowait() {
     let mut clients: Vec<_> = (0..50).map(|_| proxy.connect()).collect();
     clients.iter_mut().for_each(|client| client.ask(1));
 
-    let before = cpu_time(&proxy.process);
+    let before = proxy.process.cpu_time();
     let samples = (0..100).map(|_| {
         thread::sleep(Duration::from_millis(100));
         threads_in_iowait()
     });
     let with_all_in_iowait = samples.filter(|&threads| threads >= WORKERS).count();
-    // One spinning thread takes 1,000 ticks, or some hundreds on a crowded machine.
-    let ticks = cpu_time(&proxy.process) - before;
-    assert!(ticks < 50, "{ticks} ticks");
+    // One spinning thread takes all ten seconds, or some of them on a crowded machine.
+    let used = proxy.process.cpu_time() - before;
+    assert!(used < Duration::from_millis(500), "{used:?}");
     clients.iter_mut().for_each(|client| client.ask(2));
 
     if io_uring::IoUring::new(1).is_ok_and(|ring| !ring.params().is_feature_no_iowait()) {
