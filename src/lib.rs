@@ -6,6 +6,7 @@ pub mod config;
 pub mod control;
 mod demo;
 pub mod io;
+pub mod log;
 pub mod output;
 pub mod relay;
 mod retry;

@@ -7,7 +7,7 @@ use std::process::ExitCode;
 
 use foo_protocol_proxy::config::{Config, Refusal};
 use foo_protocol_proxy::output::Outlet;
-use foo_protocol_proxy::{abort_on_panic, startup};
+use foo_protocol_proxy::{abort_on_panic, log, startup};
 
 const USAGE_ERROR: u8 = 2;
 
@@ -26,10 +26,13 @@ fn main() -> ExitCode {
 fn run(config: &Config) -> io::Result<ExitCode> {
     let stdout = Outlet::start("stdout", io::stdout())?;
     let stderr = Outlet::start("stderr", io::stderr())?;
-    stderr.receive_log();
+    config.log.install(stderr.clone());
     let result = startup::run(config, stdout.clone(), &stderr);
     if let Err(error) = &result {
-        stderr.print(error_line(error));
+        match config.log.format {
+            log::Format::Text => stderr.print(error_line(error)),
+            log::Format::Json => tracing::error!("{error}"),
+        }
     }
     stdout.finish();
     stderr.finish();

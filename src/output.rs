@@ -2,6 +2,8 @@
 
 use std::io::ErrorKind::{Interrupted, WouldBlock};
 use std::io::{self, Write};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::Duration;
@@ -13,6 +15,13 @@ const LINES_MAX: usize = 1024;
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 
 const RETRY_PAUSE: Duration = Duration::from_millis(10);
+
+static DROPPED_LINES: AtomicU64 = AtomicU64::new(0);
+
+/// The lines that any outlet had no room for, or could not write.
+pub fn dropped_lines() -> u64 {
+    DROPPED_LINES.load(Relaxed)
+}
 
 #[derive(Debug)]
 pub struct Outlet(mpsc::SyncSender<Order>);
@@ -27,9 +36,8 @@ impl Outlet {
         let (sender, orders) = mpsc::sync_channel(LINES_MAX);
         thread::Builder::new().name(name.into()).spawn(move || {
             for order in orders {
-                // A closed stream leaves nowhere to complain.
                 match order {
-                    Order::Write(bytes) => _ = write_whole(&mut stream, &bytes),
+                    Order::Write(bytes) => count_if_failed(write_whole(&mut stream, &bytes)),
                     Order::Confirm(waiter) => _ = waiter.send(()),
                 }
             }
@@ -39,7 +47,7 @@ impl Outlet {
 
     /// `text` is written whole or not at all.
     pub fn print(&self, text: impl Into<Vec<u8>>) {
-        let _ = self.0.try_send(Order::Write(text.into()));
+        count_if_failed(self.0.try_send(Order::Write(text.into())));
     }
 
     /// Waits, briefly, until all that was printed has been written.
@@ -48,11 +56,6 @@ impl Outlet {
         if self.0.try_send(Order::Confirm(waiter)).is_ok() {
             let _ = confirmation.recv_timeout(FLUSH_TIMEOUT);
         }
-    }
-
-    /// Sends the log here, for the rest of the process.
-    pub fn receive_log(self: &Arc<Self>) {
-        tracing_subscriber::fmt().with_target(false).with_writer(Arc::clone(self)).init();
     }
 }
 
@@ -65,6 +68,13 @@ impl Write for &Outlet {
 
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
+    }
+}
+
+/// A stream that is full or closed leaves nowhere to complain.
+fn count_if_failed<E>(result: Result<(), E>) {
+    if result.is_err() {
+        DROPPED_LINES.fetch_add(1, Relaxed);
     }
 }
 
@@ -102,6 +112,7 @@ mod tests {
         let count = written.lines().count();
         assert!((LINES_MAX..10 * LINES_MAX).contains(&count), "{count} lines");
         assert!(written == line.repeat(count));
+        assert_eq!(dropped_lines(), (10 * LINES_MAX - count) as u64);
     }
 
     #[test]

@@ -22,12 +22,14 @@ pub struct OwnProxy {
 struct Reaped(Child);
 
 impl OwnProxy {
-    /// Call it on the main thread. `arguments` come last, so they override ours.
+    /// Call it on the main thread. `arguments` override ours, but for the form of the log.
     pub fn start(server: SocketAddr, engine: Engine, arguments: &[OsString]) -> Result<Self> {
         let program = env::current_exe()?.with_file_name("foo-proxy");
         let mut command = Command::new(&program);
         command.args(["--listen", "127.0.0.1:0", "--http", "127.0.0.1:0", "--no-recovery"]);
         command.args(["--engine", engine.name(), "--forward", &server.to_string()]).args(arguments);
+        // Its addresses and its warnings are read from the log, which nobody else sees.
+        command.args(["--log-level", "info", "--log-format", "text"]);
         // Variables that are meant for a real proxy on this host must not steer this one.
         for (name, _) in env::vars_os() {
             if name.as_encoded_bytes().starts_with(b"FOO_PROXY_") {

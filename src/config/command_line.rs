@@ -4,19 +4,25 @@ use std::env;
 use std::ffi::OsString;
 
 use clap::error::{ContextKind, ErrorKind};
-use clap::{Arg, ArgMatches, Command};
+use clap::{Arg, ArgMatches, Command, value_parser};
+use clap_complete::Shell;
 
 /// Why the program has nothing to run.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Refusal {
-    /// The help or the version was asked for, and this is it.
+    /// The help, the version or a completion script was asked for, and this is it.
     Answer(String),
     Mistake(String),
 }
 
 /// `arguments` start with the program's name.
 pub fn parse(command: Command, arguments: Vec<OsString>) -> Result<ArgMatches, Refusal> {
-    let mut command = command.args_override_self(true).mut_args(|arg| {
+    let completions = Arg::new("completions")
+        .long("completions")
+        .value_name("SHELL")
+        .value_parser(value_parser!(Shell))
+        .help("Print a script that completes these flags");
+    let mut command = command.arg(completions).args_override_self(true).mut_args(|arg| {
         let takes_value = arg.get_action().takes_values();
         // A template that had nothing to fill in leaves a variable empty, and means it unset.
         let is_empty = arg.get_env().and_then(env::var_os).is_some_and(|value| value.is_empty());
@@ -24,10 +30,22 @@ pub fn parse(command: Command, arguments: Vec<OsString>) -> Result<ArgMatches, R
         if is_empty { arg.env(None) } else { arg }
     });
     let arguments = with_double_dashes(&command, arguments);
+    if let Some(script) = completion_script(&command, &arguments) {
+        return Err(Refusal::Answer(script));
+    }
     command.try_get_matches_from_mut(arguments).map_err(|error| match error.kind() {
         ErrorKind::DisplayHelp | ErrorKind::DisplayVersion => Refusal::Answer(error.to_string()),
         _ => Refusal::Mistake(in_one_line(&command, &error)),
     })
+}
+
+/// Like the help, it needs no subcommand.
+fn completion_script(command: &Command, arguments: &[OsString]) -> Option<String> {
+    let matches =
+        command.clone().subcommand_required(false).try_get_matches_from(arguments).ok()?;
+    let (&shell, mut script) = (matches.get_one::<Shell>("completions")?, Vec::new());
+    clap_complete::generate(shell, &mut command.clone(), command.get_name(), &mut script);
+    String::from_utf8(script).ok()
 }
 
 /// Turns `-flag` into `--flag`, except where it is the value of the flag before it.

@@ -11,6 +11,7 @@ use super::values::{
 };
 use super::{Address, CONNECTIONS_MAX};
 use crate::io::{Engine, EngineChoice, ZeroCopy};
+use crate::log;
 use crate::relay::{Balance, LINKS_MAX};
 
 const WORKERS_MAX: u64 = 1024;
@@ -46,7 +47,7 @@ pub struct Flags {
     #[arg(value_parser = server_address, value_delimiter = ',')]
     pub forward: Vec<Address>,
 
-    /// Where /stats and /health are served
+    /// Where the live page, /stats, /metrics and /health are served
     #[arg(long, env = "FOO_PROXY_HTTP", value_name = "ADDR", default_value = "0.0.0.0:8088")]
     #[arg(value_parser = tcp_address)]
     pub http: Address,
@@ -129,6 +130,14 @@ pub struct Flags {
     /// When to send without a copy; auto does so for large sends to other hosts
     #[arg(long, env = "FOO_PROXY_ZERO_COPY", value_name = "WHEN", default_value = "auto")]
     pub zero_copy: ZeroCopy,
+
+    /// The least that is logged; debug adds each HTTP request
+    #[arg(long, env = "FOO_PROXY_LOG_LEVEL", value_name = "LEVEL", default_value = "info")]
+    pub log_level: log::Level,
+
+    /// How the log on stderr is written; json is one object a line
+    #[arg(long, env = "FOO_PROXY_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
+    pub log_format: log::Format,
 
     /// Run with a built-in server and clients, on loopback, and write no file
     #[arg(long, env = "FOO_PROXY_DEMO", value_parser = BoolishValueParser::new())]

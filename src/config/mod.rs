@@ -18,6 +18,7 @@ pub use self::address::Address;
 pub use self::command_line::Refusal;
 use self::flags::Flags;
 use crate::io::{EngineChoice, ZeroCopy};
+use crate::log;
 use crate::relay::{Policy, PoolPolicy, SERVERS_MAX};
 
 /// Both sockets of so many connections fit the 24 bits that a driver has for a slot, twice over.
@@ -38,6 +39,7 @@ pub struct Config {
     pub drain_timeout: Duration,
     pub engine: EngineChoice,
     pub zero_copy: ZeroCopy,
+    pub log: log::Settings,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -74,6 +76,7 @@ impl Config {
             drain_timeout: flags.drain_timeout,
             engine: flags.engine,
             zero_copy: flags.zero_copy,
+            log: log::Settings { level: flags.log_level, format: flags.log_format },
         };
         if flags.demo { config.into_demo(&matches).map_err(Refusal::Mistake) } else { Ok(config) }
     }

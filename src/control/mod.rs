@@ -7,14 +7,16 @@ mod recovery_file;
 mod runtime;
 mod saver;
 mod signals;
+mod supervisor;
 mod warnings;
 
 use std::cell::{Cell, RefCell, RefMut};
 use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
+use sd_notify::NotifyState;
 use tokio::sync::oneshot;
 use tokio::task::spawn_local;
 use tokio::time::{Interval, MissedTickBehavior};
@@ -27,9 +29,10 @@ use self::saver::Saver;
 use self::signals::Request;
 pub use self::signals::Signals;
 pub use self::warnings::Warnings;
-use crate::output::Outlet;
+use crate::output::{self, Outlet};
 use crate::relay::Upstream;
-use crate::stats::{self, Aggregator};
+use crate::stats::prometheus::Scrape;
+use crate::stats::{self, Aggregator, Runs, Snapshot};
 use crate::time::Clock;
 
 /// How long past the drain timeout a worker is waited for.
@@ -59,6 +62,7 @@ impl Control {
             aggregator: Rc::new(RefCell::new(self.aggregator)),
             upstreams: self.upstreams.into(),
             is_draining: Rc::default(),
+            started_at: SystemTime::now(),
             clock: self.clock,
         };
         let listener = tokio::net::TcpListener::from_std(self.http_listener)?;
@@ -69,7 +73,9 @@ impl Control {
         let saver = self.recovery_file.map(|file| Saver::new(file, stats.clone()).run(stop));
         let saver = saver.map(spawn_local);
 
+        supervisor::tell(NotifyState::Ready);
         answer_until_stop(&mut self.signals, &stats, &self.stdout).await;
+        supervisor::tell(NotifyState::Stopping);
         stats.is_draining.set(true);
         info!("stopping: waiting up to {:?} for the replies that are owed", self.drain_timeout);
         tokio::select! {
@@ -95,6 +101,7 @@ struct Stats {
     aggregator: Rc<RefCell<Aggregator>>,
     upstreams: Rc<[Arc<Upstream>]>,
     is_draining: Rc<Cell<bool>>,
+    started_at: SystemTime,
     clock: Clock,
 }
 
@@ -106,11 +113,22 @@ impl Stats {
         aggregator
     }
 
-    fn json_line(&self) -> String {
+    fn snapshot(&self, runs: Runs) -> Snapshot {
         let now = self.clock.now();
-        let mut snapshot = self.aggregator.borrow_mut().snapshot(now);
+        let mut snapshot = self.aggregator.borrow_mut().snapshot_of(runs, now);
         snapshot.servers.extend(self.upstreams.iter().flat_map(|upstream| upstream.reports(now)));
-        snapshot.to_json_line()
+        snapshot.log_lines_dropped = output::dropped_lines();
+        snapshot
+    }
+
+    fn json_line(&self) -> String {
+        self.snapshot(Runs::All).to_json_line()
+    }
+
+    fn scrape(&self) -> Scrape {
+        let latency = self.aggregator.borrow().latency_histogram();
+        let (started_at, is_draining) = (self.started_at, self.is_draining.get());
+        Scrape { stats: self.snapshot(Runs::This), latency, started_at, is_draining }
     }
 
     fn has_usable_server(&self) -> bool {

@@ -21,6 +21,7 @@ use crate::config::{Address, Config};
 use crate::control::{self, Control, RecoveryFile, Runtime, Signals, Warnings};
 use crate::demo::Demo;
 use crate::io::{DriverOptions, Engine, SetupError, ZeroCopy};
+use crate::log;
 use crate::output::Outlet;
 use crate::relay::{self, Upstream};
 use crate::stats::Aggregator;
@@ -87,7 +88,11 @@ pub fn run(config: &Config, stdout: Arc<Outlet>, stderr: &Outlet) -> Result<(), 
     let (engine, servers) = (engine.name(), upstream.server_names());
     info!(%engine, workers = count, max_connections = connections_max, "forwarding to {servers}");
     if let Some((demo, address)) = demo.zip(ports.listen_address.as_tcp()) {
-        stderr.print(demo.start(address, ports.http_address)?);
+        let advice = demo.start(address, ports.http_address)?;
+        match config.log.format {
+            log::Format::Text => stderr.print(advice),
+            log::Format::Json => info!("{}", advice.trim()),
+        }
     }
 
     let counters = workers.observed.iter().map(|worker| Arc::clone(&worker.counters)).collect();

@@ -7,6 +7,7 @@ use enum_map::EnumMap;
 
 use super::counters::{LatencyCursor, WorkerCounters};
 use super::latency::Latencies;
+use super::prometheus::LatencyHistogram;
 use super::recovery::History;
 use super::snapshot::{Snapshot, WorkerShare};
 use super::totals::{CloseReason, Count, HttpLimit, Totals};
@@ -22,6 +23,13 @@ pub struct ObservedWorker {
     /// `None` if it could not be pinned.
     pub cpu: Option<usize>,
     pub counters: Arc<WorkerCounters>,
+}
+
+/// Which runs of the proxy the totals cover.
+#[derive(Clone, Copy, Debug)]
+pub enum Runs {
+    All,
+    This,
 }
 
 #[derive(Debug)]
@@ -87,10 +95,17 @@ impl Aggregator {
         self.collected_at = now;
     }
 
-    /// Collects first, so that the totals are exact. The servers are left for their upstreams to add.
     pub fn snapshot(&mut self, now: Moment) -> Snapshot {
+        self.snapshot_of(Runs::All, now)
+    }
+
+    /// Collects first, so that the totals are exact. What no worker counts is left for the caller.
+    pub fn snapshot_of(&mut self, runs: Runs, now: Moment) -> Snapshot {
         self.collect(now);
-        let totals = self.totals();
+        let totals = match runs {
+            Runs::All => self.totals(),
+            Runs::This => self.collected.clone(),
+        };
         let counts = &totals.counts;
         let short = self.window.rates(now, SHORT_WINDOW);
         let long = self.window.rates(now, LONG_WINDOW);
@@ -128,7 +143,13 @@ impl Aggregator {
             order_violations: counts[Count::OrderViolations],
             servers: Vec::new(),
             http_cut_off: self.http_cut_off,
+            log_lines_dropped: 0,
         }
+    }
+
+    /// Of this run.
+    pub fn latency_histogram(&self) -> LatencyHistogram {
+        LatencyHistogram::of(self.workers.iter().flat_map(|it| it.worker.counters.latencies()))
     }
 
     /// The totals of this run and all earlier ones, as of the last collection.

@@ -101,6 +101,11 @@ impl WorkerCounters {
         io::Error::from_raw_os_error(self.accept_errno.load(Relaxed))
     }
 
+    /// Every sample of this run.
+    pub(super) fn latencies(&self) -> impl Iterator<Item = (Bucket, u64)> {
+        Bucket::all().zip(self.latency_buckets.iter().map(Counter::get))
+    }
+
     /// The samples recorded since the last call with this cursor.
     pub(super) fn new_latencies(&self, cursor: &mut LatencyCursor) -> Latencies {
         let samples = self.latency_samples.get();

@@ -44,6 +44,12 @@ impl Bucket {
         let dropped_bits = (index >> PRECISION_BITS).saturating_sub(1);
         (index - (dropped_bits << PRECISION_BITS)) << dropped_bits
     }
+
+    /// Where the next bucket begins.
+    pub fn end_micros(self) -> u64 {
+        let lowest = self.lowest_micros();
+        u64::from(lowest) + (1 << ((lowest | (1 << PRECISION_BITS)).ilog2() - PRECISION_BITS))
+    }
 }
 
 /// The buckets that got samples in a short span of time, in order, each with its count.
@@ -135,6 +141,7 @@ mod tests {
             assert_eq!(Bucket::of_micros(next as u32), bucket);
             assert_eq!(Bucket::of_micros(highest as u32), bucket);
             next = highest + 1;
+            assert_eq!(bucket.end_micros(), next);
         }
         assert_eq!(next, 1 << 32);
     }

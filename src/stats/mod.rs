@@ -5,13 +5,14 @@
 mod aggregator;
 mod counters;
 mod latency;
+pub mod prometheus;
 pub mod recovery;
 mod servers;
 mod snapshot;
 mod totals;
 mod window;
 
-pub use aggregator::{Aggregator, ObservedWorker};
+pub use aggregator::{Aggregator, ObservedWorker, Runs};
 pub use counters::WorkerCounters;
 pub use latency::LatencySummary;
 pub use servers::{ServerCount, ServerCounters, ServerReport, ServerState};

@@ -46,6 +46,7 @@ pub struct Snapshot {
     pub order_violations: u64,
     pub servers: Vec<ServerReport>,
     pub http_cut_off: EnumMap<HttpLimit, u64>,
+    pub log_lines_dropped: u64,
 }
 
 /// One worker's part of this run.

@@ -87,7 +87,7 @@ impl Launch {
         let process = self.spawn();
         let logged_address = |prefix| {
             let line = eventually(prefix, || process.stderr.line_with(prefix));
-            line.rsplit(' ').next().unwrap().parse().unwrap()
+            line.rsplit(' ').next().unwrap().trim_end_matches("\"}").parse().unwrap()
         };
         let (address, http) = (logged_address("listening on"), logged_address("serving HTTP on"));
         Proxy { address, http, process }

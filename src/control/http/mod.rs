@@ -1,18 +1,20 @@
 //! The read-only HTTP endpoint. It knows only counts, so it can show no payload and no client.
 
+mod format;
+mod routes;
+
 use std::cell::Cell;
 use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::future::ready;
 use std::time::Duration;
 
-use hyper::header::{ACCESS_CONTROL_ALLOW_ORIGIN, ALLOW, CACHE_CONTROL, CONTENT_TYPE};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
-use hyper::{Method, Response, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::{JoinHandle, spawn_local};
+use tracing::debug;
 
 use super::Stats;
 use crate::stats::HttpLimit;
@@ -47,7 +49,11 @@ async fn serve_connection(stream: TcpStream, stats: Stats) {
     let has_asked = Cell::new(false);
     let service = service_fn(|request: hyper::Request<_>| {
         has_asked.set(true);
-        ready(Ok::<_, Infallible>(respond(request.method(), request.uri().path(), &stats)))
+        let (request, _) = request.into_parts();
+        let response = routes::respond(&request, &stats);
+        let (method, path, status) = (&request.method, request.uri.path(), response.status());
+        debug!(%method, ?path, status = status.as_u16(), "an HTTP request");
+        ready(Ok::<_, Infallible>(response))
     });
     let mut connection = http1::Builder::new()
         .timer(TokioTimer::new())
@@ -67,53 +73,4 @@ async fn serve_connection(stream: TcpStream, stats: Stats) {
         _ => return,
     };
     stats.aggregator.borrow_mut().record_http_cut_off(limit);
-}
-
-/// For HEAD, hyper sends the headers and leaves the body out.
-fn respond(method: &Method, path: &str, stats: &Stats) -> Response<String> {
-    let route = match path {
-        "/stats" | "/metrics" => report,
-        "/health" | "/status" | "/heartbeat" => health,
-        "/ready" => readiness,
-        _ => return json(StatusCode::NOT_FOUND, r#"{"error":"not found; try /stats or /health"}"#),
-    };
-    if !matches!(*method, Method::GET | Method::HEAD) {
-        let mut response =
-            json(StatusCode::METHOD_NOT_ALLOWED, r#"{"error":"method not allowed"}"#);
-        response.headers_mut().insert(ALLOW, "GET, HEAD".try_into().expect("it is plain ASCII"));
-        return response;
-    }
-    route(stats)
-}
-
-fn report(stats: &Stats) -> Response<String> {
-    json(StatusCode::OK, stats.json_line())
-}
-
-fn health(stats: &Stats) -> Response<String> {
-    if stats.has_stalled_worker() {
-        json(StatusCode::SERVICE_UNAVAILABLE, r#"{"status":"a worker has stalled"}"#)
-    } else {
-        json(StatusCode::OK, r#"{"status":"OK!"}"#)
-    }
-}
-
-fn readiness(stats: &Stats) -> Response<String> {
-    if stats.is_draining.get() {
-        json(StatusCode::SERVICE_UNAVAILABLE, r#"{"status":"draining"}"#)
-    } else if !stats.has_usable_server() {
-        json(StatusCode::SERVICE_UNAVAILABLE, r#"{"status":"no server is usable"}"#)
-    } else {
-        health(stats)
-    }
-}
-
-fn json(status: StatusCode, body: impl Into<String>) -> Response<String> {
-    Response::builder()
-        .status(status)
-        .header(CONTENT_TYPE, "application/json")
-        .header(ACCESS_CONTROL_ALLOW_ORIGIN, "*")
-        .header(CACHE_CONTROL, "no-store")
-        .body(body.into())
-        .expect("the headers are plain ASCII")
 }

@@ -1,0 +1,82 @@
+# The thresholds are examples. alerts.test.yml makes each of these fire.
+groups:
+  - name: foo-proxy
+    rules:
+      - alert: FooProxyDown
+        expr: up{job="foo-proxy"} == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} cannot be scraped"
+
+      - alert: FooProxyWorkerStalled
+        expr: foo_proxy_worker_stalled == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "Worker {{ $labels.worker }} of {{ $labels.instance }} makes no progress"
+
+      # A dead server goes back and forth between down and retrying.
+      - alert: FooProxyServerOut
+        expr: foo_proxy_server_state{state="up"} == 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot use {{ $labels.server }}"
+
+      - alert: FooProxyUpstreamOut
+        expr: sum without (server, state) (foo_proxy_server_state{state="up"}) == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} has no server for {{ $labels.upstream }}"
+
+      - alert: FooProxyManyNaks
+        expr: >
+          sum by (job) (rate(foo_proxy_replies_total{type="nak"}[5m]))
+          / sum by (job) (rate(foo_proxy_replies_total[5m])) > 0.05
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the replies are NAKs"
+
+      - alert: FooProxySlowReplies
+        expr: >
+          histogram_quantile(0.99,
+            sum by (job, le) (rate(foo_proxy_request_duration_seconds_bucket[5m]))) > 0.1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The 99th percentile of the latency is {{ $value | humanizeDuration }}"
+
+      - alert: FooProxyRequestsFailing
+        expr: rate(foo_proxy_failed_requests_total[5m]) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} gives NAKs of its own: {{ $labels.reason }}"
+
+      - alert: FooProxyRefusingClients
+        expr: rate(foo_proxy_connections_closed_total{reason="connection_limit"}[5m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} is at --max-connections"
+
+      - alert: FooProxyOrderViolated
+        expr: rate(foo_proxy_order_violations_total[5m]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "Clients of {{ $labels.instance }} may have got each other's replies"
+
+      - alert: FooProxyCannotSave
+        expr: rate(foo_proxy_recovery_save_failures_total[2m]) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot write its recovery file"
+
+      - alert: FooProxyRestarting
+        expr: changes(process_start_time_seconds{job="foo-proxy"}[15m]) > 2
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} has restarted {{ $value }} times in 15 minutes"

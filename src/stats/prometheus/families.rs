@@ -1,0 +1,78 @@
+//! Writes a whole family of metrics in one call.
+
+use std::fmt;
+
+use prometheus_client::encoding::{
+    DescriptorEncoder, EncodeGaugeValue, EncodeLabelSet, EncodeMetric, NoLabelSet,
+};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::metrics::counter::ConstCounter;
+use prometheus_client::metrics::gauge::ConstGauge;
+use serde::Serialize;
+
+use super::LatencyHistogram;
+
+/// A counter's name is given without its `_total`.
+pub struct Families<'a>(pub DescriptorEncoder<'a>);
+
+impl Families<'_> {
+    pub fn counter(&mut self, name: &str, help: &str, value: u64) -> fmt::Result {
+        self.counters(name, help, [(NO_LABELS, value)])
+    }
+
+    pub fn gauge(&mut self, name: &str, help: &str, value: impl EncodeGaugeValue) -> fmt::Result {
+        self.gauges(name, help, [(NO_LABELS, value)])
+    }
+
+    pub fn counters(
+        &mut self,
+        name: &str,
+        help: &str,
+        series: impl IntoIterator<Item = (impl EncodeLabelSet, u64)>,
+    ) -> fmt::Result {
+        let series = series.into_iter().map(|(labels, value)| (labels, ConstCounter::new(value)));
+        self.family(name, help, MetricType::Counter, series)
+    }
+
+    pub fn gauges(
+        &mut self,
+        name: &str,
+        help: &str,
+        series: impl IntoIterator<Item = (impl EncodeLabelSet, impl EncodeGaugeValue)>,
+    ) -> fmt::Result {
+        let series = series.into_iter().map(|(labels, value)| (labels, ConstGauge::new(value)));
+        self.family(name, help, MetricType::Gauge, series)
+    }
+
+    pub fn histogram(&mut self, name: &str, help: &str, it: &LatencyHistogram) -> fmt::Result {
+        let mut encoder = self.0.encode_descriptor(name, help, None, MetricType::Histogram)?;
+        encoder.encode_histogram::<NoLabelSet>(it.sum_seconds(), it.count(), &it.buckets(), None)
+    }
+
+    fn family(
+        &mut self,
+        name: &str,
+        help: &str,
+        kind: MetricType,
+        mut series: impl Iterator<Item = (impl EncodeLabelSet, impl EncodeMetric)>,
+    ) -> fmt::Result {
+        let mut family = self.0.encode_descriptor(name, help, None, kind)?;
+        series.try_for_each(|(labels, metric)| metric.encode(family.encode_family(&labels)?))
+    }
+}
+
+const NO_LABELS: [(&str, &str); 0] = [];
+
+/// One series for each value of a label.
+pub fn by<V, N>(
+    label: &'static str,
+    values: impl IntoIterator<Item = (V, N)>,
+) -> impl Iterator<Item = ([(&'static str, V); 1], N)> {
+    values.into_iter().map(move |(value, number)| ([(label, value)], number))
+}
+
+/// What `/stats` calls this variant of an enum.
+pub fn name_of(variant: impl Serialize) -> String {
+    let name = serde_json::to_value(variant).and_then(serde_json::from_value);
+    name.expect("a variant with no fields is a string")
+}
