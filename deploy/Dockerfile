@@ -1,0 +1,16 @@
+# Build it from the root of the checkout. See docs/deploy.md, also for allowing io_uring.
+
+FROM rust:1.95-slim-bookworm AS build
+WORKDIR /source
+COPY . .
+RUN cargo install --locked --path . --root /out && strip /out/bin/*
+
+FROM debian:bookworm-slim
+COPY --from=build /out/bin/ /usr/local/bin/
+RUN install --directory --owner=65532 --group=65532 /var/lib/foo-proxy
+USER 65532:65532
+ENV FOO_PROXY_RECOVERY_PATH=/var/lib/foo-proxy/recovery.json
+VOLUME /var/lib/foo-proxy
+EXPOSE 8002 8088
+# With no shell in between, SIGTERM reaches the proxy and starts the drain.
+ENTRYPOINT ["foo-proxy"]

@@ -1,0 +1,77 @@
+//! The files in `deploy/`, as far as they can be tried with no service manager and no cluster.
+
+use std::fs;
+use std::os::unix::net::UnixDatagram;
+
+use nix::sys::signal::Signal;
+
+use crate::support::{Launch, PATIENCE, Server};
+use crate::tools::{deploy_file, tool};
+
+#[test]
+fn systemd_finds_no_fault_in_the_unit() {
+    let Some(analyze) = tool("systemd-analyze") else { return };
+    let program = [("/usr/local/bin/foo-proxy", env!("CARGO_BIN_EXE_foo-proxy"))];
+    let unit = deploy_file("foo-proxy.service", &program);
+    fs::write(analyze.path("foo-proxy.service"), unit).unwrap();
+    // A line that it does not understand gets only a warning.
+    let exit = analyze.with("verify ./foo-proxy.service").spawn().succeed();
+    assert!(!exit.stderr.contains("foo-proxy"), "{exit:?}");
+}
+
+#[test]
+fn the_supervisor_hears_of_the_start_and_of_the_drain() {
+    let server = Server::scripted();
+    let launch = Launch::before(&server).with("--drain-timeout 1h");
+    let path = launch.path("notify");
+    let socket = UnixDatagram::bind(&path).unwrap();
+    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    let next = || {
+        let mut bytes = [0; 64];
+        let length = socket.recv(&mut bytes).unwrap();
+        String::from_utf8(bytes[..length].into()).unwrap()
+    };
+    let proxy = launch.env("NOTIFY_SOCKET", path.to_str().unwrap()).start();
+    assert_eq!(next(), "READY=1\n");
+
+    let (mut client, mut server) = proxy.connect_to(&server);
+    client.send("REQ 1\n");
+    server.expect("REQ 1\n");
+    proxy.process.signal(Signal::SIGTERM);
+    assert_eq!(next(), "STOPPING=1\n");
+    assert!(proxy.get("/metrics?format=prometheus").body.contains("\nfoo_proxy_draining 1\n"));
+    server.send("ACK 1\n");
+    client.expect("ACK 1\n");
+    drop((client, server));
+    proxy.process.succeed();
+}
+
+#[test]
+fn a_failed_start_is_never_ready_and_a_missing_supervisor_stops_nothing() {
+    let server = Server::answering();
+    let launch = Launch::before(&server).env("NOTIFY_SOCKET", "notify");
+    let proxy = launch.start();
+    proxy.wait_for_log("cannot send READY=1 to NOTIFY_SOCKET");
+    proxy.connect().ask(1);
+
+    let socket = UnixDatagram::bind(launch.path("notify")).unwrap();
+    socket.set_nonblocking(true).unwrap();
+    assert!(launch.fail(1).contains("recovery.json"));
+    socket.recv(&mut [0; 64]).unwrap_err();
+}
+
+#[test]
+fn the_pods_flags_start_a_proxy_that_passes_its_probes() {
+    let server = Server::answering();
+    let forward = server.address.to_string();
+    let changes =
+        [("foo-server:8001", &*forward), ("=:8002", "=127.0.0.1:0"), ("=:8088", "=127.0.0.1:0")];
+    let manifest = deploy_file("kubernetes.yaml", &changes);
+    let items = manifest.lines().filter_map(|line| line.trim().strip_prefix("- "));
+    let proxy =
+        items.filter(|item| item.starts_with("--")).fold(Launch::bare(), Launch::with).start();
+    proxy.connect().ask(1);
+
+    let paths = manifest.split("path: ").skip(1).filter_map(|rest| rest.split([',', '\n']).next());
+    assert_eq!(Vec::from_iter(paths.map(|path| proxy.get(path).status)), [200; 4]);
+}

@@ -1,0 +1,12 @@
+//! What an operator meets: metrics, the page, the log and `deploy/`. None of it depends on the
+//! engine, so it runs once.
+
+mod completions;
+mod deploy;
+mod log;
+mod metrics;
+mod prometheus;
+#[path = "../proxy/support/mod.rs"]
+#[expect(dead_code, unused_imports, reason = "the other suite uses the rest")]
+mod support;
+mod tools;
