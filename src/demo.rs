@@ -45,7 +45,7 @@ impl Demo {
         Ok(format!(
             "
 The demo is running: {clients} clients are talking to a Foo server through the proxy.
-In another terminal, try:
+Watch them at http://{http}/ in a browser. In another terminal, try:
 
   curl http://{http}/stats
   curl http://{http}/health

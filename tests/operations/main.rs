@@ -1,10 +1,12 @@
 //! What an operator meets: metrics, the page, the log and `deploy/`. None of it depends on the
 //! engine, so it runs once.
 
+mod browser;
 mod completions;
 mod deploy;
 mod log;
 mod metrics;
+mod page;
 mod prometheus;
 #[path = "../proxy/support/mod.rs"]
 #[expect(dead_code, unused_imports, reason = "the other suite uses the rest")]

@@ -31,7 +31,7 @@ fn head_gets_the_headers_alone_and_the_rest_is_refused() {
         let response = Response::to(method, "/stats", proxy.http);
         assert_eq!((response.status, response.header("Allow")), (405, Some("GET, HEAD")));
     }
-    for path in ["/", "/stats/", "/echo-me"] {
+    for path in ["/index", "/stats/", "/echo-me"] {
         let response = proxy.get(path);
         assert!(response.status == 404 && !response.body.contains("echo-me"), "{response:?}");
     }

@@ -1,6 +1,7 @@
 //! The read-only HTTP endpoint. It knows only counts, so it can show no payload and no client.
 
 mod format;
+mod page;
 mod routes;
 
 use std::cell::Cell;

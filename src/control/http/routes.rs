@@ -1,14 +1,17 @@
 //! What each path answers.
 
 use hyper::header::{
-    ACCEPT, ACCESS_CONTROL_ALLOW_ORIGIN, ALLOW, CACHE_CONTROL, CONTENT_TYPE, HeaderValue, VARY,
-    X_CONTENT_TYPE_OPTIONS,
+    ACCEPT, ACCESS_CONTROL_ALLOW_ORIGIN, ALLOW, CACHE_CONTROL, CONTENT_SECURITY_POLICY,
+    CONTENT_TYPE, HeaderValue, VARY, X_CONTENT_TYPE_OPTIONS,
 };
 use hyper::http::request::Parts;
 use hyper::{Method, Response, StatusCode};
 
 use super::format::{Format, UnknownFormat};
+use super::page;
 use crate::control::Stats;
+
+const NOT_FOUND: &str = r#"{"error":"not found; try /stats or /health"}"#;
 
 /// For HEAD, hyper sends the headers and leaves the body out.
 pub fn respond(request: &Parts, stats: &Stats) -> Response<String> {
@@ -17,7 +20,10 @@ pub fn respond(request: &Parts, stats: &Stats) -> Response<String> {
         "/metrics" => &|| metrics(request, stats),
         "/health" | "/status" | "/heartbeat" => &|| health(stats),
         "/ready" => &|| readiness(stats),
-        _ => return json(StatusCode::NOT_FOUND, r#"{"error":"not found; try /stats or /health"}"#),
+        path => match page::file_at(path) {
+            Some(file) => &move || answer(StatusCode::OK, file.content_type, file.text.into()),
+            None => return json(StatusCode::NOT_FOUND, NOT_FOUND),
+        },
     };
     if !matches!(request.method, Method::GET | Method::HEAD) {
         let mut response =
@@ -74,6 +80,7 @@ fn answer(status: StatusCode, content_type: &str, body: String) -> Response<Stri
     Response::builder()
         .status(status)
         .header(CONTENT_TYPE, content_type)
+        .header(CONTENT_SECURITY_POLICY, page::POLICY)
         .header(X_CONTENT_TYPE_OPTIONS, "nosniff")
         .header(ACCESS_CONTROL_ALLOW_ORIGIN, "*")
         .header(CACHE_CONTROL, "no-store")

@@ -1,0 +1,64 @@
+//! The live page.
+
+use nix::sys::signal::Signal;
+use serde_json::json;
+
+use crate::browser::Browser;
+use crate::support::{Launch, Response, Server};
+
+const MARKUP: &str = "unix:<i>a</i><img/src=x>&amp;";
+
+#[test]
+fn the_page_comes_with_a_policy_that_allows_only_its_own_files() {
+    let proxy = Launch::before(&Server::down()).start();
+    let page = proxy.get("/");
+    assert_eq!((page.status, page.header("Content-Type")), (200, Some("text/html; charset=utf-8")));
+    let policy = page.header("Content-Security-Policy").unwrap();
+    assert!(policy.starts_with("default-src 'none';") && !policy.contains("unsafe"), "{policy}");
+    assert_eq!(Response::to("POST", "/", proxy.http).status, 405);
+    for path in ["/page/", "/page/mod.rs", "/page/../page/main.js"] {
+        assert_eq!(proxy.get(path).status, 404, "{path}");
+    }
+}
+
+/// One test, since a browser is slow to start.
+#[test]
+fn a_browser_draws_the_stats_keeps_names_as_text_and_tells_of_an_outage() {
+    let server = Server::scripted();
+    let proxy = Launch::before(&server).with(format!("--forward {MARKUP}")).start();
+    let Some(mut browser) = Browser::open(&format!("http://{}/", proxy.http)) else { return };
+    browser.wait_for_text("#status", "Live");
+    browser.wait_for_text("#totals dd", "0");
+
+    let (mut client, mut server) = proxy.connect_to(&server);
+    let lines = |kind| (1..=1234).map(|seq| format!("{kind} {seq}\n")).collect::<String>();
+    client.send(lines("REQ"));
+    server.expect(lines("REQ"));
+    server.send(lines("NAK"));
+    client.expect(lines("NAK"));
+    browser.wait_for_text("#totals dd", "1,234");
+    browser.wait_for_text("#connections .figure b", "1");
+    browser.wait_for("document.querySelector('#connections .line').getBBox().height > 10");
+    browser.wait_for("document.querySelector('#naks .chart').textContent.includes('100%')");
+    assert_eq!(browser.evaluate("document.querySelectorAll('#workers tbody tr').length"), 2);
+
+    browser.wait_for_text("#servers tr:nth-child(2) td", &format!("{MARKUP} default"));
+    assert_eq!(browser.evaluate("document.querySelectorAll('main i, main img').length"), 0);
+    // The next client is sent to the socket that does not exist.
+    let _second = proxy.connect();
+    browser.wait_for_text("#status", "1 of 2 servers out");
+
+    let phone = json!({"width": 340, "height": 700, "deviceScaleFactor": 1, "mobile": false});
+    browser.call("Emulation.setDeviceMetricsOverride", phone);
+    browser.wait_for("innerWidth === 340 && document.documentElement.scrollWidth <= 340");
+    assert!(browser.complaints.is_empty(), "{:#?}", browser.complaints);
+
+    let is_telling = "document.querySelector('#outage').checkVisibility()";
+    proxy.process.signal(Signal::SIGSTOP);
+    browser.wait_for_text("#status", "Unreachable");
+    proxy.process.signal(Signal::SIGCONT);
+    browser.wait_for(&format!("!{is_telling}"));
+    drop(proxy);
+    browser.wait_for(is_telling);
+    browser.wait_for_text("#totals dd", "1,234");
+}
