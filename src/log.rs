@@ -4,6 +4,7 @@ use std::fmt::{self, Debug};
 use std::sync::Arc;
 
 use clap::ValueEnum;
+use tracing::dispatcher::{self, Dispatch};
 use tracing::field::Field;
 use tracing_subscriber::field::MakeExt;
 use tracing_subscriber::fmt::format::{Writer, debug_fn};
@@ -33,6 +34,10 @@ pub enum Format {
 impl Settings {
     /// Sends the log to `outlet`, for the rest of the process.
     pub fn install(self, outlet: Arc<Outlet>) {
+        dispatcher::set_global_default(self.writing_to(outlet)).expect("it is installed once");
+    }
+
+    fn writing_to(self, outlet: Arc<Outlet>) -> Dispatch {
         let level = match self.level {
             Level::Error => tracing::Level::ERROR,
             Level::Warn => tracing::Level::WARN,
@@ -42,8 +47,8 @@ impl Settings {
         let log = tracing_subscriber::fmt().with_target(false).with_max_level(level);
         let log = log.with_writer(outlet);
         match self.format {
-            Format::Text => log.fmt_fields(debug_fn(write_field).delimited(" ")).init(),
-            Format::Json => log.json().flatten_event(true).init(),
+            Format::Text => log.fmt_fields(debug_fn(write_field).delimited(" ")).finish().into(),
+            Format::Json => log.json().flatten_event(true).finish().into(),
         }
     }
 }
@@ -60,4 +65,32 @@ fn write_field(line: &mut Writer<'_>, field: &Field, value: &dyn Debug) -> fmt::
             line.write_char(character)
         }
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io;
+
+    use super::*;
+
+    const QUOTED: &str = "a\nforged\r\u{1b}[2J";
+
+    fn logged_as(format: Format) -> String {
+        let (reader, writer) = io::pipe().unwrap();
+        let outlet = Outlet::start("test", writer).unwrap();
+        let log = Settings { level: Level::Warn, format }.writing_to(outlet);
+        dispatcher::with_default(&log, || tracing::warn!(field = %QUOTED, "saw {QUOTED}"));
+        drop(log);
+        io::read_to_string(reader).unwrap()
+    }
+
+    #[test]
+    fn quoted_text_cannot_end_a_line() {
+        let (text, escaped) = (logged_as(Format::Text), r"a\nforged\r\u{1b}[2J");
+        assert!(text.ends_with(&format!("Z  WARN saw {escaped} field={escaped}\n")), "{text}");
+
+        let json = logged_as(Format::Json);
+        let object: serde_json::Value = serde_json::from_str(&json).unwrap();
+        assert!(json.lines().count() == 1 && object["field"] == QUOTED, "{json}");
+    }
 }

@@ -44,8 +44,11 @@ fn completion_script(command: &Command, arguments: &[OsString]) -> Option<String
     let matches =
         command.clone().subcommand_required(false).try_get_matches_from(arguments).ok()?;
     let (&shell, mut script) = (matches.get_one::<Shell>("completions")?, Vec::new());
-    clap_complete::generate(shell, &mut command.clone(), command.get_name(), &mut script);
-    String::from_utf8(script).ok()
+    let name = command.get_name();
+    clap_complete::generate(shell, &mut command.clone(), name, &mut script);
+    // For bash, clap_complete 4.6 spells the name's hyphen in two ways, and so finds no subcommand.
+    let (wrong, right) = (name.replace('-', "__subcmd__"), name.replace('-', "__"));
+    Some(String::from_utf8_lossy(&script).replace(&wrong, &right))
 }
 
 /// Turns `-flag` into `--flag`, except where it is the value of the flag before it.

@@ -45,17 +45,6 @@ fn a_level_leaves_out_what_is_below_it() {
 }
 
 #[test]
-fn quoted_text_cannot_end_a_line() {
-    let name = "unix:a\nforged\r\u{1b}[2J";
-    let launch = Launch::bare().with("--listen 127.0.0.1:0 --http 127.0.0.1:0");
-    let launch = launch.env("FOO_PROXY_FORWARD", name);
-    let text = launch.start().stop().stderr;
-    assert!(text.contains(r"forwarding to unix:a\nforged\r\u{1b}[2J"), "{text}");
-    let json = objects(&launch.with("--log-format json").start().stop().stderr);
-    assert!(json.iter().any(|line| line["message"] == format!("forwarding to {name}")), "{json:?}");
-}
-
-#[test]
 fn a_log_that_nobody_reads_costs_counted_lines_and_holds_up_nothing() {
     let server = Server::answering();
     let deaf = r#"mkfifo log; exec 3<>log; sed '/serving HTTP/q' <log >&2 & exec "$@" 2>log"#;

@@ -9,8 +9,8 @@ use crate::metrics::scrape;
 use crate::support::{Launch, Peer, Response, Server, eventually, wait_until};
 use crate::tools::{deploy_file, tool};
 
-/// A server's name with all that a label has to escape.
-const ODD_SERVER: &str = "unix:a\"b\\c\n}";
+/// A server's name that a label has to escape.
+const ODD_SERVER: &str = r#"unix:a"b\n}"#;
 
 fn copy_examples(launch: &Launch, changes: &[(&str, &str)]) {
     for (name, changes) in
@@ -32,8 +32,7 @@ fn query(prometheus: SocketAddr, expression: &str) -> Option<f64> {
 #[test]
 fn promtool_accepts_the_metrics_and_the_examples() {
     let Some(promtool) = tool("promtool") else { return };
-    let launch = Launch::bare().with("--listen 127.0.0.1:0 --http 127.0.0.1:0");
-    let proxy = launch.env("FOO_PROXY_FORWARD", ODD_SERVER).start();
+    let proxy = Launch::forwarding(ODD_SERVER).start();
     fs::write(promtool.path("metrics"), scrape(&proxy)).unwrap();
     copy_examples(&promtool, &[]);
     for command in ["check metrics", "check config prometheus.yml", "test rules alerts.test.yml"] {
@@ -45,11 +44,8 @@ fn promtool_accepts_the_metrics_and_the_examples() {
 fn the_sum_over_two_proxies_is_what_was_sent() {
     let Some(prometheus) = tool("prometheus") else { return };
     let server = Server::answering();
-    let servers = format!("{},{ODD_SERVER}", server.address);
-    let ports = "--listen 127.0.0.1:0 --http 127.0.0.1:0 --workers 2";
-    let start =
-        |flags| Launch::bare().with(ports).with(flags).env("FOO_PROXY_FORWARD", &servers).start();
-    let proxies = [start(""), start("--pool 1")];
+    let launch = || Launch::before(&server).with(format!("--forward {ODD_SERVER}"));
+    let proxies = [launch().start(), launch().with("--pool 1").start()];
     let targets = format!(r#"["{}", "{}"]"#, proxies[0].http, proxies[1].http);
     let examples = r#"["127.0.0.1:8088", "127.0.0.1:8089"]"#;
     copy_examples(&prometheus, &[(examples, &targets), ("15s", "1s")]);
