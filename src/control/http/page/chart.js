@@ -56,7 +56,7 @@ export class Chart {
     const marked = pointed ?? latest;
 
     const lines = series.map((one) => this.#line(one, scale, marked));
-    const cursor = pointed ? [cursorAt(pointed, scale)] : [];
+    const cursor = pointed ? cursorAt(pointed, this.#now, scale) : [];
     this.#svg.replaceChildren(...this.#axes(scale), ...cursor, ...lines);
 
     const entry = ({ name, style, key }) =>
@@ -114,8 +114,12 @@ export class Chart {
   }
 }
 
-function cursorAt({ at }, { bottom, x }) {
-  return shape("line", { class: "cursor", x1: x(at), x2: x(at), y1: MARGIN.top, y2: bottom });
+function cursorAt({ at }, now, { bottom, x }) {
+  const ago = `${Math.round((now - at) / 1000)} s ago`;
+  return [
+    shape("line", { class: "cursor", x1: x(at), x2: x(at), y1: MARGIN.top, y2: bottom }),
+    shape("text", { x: x(at), y: MARGIN.top - 4, "text-anchor": "end" }, ago),
+  ];
 }
 
 /** Round numbers from zero, in at most four even steps, of which the last is not below `most`. */

@@ -17,7 +17,7 @@ const charts = [
     leastTop: 4,
     series: [
       { key: "requests", name: "Requests", style: "blue", isFilled: true },
-      { key: "replies", name: "Replies", style: "teal dashed" },
+      { key: "replies", name: "Replies", style: "teal dotted" },
     ],
   }),
   new Chart(byId("latency"), {
@@ -40,7 +40,7 @@ const charts = [
     leastTop: 4,
     series: [
       { key: "clients", name: "From clients", style: "blue", isFilled: true },
-      { key: "servers", name: "To servers", style: "teal dashed" },
+      { key: "servers", name: "To servers", style: "teal dotted" },
     ],
   }),
 ];
