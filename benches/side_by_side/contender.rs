@@ -12,6 +12,9 @@ use crate::workload::{Load, Workload};
 
 const NGINX_STREAM_MODULE: &str = "/usr/lib/nginx/modules/ngx_stream_module.so";
 
+const POOL_BY_SEQ: &str = "--pool 2";
+pub const POOL_IN_ORDER: &str = "--pool 2 --pool-in-order";
+
 #[derive(Debug)]
 pub struct Contender {
     pub name: String,
@@ -20,7 +23,8 @@ pub struct Contender {
 
 #[derive(Debug)]
 pub enum Kind {
-    Foo(PathBuf),
+    /// With more flags.
+    Foo(PathBuf, &'static str),
     HaProxy(PathBuf),
     /// It never sees the bytes, so it is no peer, but it shows what seeing them costs.
     SplicingHaProxy(PathBuf),
@@ -51,11 +55,18 @@ impl Contender {
         let splicing =
             installed("haproxy").map(|it| named("HAProxy, splice", Kind::SplicingHaProxy(it)));
         let baselines = [named("tokio-uring", Kind::TokioUring), named("no proxy", Kind::NoProxy)];
-        let others =
-            haproxy.into_iter().chain(nginx).chain(splicing).chain(baselines).filter(is_wanted);
-        let own = named("foo-proxy", Kind::Foo(env!("CARGO_BIN_EXE_foo-proxy").into()));
+        let with = |flags| Kind::Foo(env!("CARGO_BIN_EXE_foo-proxy").into(), flags);
+        let pooled = [POOL_IN_ORDER, POOL_BY_SEQ].map(|flags| named(flags, with(flags)));
+        let others = pooled
+            .into_iter()
+            .chain(haproxy)
+            .chain(nginx)
+            .chain(splicing)
+            .chain(baselines)
+            .filter(is_wanted);
+        let own = named("foo-proxy", with(""));
         let builds =
-            other_builds.iter().map(|it| named(&it.to_string_lossy(), Kind::Foo(it.clone())));
+            other_builds.iter().map(|it| named(&it.to_string_lossy(), Kind::Foo(it.clone(), "")));
         [own].into_iter().chain(builds).chain(others).collect()
     }
 
@@ -76,9 +87,11 @@ impl Contender {
         let (listen, folder) = (process::free_address()?, tempfile::tempdir()?);
         let config = folder.path().join("config");
         let command = match &self.kind {
-            Kind::Foo(program) => process::command(
+            Kind::Foo(program, flags) => process::command(
                 program,
-                &format!("--listen {listen} --forward {server} --http 127.0.0.1:0 --workers 1"),
+                &format!(
+                    "--listen {listen} --forward {server} --http 127.0.0.1:0 --workers 1 {flags}"
+                ),
             ),
             Kind::HaProxy(program) => {
                 fs::write(config, haproxy_config(listen, server, workload))?;

@@ -2,12 +2,13 @@
 
 use std::fmt;
 
-use crate::contender::Contender;
+use crate::contender::{Contender, POOL_IN_ORDER};
 use crate::measure::{Figure, Sample};
 use crate::workload::{Load, Workload};
 
 const IDLE_BYTES_MAX: f64 = 1024.0;
 const BUSY_MEBIBYTES_MAX: f64 = 16.0;
+const POOLED_GAIN_MIN: f64 = 2.5;
 
 /// foo-proxy's place among the contenders.
 const OWN: usize = 0;
@@ -79,9 +80,14 @@ impl<'a> Results<'a> {
                 outcome.into(),
             ]);
         };
+        let pooled = self.contenders.iter().position(|it| it.name == POOL_IN_ORDER);
         for run in &self.runs {
             let Workload { name, target, load, .. } = run.workload;
             row(format!("`{name}`: gain"), self.gain(run, OWN), "≥", target);
+            if let Some(pooled) = pooled.filter(|_| name == "many") {
+                let what = format!("`{name}`: gain with `{POOL_IN_ORDER}`");
+                row(what, self.gain(run, pooled), "≥", Some(POOLED_GAIN_MIN));
+            }
             let (figure, goal) = match load {
                 Load::FixedRate(_) => (
                     Figure::P99Millis,
