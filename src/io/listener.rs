@@ -18,14 +18,23 @@ pub fn is_passing(errno: Errno) -> bool {
     matches!(errno, Errno::CONNABORTED | Errno::INTR)
 }
 
+/// Whether other workers accept from the same socket, as they do from a Unix one.
+pub fn is_shared(listener: &Socket) -> bool {
+    listener.local_addr().is_ok_and(|address| address.is_unix())
+}
+
 /// Shutting a listener down frees its port at once, and ends a waiting accept with `EINVAL`.
 /// It also resets the clients in its queue, which may have sent requests, so they are taken out.
+/// A shared one is left open, or the workers that have yet to stop would see it fail. Its file is
+/// gone by now, so no client can reach it.
 pub fn stop(listener: &Socket) -> Vec<Socket> {
     let accept = || listener.accept().ok().map(|(client, _)| client);
     let queued = match listener.set_nonblocking(true) {
         Ok(()) => std::iter::from_fn(accept).take(LAST_ACCEPTS_MAX).collect(),
         Err(_) => Vec::new(),
     };
-    let _ = listener.shutdown(Shutdown::Read);
+    if !is_shared(listener) {
+        let _ = listener.shutdown(Shutdown::Read);
+    }
     queued
 }

@@ -6,9 +6,12 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
 
 use nix::sys::signal::Signal;
+use serde_json::Value;
 use socket2::{Domain, Socket, Type};
 
-use crate::support::{Launch, PATIENCE, Peer, Proxy, Server, eventually, reply_to, wait_until};
+use crate::support::{
+    Launch, PATIENCE, Peer, Proxy, Response, Server, eventually, reply_to, wait_until,
+};
 
 fn before_all(servers: &[Server]) -> Launch {
     let addresses: Vec<_> = servers.iter().map(|server| server.address.to_string()).collect();
@@ -156,6 +159,20 @@ fn unix_sockets_work_on_both_sides_and_the_file_goes_with_the_proxy() {
         assert!(log.contains("listening on unix:proxy") && !log.contains("accept"), "{log}");
         assert!(!launch.path("proxy").exists());
     }
+}
+
+#[test]
+fn every_worker_gets_clients_from_a_unix_socket() {
+    let server = Server::answering();
+    let launch = Launch::before(&server).with("--listen unix:proxy");
+    let process = launch.spawn();
+    let line = eventually("the start", || process.stderr.line_with("serving HTTP on"));
+    let http = line.rsplit(' ').next().unwrap().parse().unwrap();
+    wait_until("both workers to have had clients", || {
+        ask_on(&launch.path("proxy"));
+        let stats: Value = serde_json::from_str(&Response::to("GET", "/stats", http).body).unwrap();
+        [0, 1].iter().all(|&it| stats["workers"][it]["connections_total"].as_u64() >= Some(10))
+    });
 }
 
 #[test]

@@ -13,6 +13,9 @@ const ACCEPTS_PER_TURN_MAX: usize = 128;
 
 pub struct Acceptor {
     listener: Socket,
+    is_shared: bool,
+    /// If not, no edge will tell of a client, so it has to look.
+    is_watched: bool,
     next: Next,
     accepts_left: usize,
 }
@@ -28,7 +31,14 @@ impl Acceptor {
     pub fn new(listener: Socket, poller: &Poller) -> io::Result<Self> {
         listener.set_nonblocking(true)?;
         poller.watch(&listener, Token::Listener)?;
-        Ok(Self { listener, next: Next::AwaitClients, accepts_left: 0 })
+        let is_shared = listener::is_shared(&listener);
+        Ok(Self {
+            listener,
+            is_shared,
+            is_watched: true,
+            next: Next::AwaitClients,
+            accepts_left: 0,
+        })
     }
 
     /// How long it has nothing to do, unless a client comes.
@@ -58,12 +68,22 @@ impl Acceptor {
         while self.next == Next::Accept && self.accepts_left > 0 {
             self.accepts_left -= 1;
             match self.listener.accept().map_err(net::errno_of) {
+                Err(Errno::AGAIN) if !self.is_watched => self.back_off(),
                 Err(Errno::AGAIN) => self.next = Next::AwaitClients,
                 Err(errno) if listener::is_passing(errno) => {}
                 outcome => return Some(outcome.map(|(client, _)| client)),
             }
         }
         None
+    }
+
+    /// Of the workers that watch one listener, the kernel wakes the one that has watched longest.
+    pub fn go_to_back_of_line(&mut self, poller: &Poller) {
+        if self.is_shared {
+            // It fails only if the last watch did.
+            let _ = poller.forget(&self.listener);
+            self.is_watched = poller.watch(&self.listener, Token::Listener).is_ok();
+        }
     }
 
     pub fn back_off(&mut self) {

@@ -203,7 +203,10 @@ impl Epoll {
     }
 
     fn next_client(&mut self) -> Option<Event> {
-        let client = self.acceptor.as_mut()?.accept()?.and_then(|fd| self.insert_client(fd));
+        let acceptor = self.acceptor.as_mut()?;
+        let client = acceptor.accept()?;
+        acceptor.go_to_back_of_line(&self.poller);
+        let client = client.and_then(|fd| self.insert_client(fd));
         Some(match client {
             Ok(socket) => Event::Accepted(socket),
             Err(errno) => {

@@ -49,10 +49,15 @@ impl Poller {
     pub fn watch(&self, source: impl AsFd, token: Token) -> Result<(), Errno> {
         let interest = match token {
             Token::Socket(_) => EventFlags::OUT | EventFlags::RDHUP | EventFlags::PRI,
-            Token::Listener | Token::Wake => EventFlags::empty(),
+            Token::Listener => EventFlags::EXCLUSIVE,
+            Token::Wake => EventFlags::empty(),
         };
         let data = EventData::new_u64(token.to_bits());
         epoll::add(&self.epoll, source, data, interest | EventFlags::IN | EventFlags::ET)
+    }
+
+    pub fn forget(&self, source: impl AsFd) -> Result<(), Errno> {
+        epoll::delete(&self.epoll, source)
     }
 
     /// Never waits past `timeout`, as epoll would by rounding up: whole milliseconds are rounded

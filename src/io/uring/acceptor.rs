@@ -16,7 +16,6 @@ static BACKOFF: Timespec =
 
 pub struct Acceptor {
     listener: Socket,
-    /// Other workers accept from the same socket.
     is_shared: bool,
     next: Next,
 }
@@ -31,7 +30,7 @@ enum Next {
 
 impl Acceptor {
     pub fn new(listener: Socket) -> Self {
-        let is_shared = listener.local_addr().is_ok_and(|address| address.is_unix());
+        let is_shared = listener::is_shared(&listener);
         Self { listener, is_shared, next: Next::Accept }
     }
 
