@@ -215,7 +215,7 @@ fn usual_header(bytes: &[u8]) -> Option<(Line, &[u8])> {
 /// Most lines end so soon that a call to `memchr` costs more than the search. So the first bytes are
 /// tested here, eight at a time.
 #[inline(always)]
-fn find_line_feed(bytes: &[u8]) -> Option<usize> {
+pub(super) fn find_line_feed(bytes: &[u8]) -> Option<usize> {
     const NEAR_BYTES: usize = 48;
     const ONES: u64 = u64::from_le_bytes([1; 8]);
 

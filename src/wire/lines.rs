@@ -1,8 +1,6 @@
 //! Cuts a byte stream into whole lines of a limited length.
 
-use memchr::memchr;
-
-use super::foo::{Line, Scanner};
+use super::foo::{Line, Scanner, find_line_feed};
 
 /// A line that is cut by a read is copied. All others are left where they are.
 #[derive(Debug, Default)]
@@ -83,7 +81,7 @@ impl Framer {
 /// Takes what `input` has of its first line. `None` if that is nothing.
 #[inline]
 fn take_piece<'a>(input: &mut &'a [u8]) -> Option<&'a [u8]> {
-    let length = memchr(b'\n', input).map_or(input.len(), |end| end + 1);
+    let length = find_line_feed(input).map_or(input.len(), |end| end + 1);
     input.split_off(..length).filter(|piece| !piece.is_empty())
 }
 

@@ -1,6 +1,9 @@
 //! The requests in flight on one link, and which of them a reply answers.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
+use std::collections::hash_map::Entry;
+
+use foldhash::HashMap;
 
 use super::seats::SeatId;
 use crate::time::Moment;
@@ -23,12 +26,13 @@ pub struct Flight {
 pub enum Flights {
     /// Oldest first.
     InOrder(VecDeque<Flight>),
+    /// Clients choose the keys, so the hash has a random seed.
     BySeq(HashMap<i64, Flight>),
 }
 
 impl Flights {
     pub fn new(is_in_order: bool) -> Self {
-        if is_in_order { Self::InOrder(VecDeque::new()) } else { Self::BySeq(HashMap::new()) }
+        if is_in_order { Self::InOrder(VecDeque::new()) } else { Self::BySeq(HashMap::default()) }
     }
 
     #[inline]
@@ -75,12 +79,10 @@ impl Flights {
                     1 => *flights.keys().next()?,
                     _ => return None,
                 };
-                let flight = flights.remove(&seq)?;
-                if flight.turn >= turn {
-                    flights.insert(seq, flight);
-                    return None;
+                match flights.entry(seq) {
+                    Entry::Occupied(flight) if flight.get().turn < turn => Some(flight.remove()),
+                    _ => None,
                 }
-                Some(flight)
             }
         }
     }

@@ -194,7 +194,7 @@ impl Link {
         self.counters.add(ServerCount::RequestsTimedOut, timed_out as u64);
 
         let timeout = common.policy.request_timeout;
-        let mut is_worn = has_moved || now >= self.used_at + IDLE_MAX.max(timeout);
+        let mut is_worn = has_moved || (!self.is_awaited() && now >= self.used_at + IDLE_MAX);
         let mut next_deadline = now + timeout;
         for flight in self.flights.iter_mut() {
             match flight.seat {

@@ -3,10 +3,10 @@
 //! The queues are linked lists in one slab, so a seat leaves from the middle at no cost, and a Seq
 //! that gets a queue allocates nothing.
 
-use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::iter::successors;
 
+use foldhash::HashMap;
 use slab::Slab;
 
 use super::seats::{SeatId, Seats};
