@@ -327,3 +327,20 @@ impl Slot {
         }
     }
 }
+
+#[cfg(test)]
+impl Lane {
+    pub fn is_vacant(&self) -> bool {
+        self.slots.is_empty() && self.queues.seats().next().is_none()
+    }
+
+    /// Whether a seat waits that could send, or have a link dialled.
+    pub fn has_missed_a_wake(&self, common: &Common) -> bool {
+        self.queues.seats().any(|id| {
+            let seat = &common.seats[id];
+            let seq = self.queues.seq_at(seat.place.expect("it waits"));
+            self.best_link(&common.seats, id, seq).is_some()
+                || (seat.link.is_none() && self.can_grow(common))
+        })
+    }
+}

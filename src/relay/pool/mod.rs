@@ -230,3 +230,14 @@ impl LinkLabel {
         Owner((Self::FIRST + (self.pool * SERVERS_MAX + self.lane) * LINKS_MAX + self.link) as u32)
     }
 }
+
+#[cfg(test)]
+impl Pool {
+    pub fn is_vacant(&self) -> bool {
+        self.common.seats.is_empty() && self.lanes.iter().all(Lane::is_vacant)
+    }
+
+    pub fn has_missed_a_wake(&self) -> bool {
+        self.lanes.iter().any(|lane| lane.has_missed_a_wake(&self.common))
+    }
+}

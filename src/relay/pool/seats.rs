@@ -167,6 +167,11 @@ impl Seats {
         }
     }
 
+    #[cfg(test)]
+    pub fn is_empty(&self) -> bool {
+        self.seats.is_empty()
+    }
+
     fn remove_if_done(&mut self, id: SeatId) {
         if self[id].owed == 0 {
             self.seats.remove(id.0 as usize);

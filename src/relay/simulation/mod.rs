@@ -7,6 +7,7 @@
 mod checks;
 mod history;
 mod peer;
+mod pooled;
 mod scenario;
 mod script;
 mod world;
@@ -15,6 +16,7 @@ use std::collections::BTreeMap;
 use std::fmt::Debug;
 use std::{env, panic};
 
+use self::scenario::Scenario;
 use self::world::World;
 use crate::stats::CloseReason;
 
@@ -32,6 +34,27 @@ struct Reach(BTreeMap<String, u64>);
 
 #[test]
 fn no_seed_corrupts_leaks_or_wedges() {
+    for_all_seeds("no_seed_corrupts", run_dedicated);
+}
+
+#[test]
+fn no_seed_misdelivers_on_shared_connections() {
+    for_all_seeds("no_seed_misdelivers", run_pooled);
+}
+
+#[test]
+fn a_seed_always_gives_the_same_run() {
+    for (seed, draw) in (0..40).zip([Scenario::new, pooled::scenario].into_iter().cycle()) {
+        let [first, second] = [(); 2].map(|()| {
+            let mut world = World::new(seed, draw, false);
+            world.run();
+            format!("{:?}", world.network.sockets)
+        });
+        assert_eq!(first, second, "seed {seed}");
+    }
+}
+
+fn for_all_seeds(test: &str, run: fn(u64, bool, &mut Reach)) {
     if let Some(seed) = variable("FOO_SIM_REPLAY") {
         return run(seed, true, &mut Reach::default());
     }
@@ -46,7 +69,7 @@ fn no_seed_corrupts_leaks_or_wedges() {
     if let Some(seed) = failed.first() {
         panic!(
             "seeds {failed:?} failed. To replay one with every event and command:\n\
-             FOO_SIM_REPLAY={seed} cargo test --lib no_seed -- --nocapture"
+             FOO_SIM_REPLAY={seed} cargo test --lib {test} -- --nocapture"
         );
     }
     println!("of {count} seeds: {:#?}", reach.0);
@@ -56,24 +79,19 @@ fn no_seed_corrupts_leaks_or_wedges() {
     }
 }
 
-#[test]
-fn a_seed_always_gives_the_same_run() {
-    for seed in 0..20 {
-        let [first, second] = [(); 2].map(|()| {
-            let mut world = World::new(seed, false);
-            world.run();
-            format!("{:?}", world.network.sockets)
-        });
-        assert_eq!(first, second, "seed {seed}");
-    }
+fn run_pooled(seed: u64, is_verbose: bool, reach: &mut Reach) {
+    let mut world = World::new(seed, pooled::scenario, is_verbose);
+    world.run();
+    reach.add(checks::pool::at_end(&world));
 }
 
-fn run(seed: u64, is_verbose: bool, reach: &mut Reach) {
-    let mut world = World::new(seed, is_verbose);
+fn run_dedicated(seed: u64, is_verbose: bool, reach: &mut Reach) {
+    let mut world = World::new(seed, Scenario::new, is_verbose);
     world.run();
     reach.add(checks::at_end(&world));
     reach.add(world.network.faults());
     let closed = world.relay.shared.counters.totals().closed;
+    // The later reasons are those of pooled clients.
     let reasons = closed.into_iter().filter(|&(reason, _)| reason < CloseReason::Crash);
     reach.add(reasons.map(|(reason, count)| (reason, count > 0)));
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use memchr::{memchr, memchr_iter};
 
+use super::pooled::misbehave;
 use super::script::{Answers, Bytes, Cue, Exit, Script, Step};
 use crate::io::simulated::{EndpointId, Network, Read};
 use crate::time::Moment;
@@ -116,9 +117,9 @@ impl Peer {
         let line = &rest[..=memchr(b'\n', rest).expect("a whole line was read")];
         self.answered_up_to += line.len();
         let reply = match model::lines(line)[..] {
-            [Line::Message { kind: Kind::Req, .. }] => {
-                [if self.rng.u8(..5) == 0 { b"NAK" } else { b"ACK" }, &line[3..]].concat()
-            }
+            [Line::Message { kind: Kind::Req, .. }] => misbehave(
+                [if self.rng.u8(..5) == 0 { b"NAK" } else { b"ACK" }, &line[3..]].concat(),
+            ),
             _ if answers.refuses_other_lines => b"NAK 0 ERRDECODE\n".to_vec(),
             _ => return,
         };

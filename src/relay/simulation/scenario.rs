@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use super::pooled::Conduct;
 use super::script::{Scale, Script, pick, span};
 use crate::io::simulated::{Conditions, Host, Odds, Outage};
 use crate::relay::{Balance, Policy, Settings, Upstream};
@@ -13,6 +14,8 @@ use crate::time::Moment;
 pub struct Scenario {
     pub scale: Scale,
     pub settings: Settings,
+    /// `None` if each client gets a connection of its own.
+    pub conduct: Option<Conduct>,
     pub connections_max: usize,
     pub conditions: Conditions,
     /// Each with the moment at which it connects, in order. A server's script is drawn when it is
@@ -30,15 +33,19 @@ impl Scenario {
         let conditions = conditions(rng, scale);
         let millis = Duration::from_millis;
         let policy = Policy {
-            balance: Balance::RoundRobin,
+            balance: pick(
+                rng,
+                [Balance::RoundRobin, Balance::LeastConnections, Balance::SourceHash],
+            ),
             connect_timeout: millis(pick(rng, [100, 5000])),
             health_interval: None,
             resolve_interval: None,
             pool: None,
         };
-        let addresses = conditions.hosts.iter().map(|host| host.address).collect();
+        let addresses: Vec<_> = conditions.hosts.iter().map(|host| host.address).collect();
+        let servers = addresses.chunks(pick(rng, [1, 3])).map(<[_]>::to_vec);
         let settings = Settings {
-            upstreams: vec![Upstream::for_test([addresses], policy)],
+            upstreams: vec![Upstream::for_test(servers, policy)],
             idle_timeout: (rng.u8(..4) == 0).then(|| millis(pick(rng, [100, 1000, 30_000]))),
             drain_timeout: millis(pick(rng, [100, 10_000, 10_000])),
         };
@@ -56,7 +63,16 @@ impl Scenario {
         });
         let drain_after_lags = (drain_at.is_some() && rng.bool()).then(|| rng.usize(1..=10));
         let connections_max = pick(rng, [1, 2, 100, 100, 100]);
-        Self { scale, settings, connections_max, conditions, clients, drain_at, drain_after_lags }
+        Self {
+            scale,
+            settings,
+            conduct: None,
+            connections_max,
+            conditions,
+            clients,
+            drain_at,
+            drain_after_lags,
+        }
     }
 }
 

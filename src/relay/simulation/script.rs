@@ -131,7 +131,7 @@ impl Script {
         Self::with_faults(rng, scale, steps, None)
     }
 
-    fn with_faults(
+    pub fn with_faults(
         rng: &mut Rng,
         scale: Scale,
         steps: Vec<Step>,
@@ -181,12 +181,12 @@ pub fn pick<T: Clone, const N: usize>(rng: &mut Rng, choices: [T; N]) -> T {
     choices[rng.usize(..N)].clone()
 }
 
-fn data(rng: &mut Rng, scale: Scale) -> &'static [u8] {
+pub fn data(rng: &mut Rng, scale: Scale) -> &'static [u8] {
     let length = rng.usize(..if scale == Scale::Bulk { 120_000 } else { 12 });
     &NOISE[rng.usize(..NOISE.len() - length)..][..length]
 }
 
-fn write_with_pauses(rng: &mut Rng, mut bytes: Vec<u8>, steps: &mut Vec<Step>) {
+pub fn write_with_pauses(rng: &mut Rng, mut bytes: Vec<u8>, steps: &mut Vec<Step>) {
     if rng.u8(..3) == 0 {
         let rest = bytes.split_off(rng.usize(..bytes.len()));
         steps.push(Step::Write(Bytes(std::mem::replace(&mut bytes, rest))));
@@ -196,7 +196,7 @@ fn write_with_pauses(rng: &mut Rng, mut bytes: Vec<u8>, steps: &mut Vec<Step>) {
 }
 
 /// Perhaps inside a line, and perhaps only after the other side has.
-fn end_stream(rng: &mut Rng, steps: &mut Vec<Step>) {
+pub fn end_stream(rng: &mut Rng, steps: &mut Vec<Step>) {
     if rng.u8(..6) == 0 {
         steps.push(Step::Write(Bytes(pick(rng, ["RE", "REQ 9", "ACK 9 cut", "junk"]).into())));
     }

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::checks;
 use super::peer::Peer;
 use super::scenario::Scenario;
 use super::script::Script;
+use super::{checks, pooled};
 use crate::io::Driver;
 use crate::io::simulated::Network;
 use crate::relay::{Admission, Relay};
@@ -30,9 +30,9 @@ pub struct World {
 }
 
 impl World {
-    pub fn new(seed: u64, is_verbose: bool) -> Self {
+    pub fn new(seed: u64, draw: fn(&mut Rng) -> Scenario, is_verbose: bool) -> Self {
         let mut rng = Rng::with_seed(seed);
-        let scenario = Scenario::new(&mut rng);
+        let scenario = draw(&mut rng);
         let mut network = Network::new(scenario.conditions.clone(), rng.fork());
         network.is_verbose = is_verbose;
         network.log(format_args!("{scenario:?}"));
@@ -86,7 +86,10 @@ impl World {
             }
         }
         while let Some((address, endpoint)) = self.network.dialled.pop_front() {
-            let script = Script::server(&mut self.rng, self.scenario.scale);
+            let script = match self.scenario.conduct {
+                Some(conduct) => pooled::server(&mut self.rng, &self.scenario, conduct),
+                None => Script::server(&mut self.rng, self.scenario.scale),
+            };
             self.network.log(format_args!("{endpoint:?} is a server on {address}: {script:?}"));
             self.peers.push(Peer::new(script, endpoint, self.rng.fork(), now));
         }

@@ -1,5 +1,6 @@
 //! Every connection ends for a cause, in good time, and is counted under that cause.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use enum_map::EnumMap;
@@ -79,7 +80,8 @@ pub fn check(visits: &[Visit], world: &World, cases: &mut Cases) {
         }
         let is_late = drain_deadline(world).is_some_and(|end| visit.closed().at > end + PROMPTLY);
         assert!(!is_late, "client {index} outlasted the drain");
-        cases[Case::SecondAddress] |=
+        let has_one_server = world.scenario.settings.upstreams[0].servers.len() == 1;
+        cases[if has_one_server { Case::SecondAddress } else { Case::SecondServer }] |=
             visit.server.is_some_and(|server| server.socket.dialled != visit.attempts[0].dialled);
     }
     let closed = world.relay.shared.counters.totals().closed;
@@ -105,7 +107,7 @@ fn causes_without_server(visit: &Visit, world: &World) -> Vec<CloseReason> {
     let closed = visit.closed().at;
     let waited = closed.since(visit.client.opened().at);
     assert!(
-        waited < upstream.policy.connect_timeout + PROMPTLY,
+        waited < upstream.policy.connect_timeout * upstream.servers.len() as u32 + PROMPTLY,
         "a client waited {waited:?} for a server"
     );
     let was_tried = |address| {
@@ -113,8 +115,10 @@ fn causes_without_server(visit: &Visit, world: &World) -> Vec<CloseReason> {
         attempts.any(|it| it.dialled == Some(address) && it.connect_error != Some(Errno::MFILE))
     };
     let errors = || visit.attempts.iter().map(|attempt| attempt.connect_error);
+    // A server may be passed over for what it did to an earlier client.
+    let is_ruled_out = |address| was_tried(address) || has_failed_before(address, visit, world);
     let is_out_of_addresses =
-        world.scenario.conditions.hosts.iter().map(|host| host.address).all(was_tried)
+        world.scenario.conditions.hosts.iter().map(|host| host.address).all(is_ruled_out)
             && errors().next_back() == Some(Some(Errno::CONNREFUSED));
     let is_hopeless =
         is_out_of_addresses || waited + PROMPTLY / 4 >= upstream.policy.connect_timeout;
@@ -123,6 +127,12 @@ fn causes_without_server(visit: &Visit, world: &World) -> Vec<CloseReason> {
         (CloseReason::ConnectTimeout, is_hopeless && errors().any(|error| error.is_none())),
         (CloseReason::DrainTimeout, drain_deadline(world).is_some_and(|end| end <= closed)),
     ])
+}
+
+fn has_failed_before(address: SocketAddr, visit: &Visit, world: &World) -> bool {
+    let mut attempts = world.network.sockets.iter().filter(|it| it.dialled == Some(address));
+    world.scenario.settings.upstreams[0].servers.len() > 1
+        && attempts.any(|it| it.opened.is_none() && it.closed <= Some(visit.closed()))
 }
 
 fn causes_of_pair(pair: &Pair, world: &World, cases: &mut Cases) -> Vec<CloseReason> {

@@ -3,6 +3,7 @@
 mod bytes;
 mod counts;
 mod endings;
+pub mod pool;
 
 use enum_map::{Enum, EnumMap};
 
@@ -22,6 +23,7 @@ pub enum Case {
     CutOffByDrain,
     SurvivorGivenUp,
     SecondAddress,
+    SecondServer,
 }
 
 pub type Cases = EnumMap<Case, bool>;
@@ -29,6 +31,9 @@ pub type Cases = EnumMap<Case, bool>;
 /// Whenever nothing moves until a timer fires.
 pub fn at_rest(world: &World) {
     assert_eq!(world.network.buffers_held(), 0, "a buffer is held while nothing moves");
+    if world.scenario.conduct.is_some() {
+        return pool::at_rest(world);
+    }
     let is_held_up = world.network.sockets.iter().any(|socket| {
         socket.closed.is_none() && (socket.is_paused || socket.backlog() > BACKLOG_BYTES_MAX)
     });

@@ -1,0 +1,246 @@
+//! What must hold on shared connections, as the peers saw it.
+
+use std::collections::HashMap;
+
+use enum_map::{Enum, EnumMap};
+use memchr::memchr;
+
+use super::everything_came_back;
+use crate::io::simulated::{Socket, Stamp};
+use crate::relay::simulation::peer::Peer;
+use crate::relay::simulation::pooled::{Conduct, REFUSAL, UNDECODABLE, has, policy_of};
+use crate::relay::simulation::world::World;
+use crate::stats::recovery::History;
+use crate::stats::{Aggregator, CloseReason, ObservedWorker};
+use crate::time::Moment;
+use crate::wire::{Kind, Line, model};
+
+/// What a run may come to. A check that applies only in some case names the case here.
+#[derive(Clone, Copy, Debug, Enum)]
+pub enum Case {
+    WhollyAnswered,
+    AnsweredInDrain,
+    SeqSharedByClients,
+    ServersRefusal,
+    BadRequest,
+    LineTooLong,
+    NoServer,
+    Timeout,
+    ConnectionLost,
+    ReplyTooLong,
+    Stray,
+    Discarded,
+    OrderViolation,
+    MisdeliveredOnFalsePromise,
+    SecondLink,
+    Failover,
+}
+
+type Cases = EnumMap<Case, bool>;
+
+/// For each request that reached a server: when, on which connection, and how far into it.
+type Arrivals<'a> = HashMap<&'a [u8], (Stamp, usize, usize)>;
+
+/// Whenever nothing moves until a timer fires.
+pub fn at_rest(world: &World) {
+    let is_paused =
+        |link: &Socket| link.opened.is_some() && link.closed.is_none() && link.is_paused;
+    assert!(!links(world).any(is_paused), "a shared connection is paused");
+    assert!(!world.relay.shared.pools[0].has_missed_a_wake(), "a request waits for nothing");
+}
+
+pub fn at_end(world: &World) -> Cases {
+    everything_came_back(world);
+    assert!(world.relay.shared.pools[0].is_vacant(), "a seat or a link is held");
+    let mut cases = Cases::default();
+    links_stay_within_the_limit(world, &mut cases);
+    let arrivals = servers_get_whole_requests_once(world, &mut cases);
+    for client in clients(world) {
+        let answers = only_its_own_replies(client, world, &arrivals, &mut cases);
+        every_line_is_answered(client, answers, world, &mut cases);
+    }
+    counts_add_up(world, &mut cases);
+    cases
+}
+
+fn links_stay_within_the_limit(world: &World, cases: &mut Cases) {
+    for (link, opened) in links(world).filter_map(|link| Some((link, link.opened?))) {
+        let is_open =
+            |it: &&Socket| it.opened.is_some_and(|at| at <= opened) && it.closed > link.opened;
+        let open = links(world).filter(|it| it.dialled == link.dialled).filter(is_open).count();
+        assert!(open <= policy_of(&world.scenario).connections_max, "{open} links to one server");
+        cases[Case::SecondLink] |= open > 1;
+        let has_failed = |it: &Socket| it.opened.is_none() && it.closed < link.opened;
+        cases[Case::Failover] |=
+            links(world).any(|it| has_failed(it) && it.dialled != link.dialled);
+    }
+}
+
+fn servers_get_whole_requests_once<'a>(world: &'a World, cases: &mut Cases) -> Arrivals<'a> {
+    let sent: Vec<_> = clients(world).flat_map(|client| whole_lines(&client.written)).collect();
+    let mut arrivals = Arrivals::new();
+    for (link, server) in world.peers.iter().enumerate().filter(|(_, it)| it.answers.is_some()) {
+        let (mut end, mut seqs) = (0, Vec::new());
+        for line in lines_of(&server.received) {
+            // A connection that is closed may end inside a request.
+            let request = sent.iter().find(|request| request.starts_with(line));
+            assert!(request.is_some(), "no client sent {}", shown(line));
+            if !line.ends_with(b"\n") {
+                break;
+            }
+            let seq = seq_of_request(line).unwrap_or_else(|| panic!("{} got through", shown(line)));
+            assert!(line.len() <= policy_of(&world.scenario).request_bytes_max);
+            cases[Case::SeqSharedByClients] |= seqs.contains(&seq);
+            seqs.push(seq);
+            end += line.len();
+            let stamps = &world.network[server.endpoint].arrivals;
+            let (at, _) = stamps[stamps.partition_point(|&(_, total)| total < end)];
+            assert!(arrivals.insert(line, (at, link, end)).is_none(), "{} came twice", shown(line));
+        }
+    }
+    arrivals
+}
+
+/// Returns how many answers it got.
+fn only_its_own_replies(
+    client: &Peer,
+    world: &World,
+    arrivals: &Arrivals,
+    cases: &mut Cases,
+) -> usize {
+    let conduct = world.scenario.conduct.expect("it is pooled");
+    let mut lines: Vec<_> = lines_of(&client.written).collect();
+    let (mut served, mut untagged) = (Vec::new(), Vec::new());
+    for answer in whole_lines(&client.received) {
+        if answer == REFUSAL || has(answer, " PROXY_") {
+            untagged.push(answer);
+        } else if let Some(index) = lines.iter().position(|it| it.get(3..) == answer.get(3..)) {
+            served.push(lines.remove(index));
+        } else {
+            assert_eq!(conduct, Conduct::Faithless, "a client got {}", shown(answer));
+            cases[Case::MisdeliveredOnFalsePromise] = true;
+        }
+    }
+    let in_order_sent = whole_lines(&client.written).filter(|line| served.contains(line));
+    assert!(in_order_sent.map(|line| arrivals[line]).is_sorted(), "requests overtook each other");
+
+    let mut causes = Vec::new();
+    for answer in untagged {
+        let (case, seq) = case_of(answer);
+        cases[case] = true;
+        let is_blameless = matches!(case, Case::BadRequest | Case::LineTooLong);
+        assert!(is_blameless || conduct != Conduct::Sound, "sound servers, and {}", shown(answer));
+        let fits = |line: &[u8]| match case {
+            Case::ServersRefusal => has(line, UNDECODABLE),
+            Case::LineTooLong => line.len() > policy_of(&world.scenario).request_bytes_max,
+            Case::BadRequest => seq_of_request(line).is_none(),
+            Case::NoServer => seq_of_request(line) == seq && !arrivals.contains_key(line),
+            _ => seq_of_request(line) == seq,
+        };
+        causes.push((0..lines.len()).filter(|&index| fits(lines[index])).collect());
+    }
+    let is_called_for = conduct == Conduct::Faithless || each_has_its_own(&causes, &[]);
+    assert!(is_called_for, "NAKs for the lines {causes:?}");
+    whole_lines(&client.received).count()
+}
+
+/// Whether one number can be picked from each list, with none picked twice or `taken`.
+fn each_has_its_own(lists: &[Vec<usize>], taken: &[usize]) -> bool {
+    let Some((first, rest)) = lists.split_first() else { return true };
+    let mut free = first.iter().filter(|pick| !taken.contains(pick));
+    free.any(|&pick| each_has_its_own(rest, &[taken, &[pick]].concat()))
+}
+
+/// Unless the client left, or a limit or a timeout had the right to cut it off.
+fn every_line_is_answered(client: &Peer, answers: usize, world: &World, cases: &mut Cases) {
+    let limit = policy_of(&world.scenario).request_bytes_max;
+    let lines_in = |bytes: &[u8]| {
+        let mut lines = lines_of(bytes);
+        lines.position(|it| it.len() > limit).map_or(whole_lines(bytes).count(), |last| last + 1)
+    };
+    assert!(answers <= lines_in(&client.written), "more answers than lines");
+    let closed = world.relay.shared.counters.totals().closed;
+    let cuts = [CloseReason::ConnectionLimit, CloseReason::IdleTimeout, CloseReason::DrainTimeout];
+    let is_lingering = closed[CloseReason::LineTooLong] + closed[CloseReason::Drained] > 0;
+    if client.has_left
+        || cuts.iter().any(|&it| closed[it] > 0)
+        || (client.has_stalled && is_lingering)
+    {
+        return;
+    }
+    let arrivals = world.network[client.endpoint.other()].arrivals.iter();
+    let drain = world.network.stopped_accepting;
+    let mut due = arrivals.filter(|&&(at, _)| drain.is_none_or(|drain| at < drain));
+    let due = lines_in(&client.written[..due.next_back().map_or(0, |&(_, total)| total)]);
+    assert!(answers >= due, "{answers} answers to {due} lines");
+    assert!(client.received.last().is_none_or(|&byte| byte == b'\n'), "a reply was cut");
+    cases[if drain.is_some() { Case::AnsweredInDrain } else { Case::WhollyAnswered }] |= due > 0;
+}
+
+fn counts_add_up(world: &World, cases: &mut Cases) {
+    let worker = ObservedWorker { cpu: None, counters: world.relay.shared.counters.clone() };
+    let stats = Aggregator::new("", vec![worker], History::default())
+        .snapshot(Moment::START + crate::stats::STEP);
+    assert_eq!(stats.msg_req, stats.latency_10s.count + stats.requests_untimed, "timed or not");
+    assert_eq!(stats.connections_active, 0);
+    let own_naks = clients(world).flat_map(|it| whole_lines(&it.received));
+    assert!(own_naks.filter(|line| has(line, " PROXY_")).count() as u64 <= stats.proxy_naks);
+    for server in world.scenario.settings.upstreams[0].reports(Moment::START) {
+        assert_eq!((server.clients_active, server.connections_active), (0, 0));
+    }
+    if world.scenario.conduct == Some(Conduct::Sound) {
+        assert_eq!([stats.replies_stray, stats.requests_timed_out, stats.requests_lost], [0; 3]);
+    }
+    cases[Case::Stray] = stats.replies_stray > 0;
+    cases[Case::Discarded] = stats.replies_discarded > 0;
+    cases[Case::OrderViolation] = stats.order_violations > 0;
+}
+
+fn case_of(answer: &[u8]) -> (Case, Option<i64>) {
+    let text = String::from_utf8_lossy(answer);
+    let ["NAK", seq, reason] = text.split_whitespace().collect::<Vec<_>>()[..] else {
+        panic!("{text}")
+    };
+    let case = match reason {
+        "ERRDECODE" => Case::ServersRefusal,
+        "PROXY_BAD_REQUEST" => Case::BadRequest,
+        "PROXY_LINE_TOO_LONG" => Case::LineTooLong,
+        "PROXY_NO_SERVER" => Case::NoServer,
+        "PROXY_TIMEOUT" => Case::Timeout,
+        "PROXY_CONNECTION_LOST" => Case::ConnectionLost,
+        "PROXY_REPLY_TOO_LONG" => Case::ReplyTooLong,
+        _ => panic!("{text}"),
+    };
+    (case, seq.parse().ok())
+}
+
+fn links(world: &World) -> impl Iterator<Item = &Socket> {
+    world.network.sockets.iter().filter(|socket| socket.dialled.is_some())
+}
+
+fn clients(world: &World) -> impl Iterator<Item = &Peer> {
+    world.peers.iter().filter(|peer| peer.answers.is_none())
+}
+
+/// An unfinished last one included. `split_inclusive` would take most of the run's time.
+fn lines_of(mut stream: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        let length = memchr(b'\n', stream).map_or(stream.len(), |end| end + 1);
+        stream.split_off(..length).filter(|line| !line.is_empty())
+    })
+}
+
+fn whole_lines(stream: &[u8]) -> impl Iterator<Item = &[u8]> {
+    lines_of(stream).filter(|line| line.ends_with(b"\n"))
+}
+
+fn seq_of_request(line: &[u8]) -> Option<i64> {
+    match model::lines(&[&line[..line.len().min(40) - 1], b"\n"].concat())[..] {
+        [Line::Message { kind: Kind::Req, seq }] => seq,
+        _ => None,
+    }
+}
+
+fn shown(line: &[u8]) -> String {
+    format!("\"{}\"", line[..line.len().min(80)].escape_ascii())
+}

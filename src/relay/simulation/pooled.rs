@@ -1,0 +1,142 @@
+//! Scenarios with shared connections. Every request is tagged, so that no two are alike, and a word
+//! in its Data may tell the server to misbehave.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::scenario::Scenario;
+use super::script::{
+    Answers, Scale, Script, Step, data, end_stream, pick, span, write_with_pauses,
+};
+use crate::io::simulated::Outage;
+use crate::relay::{Policy, PoolPolicy, Upstream};
+use crate::time::Moment;
+
+pub const UNDECODABLE: &str = "!undecodable";
+pub const REFUSAL: &[u8] = b"NAK 0 ERRDECODE\n";
+const IGNORED: &str = "!ignored";
+const REPEATED: &str = "!repeated";
+const AFTER_STRAY: &str = "!stray";
+const PADDED: &str = "!padded";
+
+/// What the servers of a scenario may do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Conduct {
+    /// One is always there, and they answer each request once, so none may be lost or time out.
+    Sound,
+    /// They also stall, die and repeat themselves. Unless promised not to, they ignore requests.
+    Faulty,
+    /// They reorder and ignore requests, though `--pool-in-order` is set.
+    Faithless,
+}
+
+pub fn scenario(rng: &mut Rng) -> Scenario {
+    let mut scenario = Scenario::new(rng);
+    let (scale, millis) = (scenario.scale, Duration::from_millis);
+    let conduct = pick(rng, [Conduct::Sound, Conduct::Faulty, Conduct::Faulty, Conduct::Faithless]);
+    let is_sound = conduct == Conduct::Sound;
+    let line_bytes_max = if scale == Scale::Bulk { 110_000 } else { 48 };
+    let pool = PoolPolicy {
+        connections_max: pick(rng, [1, 1, 2, 3]),
+        is_in_order: conduct == Conduct::Faithless || rng.u8(..3) == 0,
+        request_timeout: millis(if is_sound { 20_000 } else { pick(rng, [50, 1000, 5000]) }),
+        request_bytes_max: line_bytes_max,
+        reply_bytes_max: line_bytes_max,
+    };
+    let policy = Policy {
+        connect_timeout: millis(if is_sound { 5000 } else { pick(rng, [100, 5000]) }),
+        pool: Some(pool),
+        ..scenario.settings.upstreams[0].policy
+    };
+    // Of sound servers, all but one may be out, as long as they say so.
+    for (index, host) in scenario.conditions.hosts.iter_mut().enumerate().filter(|_| is_sound) {
+        host.outage.take_if(|(_, outage)| index == 0 || matches!(outage, Outage::Silent));
+        host.handshake = host.handshake.min(millis(1000));
+    }
+    let servers = scenario.conditions.hosts.iter().map(|host| vec![host.address]);
+    scenario.settings.upstreams = vec![Upstream::for_test(servers, policy)];
+
+    let mut arrival = Moment::START;
+    let clients = (0..rng.usize(2..=if scale == Scale::Bulk { 3 } else { 7 })).map(|tag| {
+        arrival = arrival + if rng.u8(..4) > 0 { Duration::ZERO } else { span(rng) };
+        (arrival, client(rng, scale, tag, conduct, pool))
+    });
+    scenario.clients = clients.collect();
+    Scenario { conduct: Some(conduct), ..scenario }
+}
+
+pub fn server(rng: &mut Rng, scenario: &Scenario, conduct: Conduct) -> Script {
+    let is_promised = policy_of(scenario).is_in_order && conduct != Conduct::Faithless;
+    let delay = if rng.bool() { Duration::ZERO } else { span(rng) / 8 };
+    let answers = Answers {
+        delay: if conduct == Conduct::Sound { delay.min(Duration::from_millis(50)) } else { delay },
+        is_in_order: is_promised || rng.u8(..4) == 0,
+        refuses_other_lines: true,
+        is_blocking: rng.u8(..4) == 0,
+    };
+    let script = Script::with_faults(rng, scenario.scale, Vec::new(), Some(answers));
+    if conduct == Conduct::Sound {
+        Script { stalls: Vec::new(), exit: None, ..script }
+    } else {
+        script
+    }
+}
+
+pub fn policy_of(scenario: &Scenario) -> PoolPolicy {
+    scenario.settings.upstreams[0].policy.pool.expect("it is pooled")
+}
+
+/// Words come before the noise.
+pub fn has(line: &[u8], word: &str) -> bool {
+    line[..line.len().min(80)].windows(word.len()).any(|it| it == word.as_bytes())
+}
+
+/// What a server writes in place of `reply`, which echoes its request.
+pub fn misbehave(reply: Vec<u8>) -> Vec<u8> {
+    match () {
+        () if has(&reply, IGNORED) => Vec::new(),
+        () if has(&reply, UNDECODABLE) => REFUSAL.into(),
+        () if has(&reply, REPEATED) => reply.repeat(2),
+        () if has(&reply, AFTER_STRAY) => [b"ACK 555 stray\n", &reply[..]].concat(),
+        () if has(&reply, PADDED) => [reply.trim_ascii_end(), &[b'x'; 60], b"\n"].concat(),
+        () => reply,
+    }
+}
+
+fn client(rng: &mut Rng, scale: Scale, tag: usize, conduct: Conduct, pool: PoolPolicy) -> Script {
+    let mut words = vec![""; 20];
+    if conduct != Conduct::Sound {
+        words.extend([UNDECODABLE, REPEATED, AFTER_STRAY]);
+        words.extend((scale == Scale::Lines).then_some(PADDED));
+        words.extend((!pool.is_in_order || conduct == Conduct::Faithless).then_some(IGNORED));
+    }
+    let (mut steps, mut lines) = (Vec::new(), 0);
+    let waits_for_replies = rng.bool();
+    for _ in 0..rng.usize(1..=4) {
+        let mut batch = Vec::new();
+        for _ in 0..rng.usize(1..=3) {
+            lines += 1;
+            let word = words[rng.usize(..words.len())];
+            let header = match rng.u8(..30) {
+                // Nothing tells a late repeat from the reply to the next request with its Seq.
+                _ if word == REPEATED => format!("REQ {}", 1000 * (tag + 1) + lines),
+                0 => pick(rng, ["req 1", "REQ", "ACK 1", "REQ 99999999999999999999"]).into(),
+                1 => format!("REQ\t+00{lines}"),
+                2 if conduct != Conduct::Sound => "REQ 0".into(),
+                3 => format!("REQ {lines} {}", "long".repeat(8)),
+                4..12 => "REQ 1".into(),
+                _ => format!("REQ {lines}"),
+            };
+            batch.extend_from_slice(format!("{header} c{tag}-{lines}{word}-").as_bytes());
+            batch.extend_from_slice(data(rng, scale));
+            batch.push(b'\n');
+        }
+        write_with_pauses(rng, batch, &mut steps);
+        if waits_for_replies {
+            steps.push(Step::AwaitLines(lines, Duration::from_secs(1)));
+        }
+    }
+    end_stream(rng, &mut steps);
+    Script::with_faults(rng, scale, steps, None)
+}
