@@ -14,6 +14,7 @@ pub mod startup;
 pub mod stats;
 pub mod text;
 pub mod time;
+pub mod tls;
 pub mod wire;
 pub mod worker;
 

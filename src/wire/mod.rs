@@ -1,9 +1,28 @@
 //! Pure parsers. They see bytes and nothing else.
 
+mod answer;
+mod certificate;
+mod client_hello;
+mod detect;
 mod foo;
+mod host;
+mod http;
+mod http1;
+mod http2;
 mod lines;
 #[cfg(test)]
 pub mod model;
+mod proxy;
+#[cfg(test)]
+mod tests;
+pub mod websocket;
 
+pub use answer::Answer;
+pub use certificate::common_name;
+pub use client_hello::{CLIENT_HELLO_BYTES_MAX, ClientHello};
+pub use detect::Protocol;
 pub use foo::{Kind, Line, Scanner};
+pub use http::HttpRequest;
+pub use http1::HEAD_BYTES_MAX;
 pub use lines::{Frame, Framer};
+pub use proxy::{Endpoints, PROXY_HEADER_BYTES_MAX, ProxyHeader, ProxyRefusal, ProxyVersion};

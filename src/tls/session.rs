@@ -1,0 +1,187 @@
+//! One TLS connection, as bytes in and bytes out.
+
+use std::io::{BufRead, Write};
+use std::sync::Arc;
+
+use rustls::pki_types::CertificateDer;
+use rustls::{
+    AlertDescription, CertificateError, ClientConnection, Connection, Error, ProtocolVersion,
+    ServerConnection,
+};
+use serde::Deserialize;
+
+use super::{Acceptor, Connector, ServerName};
+use crate::wire::common_name;
+
+/// The most plaintext in one record.
+pub const RECORD_BYTES_MAX: usize = 1 << 14;
+
+#[derive(Debug)]
+pub struct Session {
+    connection: Connection,
+    has_peer_closed: bool,
+}
+
+/// What a handshake settled.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Facts {
+    /// In lower case, with no final dot. `None` on the client's side.
+    pub sni: Option<String>,
+    pub alpn: Option<Vec<u8>>,
+    pub version: Version,
+    /// One of [`cipher_suite_names`].
+    pub cipher_suite: &'static str,
+    /// The common name and then the DNS names of the peer's verified certificate, if it showed one.
+    pub peer_names: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+pub enum Version {
+    #[serde(rename = "1.2")]
+    Tls12,
+    #[serde(rename = "1.3")]
+    Tls13,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    PeerLeft,
+    BadCertificate,
+    NoCertificate,
+    CertificateRefused,
+    UnknownName,
+    Incompatible,
+    Protocol,
+}
+
+/// As IANA spells them.
+pub fn cipher_suite_names() -> impl Iterator<Item = &'static str> {
+    rustls::crypto::ring::DEFAULT_CIPHER_SUITES.iter().map(|suite| iana_name(suite.suite()))
+}
+
+impl Session {
+    pub fn accept(acceptor: &Acceptor) -> Result<Self, Fault> {
+        Ok(Self::new(ServerConnection::new(Arc::clone(&acceptor.0))?.into()))
+    }
+
+    pub fn connect(connector: &Connector, name: ServerName) -> Result<Self, Fault> {
+        Ok(Self::new(ClientConnection::new(Arc::clone(&connector.0), name.0)?.into()))
+    }
+
+    fn new(mut connection: Connection) -> Self {
+        // Each `encrypt` takes all out again, so nothing gathers.
+        connection.set_buffer_limit(None);
+        Self { connection, has_peer_closed: false }
+    }
+
+    pub fn is_handshaking(&self) -> bool {
+        self.connection.is_handshaking()
+    }
+
+    /// Whether its close_notify has come.
+    pub fn has_peer_closed(&self) -> bool {
+        self.has_peer_closed
+    }
+
+    /// Whether [`Self::encrypt`] has something to send even with no plaintext.
+    pub fn has_output(&self) -> bool {
+        self.connection.wants_write()
+    }
+
+    /// Appends to `plain`. If it fails, that has all that came before the fault.
+    pub fn decrypt(&mut self, mut wire: &[u8], plain: &mut Vec<u8>) -> Result<(), Fault> {
+        while !wire.is_empty() && !self.has_peer_closed {
+            self.connection.read_tls(&mut wire).map_err(|_| Fault::Protocol)?;
+            let state = self.connection.process_new_packets();
+            let mut reader = self.connection.reader();
+            while let Ok(record @ [_, ..]) = reader.fill_buf() {
+                plain.extend_from_slice(record);
+                let length = record.len();
+                reader.consume(length);
+            }
+            self.has_peer_closed = state?.peer_has_closed();
+        }
+        Ok(())
+    }
+
+    /// Appends to `wire`, after any handshake message or alert that is due.
+    pub fn encrypt(&mut self, plain: &[u8], is_last: bool, wire: &mut Vec<u8>) {
+        if !plain.is_empty() {
+            // It takes less only once its key has run out of sequence numbers, and then it has
+            // ended the session with an alert.
+            let _ = self.connection.writer().write(plain);
+        }
+        if is_last {
+            self.connection.send_close_notify();
+        }
+        while self.connection.wants_write() {
+            self.connection.write_tls(wire).expect("a vector takes any bytes");
+        }
+    }
+
+    /// `None` until the handshake is done.
+    pub fn facts(&self) -> Option<Facts> {
+        let connection = Some(&self.connection).filter(|_| !self.is_handshaking())?;
+        let sni = match connection {
+            Connection::Server(server) => server.server_name(),
+            Connection::Client(_) => None,
+        };
+        let leaf = connection.peer_certificates().and_then(<[_]>::first);
+        Some(Facts {
+            sni: sni.map(|name| name.trim_end_matches('.').to_ascii_lowercase()),
+            alpn: connection.alpn_protocol().map(<[u8]>::to_vec),
+            version: match connection.protocol_version()? {
+                ProtocolVersion::TLSv1_2 => Version::Tls12,
+                _ => Version::Tls13,
+            },
+            cipher_suite: iana_name(connection.negotiated_cipher_suite()?.suite()),
+            peer_names: leaf.map(names_in).unwrap_or_default(),
+        })
+    }
+}
+
+impl From<Error> for Fault {
+    fn from(error: Error) -> Self {
+        use AlertDescription as Alert;
+        match error {
+            Error::NoCertificatesPresented => Self::NoCertificate,
+            Error::InvalidCertificate(
+                CertificateError::NotValidForName | CertificateError::NotValidForNameContext { .. },
+            ) => Self::UnknownName,
+            Error::InvalidCertificate(_) => Self::BadCertificate,
+            Error::PeerIncompatible(_) | Error::NoApplicationProtocol => Self::Incompatible,
+            Error::AlertReceived(alert) => match alert {
+                Alert::CloseNotify | Alert::UserCanceled => Self::PeerLeft,
+                Alert::UnrecognisedName => Self::UnknownName,
+                Alert::BadCertificate
+                | Alert::UnsupportedCertificate
+                | Alert::CertificateRevoked
+                | Alert::CertificateExpired
+                | Alert::CertificateUnknown
+                | Alert::CertificateRequired
+                | Alert::UnknownCA => Self::CertificateRefused,
+                Alert::HandshakeFailure
+                | Alert::ProtocolVersion
+                | Alert::InsufficientSecurity
+                | Alert::NoApplicationProtocol => Self::Incompatible,
+                _ => Self::Protocol,
+            },
+            _ => Self::Protocol,
+        }
+    }
+}
+
+fn names_in(certificate: &CertificateDer) -> Vec<String> {
+    let Ok(parsed) = webpki::EndEntityCert::try_from(certificate) else { return Vec::new() };
+    let dns_names = parsed.valid_dns_names().map(str::to_owned);
+    common_name(parsed.subject()).into_iter().chain(dns_names).collect()
+}
+
+fn iana_name(suite: rustls::CipherSuite) -> &'static str {
+    match suite {
+        rustls::CipherSuite::TLS13_AES_128_GCM_SHA256 => "TLS_AES_128_GCM_SHA256",
+        rustls::CipherSuite::TLS13_AES_256_GCM_SHA384 => "TLS_AES_256_GCM_SHA384",
+        rustls::CipherSuite::TLS13_CHACHA20_POLY1305_SHA256 => "TLS_CHACHA20_POLY1305_SHA256",
+        _ => suite.as_str().unwrap_or("unknown"),
+    }
+}

@@ -1,0 +1,146 @@
+//! What every parser of a stream's first bytes says, and a cursor to write one with.
+
+/// Once it is `Yes` or `No`, more bytes do not change it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Answer<T = (), Cause = ()> {
+    Yes { value: T, used: usize },
+    No(Cause),
+    NeedMore,
+}
+
+/// The answers other than yes, as an error for `?`.
+pub(super) enum Stop<Cause = ()> {
+    No(Cause),
+    NeedMore,
+}
+
+/// The bytes ran out.
+pub(super) struct Short;
+
+impl<Cause> From<Short> for Stop<Cause> {
+    fn from(_: Short) -> Self {
+        Self::NeedMore
+    }
+}
+
+impl<T, Cause> Answer<T, Cause> {
+    pub(super) fn of<'a>(
+        bytes: &'a [u8],
+        parse: impl FnOnce(&mut Cursor<'a>) -> Result<T, Stop<Cause>>,
+    ) -> Self {
+        let mut cursor = Cursor::new(bytes);
+        match parse(&mut cursor) {
+            Ok(value) => Self::Yes { value, used: bytes.len() - cursor.rest().len() },
+            Err(Stop::No(cause)) => Self::No(cause),
+            Err(Stop::NeedMore) => Self::NeedMore,
+        }
+    }
+
+    /// The parser never sees a byte beyond the limit, so it cannot matter when those arrive.
+    pub(super) fn within<'a>(
+        bytes: &'a [u8],
+        bytes_max: usize,
+        too_long: Cause,
+        parse: impl FnOnce(&mut Cursor<'a>) -> Result<T, Stop<Cause>>,
+    ) -> Self {
+        match Self::of(bytes.get(..bytes_max).unwrap_or(bytes), parse) {
+            Self::NeedMore if bytes.len() >= bytes_max => Self::No(too_long),
+            answer => answer,
+        }
+    }
+}
+
+pub(super) fn require<Cause>(holds: bool, cause: Cause) -> Result<(), Stop<Cause>> {
+    if holds { Ok(()) } else { Err(Stop::No(cause)) }
+}
+
+/// Reads from the front of a slice. Numbers are big-endian.
+#[derive(Clone, Copy)]
+pub(super) struct Cursor<'a>(&'a [u8]);
+
+impl<'a> Cursor<'a> {
+    pub fn new(bytes: &'a [u8]) -> Self {
+        Self(bytes)
+    }
+
+    pub fn rest(&self) -> &'a [u8] {
+        self.0
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn take(&mut self, length: usize) -> Result<&'a [u8], Short> {
+        self.0.split_off(..length).ok_or(Short)
+    }
+
+    /// Takes as many of `length` bytes as there are.
+    pub fn take_up_to(&mut self, length: usize) -> &'a [u8] {
+        self.take(length.min(self.0.len())).unwrap_or_default()
+    }
+
+    /// Stops at the end of the bytes too.
+    pub fn take_while(&mut self, belongs: impl Fn(u8) -> bool) -> &'a [u8] {
+        self.take_up_to(self.0.iter().take_while(|&&byte| belongs(byte)).count())
+    }
+
+    pub fn array<const N: usize>(&mut self) -> Result<[u8; N], Short> {
+        self.take(N)?.try_into().map_err(|_| Short)
+    }
+
+    pub fn peek(&self) -> Result<u8, Short> {
+        self.0.first().copied().ok_or(Short)
+    }
+
+    pub fn u8(&mut self) -> Result<u8, Short> {
+        self.array().map(u8::from_be_bytes)
+    }
+
+    pub fn u16(&mut self) -> Result<u16, Short> {
+        self.array().map(u16::from_be_bytes)
+    }
+
+    /// A number of `width` bytes, refused at the first of them that takes it over `max`.
+    pub fn length<Cause: Copy>(
+        &mut self,
+        width: u32,
+        max: usize,
+        too_long: Cause,
+    ) -> Result<usize, Stop<Cause>> {
+        let mut length = 0;
+        for place in (0..width).rev() {
+            length |= u64::from(self.u8()?) << (8 * place);
+            require(length <= max as u64, too_long)?;
+        }
+        Ok(length as usize)
+    }
+
+    /// Bytes that follow their own length, which has one byte.
+    pub fn vector8(&mut self) -> Result<&'a [u8], Short> {
+        let length = self.u8()?;
+        self.take(length.into())
+    }
+
+    /// Bytes that follow their own length, which has two bytes.
+    pub fn vector16(&mut self) -> Result<&'a [u8], Short> {
+        let length = self.u16()?;
+        self.take(length.into())
+    }
+
+    pub fn literal<Cause>(&mut self, literal: &[u8], cause: Cause) -> Result<(), Stop<Cause>> {
+        self.one_of(&[literal], cause).map(drop)
+    }
+
+    /// Takes one of the `literals` and returns its index. None may be the start of another.
+    pub fn one_of<Cause>(
+        &mut self,
+        literals: &[&[u8]],
+        cause: Cause,
+    ) -> Result<usize, Stop<Cause>> {
+        let agrees = |literal: &&[u8]| literal.iter().zip(self.0).all(|(a, b)| a == b);
+        let index = literals.iter().position(agrees).ok_or(Stop::No(cause))?;
+        self.take(literals[index].len())?;
+        Ok(index)
+    }
+}

@@ -1,0 +1,90 @@
+//! Tells protocols by a client's first bytes.
+
+use serde::{Deserialize, Serialize};
+
+use super::answer::{Answer, Cursor, Stop, require};
+use super::{client_hello, http1, http2, proxy, websocket};
+
+/// For a Foo message up to its Data, and for a SOCKS4 request up to the end of its user name.
+const OPENING_BYTES_MAX: usize = 512;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Deserialize, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Protocol {
+    Foo,
+    /// The signature of either version. What follows it may still be malformed.
+    Proxy,
+    Tls,
+    /// An HTTP/1 request line, or the HTTP/2 preface.
+    Http,
+    /// An HTTP/1.1 `GET` that asks for the upgrade. It is `Http` too.
+    WebSocket,
+    Ssh,
+    Socks4,
+    Socks5,
+}
+
+impl Protocol {
+    pub const ALL: [Self; 8] = [
+        Self::Foo,
+        Self::Proxy,
+        Self::Tls,
+        Self::Http,
+        Self::WebSocket,
+        Self::Ssh,
+        Self::Socks4,
+        Self::Socks5,
+    ];
+
+    /// Whether a stream that starts with `bytes` speaks this protocol.
+    pub fn detect(self, bytes: &[u8]) -> Answer {
+        match self {
+            Self::Foo => Answer::within(bytes, OPENING_BYTES_MAX, (), foo_header),
+            Self::Proxy => {
+                Answer::of(bytes, |cursor| cursor.one_of(&proxy::SIGNATURES, ()).map(drop))
+            }
+            Self::Tls => Answer::of(bytes, client_hello::opening),
+            Self::Http => Answer::within(bytes, http1::HEAD_BYTES_MAX, (), http),
+            Self::WebSocket => Answer::within(bytes, http1::HEAD_BYTES_MAX, (), websocket::opening),
+            Self::Ssh => Answer::of(bytes, ssh),
+            Self::Socks4 => Answer::within(bytes, OPENING_BYTES_MAX, (), socks4),
+            Self::Socks5 => Answer::of(bytes, socks5),
+        }
+    }
+}
+
+fn foo_header(cursor: &mut Cursor) -> Result<(), Stop> {
+    let is_blank = |byte| matches!(byte, b' ' | b'\t');
+    cursor.one_of(&[b"REQ", b"ACK", b"NAK"], ())?;
+    require(is_blank(cursor.u8()?), ())?;
+    cursor.take_while(is_blank);
+    if matches!(cursor.peek()?, b'+' | b'-') {
+        cursor.u8()?;
+    }
+    require(cursor.u8()?.is_ascii_digit(), ())?;
+    cursor.take_while(|byte| byte.is_ascii_digit());
+    cursor.one_of(&[b" ", b"\t", b"\n", b"\r\n"], ()).map(drop)
+}
+
+fn http(cursor: &mut Cursor) -> Result<(), Stop> {
+    if http2::take_preface(cursor)? { Ok(()) } else { http1::request_line(cursor) }
+}
+
+/// RFC 4253, sections 4.2 and 5.1.
+fn ssh(cursor: &mut Cursor) -> Result<(), Stop> {
+    cursor.one_of(&[b"SSH-2.0-", b"SSH-1.99-", b"SSH-1.5-"], ()).map(drop)
+}
+
+/// CONNECT or BIND, a port, an address, and a user name that a zero ends.
+fn socks4(cursor: &mut Cursor) -> Result<(), Stop> {
+    cursor.one_of(&[&[4, 1], &[4, 2]], ())?;
+    cursor.take(6)?;
+    cursor.take_while(|byte| byte != 0);
+    cursor.literal(&[0], ())
+}
+
+/// RFC 1928, section 3.
+fn socks5(cursor: &mut Cursor) -> Result<(), Stop> {
+    cursor.literal(&[5], ())?;
+    require(!cursor.vector8()?.is_empty(), ())
+}
