@@ -7,6 +7,7 @@ pub mod control;
 mod demo;
 pub mod io;
 pub mod log;
+pub mod layers;
 pub mod output;
 pub mod relay;
 mod retry;

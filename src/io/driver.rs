@@ -13,7 +13,7 @@ use super::Location;
 pub struct SocketId(pub(super) u32);
 
 impl SocketId {
-    pub(super) fn index(self) -> usize {
+    pub(crate) fn index(self) -> usize {
         self.0 as usize
     }
 }
@@ -32,6 +32,20 @@ pub struct Chunk {
 }
 
 impl Chunk {
+    /// Drivers number their buffers below this. The numbers from here on are for the layers.
+    const FIRST_OF_LAYERS: u16 = 1 << 15;
+    pub(crate) const LAYER_BUFFERS_MAX: usize = 1 << 15;
+
+    pub(crate) fn in_layer_buffer(index: usize, length: usize) -> Self {
+        assert!(index < Self::LAYER_BUFFERS_MAX);
+        Self { buffer: Self::FIRST_OF_LAYERS + index as u16, length: length as u32 }
+    }
+
+    #[inline]
+    pub(crate) fn layer_buffer(&self) -> Option<usize> {
+        self.buffer.checked_sub(Self::FIRST_OF_LAYERS).map(usize::from)
+    }
+
     pub fn length(&self) -> usize {
         self.length as usize
     }

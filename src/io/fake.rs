@@ -1,5 +1,6 @@
 //! A driver for unit tests. It notes each command, and panics on one that the interface forbids.
 
+use std::collections::VecDeque;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
@@ -39,6 +40,8 @@ pub struct FakeDriver {
     pub queued_clients: usize,
     pub has_stopped_accepting: bool,
     pub is_behind: bool,
+    pub events: VecDeque<Event>,
+    pub last_timeout: Duration,
 }
 
 #[derive(Debug, Default)]
@@ -79,13 +82,13 @@ impl BufferPool for FakeDriver {
 }
 
 impl Driver for FakeDriver {
-    fn turn(&mut self, _: Duration) -> io::Result<()> {
+    fn turn(&mut self, timeout: Duration) -> io::Result<()> {
+        self.last_timeout = timeout;
         Ok(())
     }
 
-    /// Tests hand their events to the code under test themselves.
     fn next_event(&mut self) -> Option<Event> {
-        None
+        self.events.pop_front()
     }
 
     fn is_behind(&mut self) -> bool {

@@ -1,0 +1,71 @@
+//! The layers' memory. A socket holds a buffer only while there are bytes in it.
+
+use slab::Slab;
+
+use crate::io::Chunk;
+
+/// How much a worker keeps in buffers that are not in use.
+const SPARE_BYTES_MAX: usize = 4 << 20;
+
+#[derive(Debug, Default)]
+pub struct Spares {
+    buffers: Vec<Vec<u8>>,
+    bytes: usize,
+}
+
+impl Spares {
+    pub fn take(&mut self) -> Vec<u8> {
+        let buffer = self.buffers.pop().unwrap_or_default();
+        self.bytes -= buffer.capacity();
+        buffer
+    }
+
+    pub fn keep(&mut self, mut buffer: Vec<u8>) {
+        if buffer.capacity() > 0 && self.bytes + buffer.capacity() <= SPARE_BYTES_MAX {
+            buffer.clear();
+            self.bytes += buffer.capacity();
+            self.buffers.push(buffer);
+        }
+    }
+
+    /// Gives `buffer` memory if it has none.
+    pub fn back<'a>(&mut self, buffer: &'a mut Vec<u8>) -> &'a mut Vec<u8> {
+        if buffer.capacity() == 0 {
+            *buffer = self.take();
+        }
+        buffer
+    }
+
+    /// Leaves `buffer` empty, and with no memory.
+    pub fn reclaim(&mut self, buffer: &mut Vec<u8>) {
+        self.keep(std::mem::take(buffer));
+    }
+}
+
+/// The buffers that the caller holds as chunks.
+#[derive(Debug, Default)]
+pub struct Lent(Slab<Vec<u8>>);
+
+impl Lent {
+    pub fn is_full(&self) -> bool {
+        self.0.len() == Chunk::LAYER_BUFFERS_MAX
+    }
+
+    pub fn lend(&mut self, buffer: Vec<u8>) -> Chunk {
+        let length = buffer.len();
+        Chunk::in_layer_buffer(self.0.insert(buffer), length)
+    }
+
+    pub fn bytes(&self, index: usize, chunk: &Chunk) -> &[u8] {
+        &self.0[index][..chunk.length()]
+    }
+
+    pub fn take_back(&mut self, index: usize) -> Vec<u8> {
+        self.0.remove(index)
+    }
+
+    #[cfg(test)]
+    pub fn count(&self) -> usize {
+        self.0.len()
+    }
+}

@@ -1,0 +1,114 @@
+//! What the relay knows of layers.
+
+use std::fmt;
+use std::sync::Arc;
+
+use enum_map::Enum;
+use serde::Serialize;
+
+use crate::io::{Driver, Owner, SocketId};
+use crate::tls;
+
+/// A driver whose sockets can speak through TLS or WebSocket.
+///
+/// Nothing is kept for a plain socket, so the commands that end that state are told its `owner`.
+///
+/// On a socket with a layer, [`Driver::unread`] is an upper bound, since what the kernel holds is
+/// not decoded yet. It is 0 once all that can be received has been.
+pub trait Layering: Driver {
+    /// Pauses the socket: nothing is received until it is resumed. Then `bytes` come first, and
+    /// the `end` that the caller has been told of comes again after them.
+    fn put_back(&mut self, socket: SocketId, owner: Owner, bytes: &[u8], end: Option<StreamEnd>);
+
+    /// Starts a handshake, on the bytes that were put back and those that follow. Its outcome is
+    /// `Connected`, with the socket paused, or `ConnectFailed`. Until `Connected` the caller may
+    /// not send. The handshake has no deadline but the caller's.
+    fn wrap(&mut self, socket: SocketId, owner: Owner, layer: Layer);
+
+    /// Of the innermost TLS layer that has finished its handshake.
+    fn tls_facts(&self, socket: SocketId) -> Option<tls::Facts>;
+
+    /// The `X-Forwarded-For` of the WebSocket handshake, as the peer claims it.
+    fn forwarded_for(&self, socket: SocketId) -> Option<&str>;
+
+    /// Why a layer caused `ConnectFailed` or `ReceiveFailed`. `None` if the dial itself failed, or
+    /// the connection did after the handshake.
+    fn failure(&self, socket: SocketId) -> Option<Failure>;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum StreamEnd {
+    Ended,
+    Failed,
+}
+
+#[derive(Debug)]
+pub enum Layer {
+    AcceptTls(tls::Acceptor),
+    /// For a socket that was just dialled, and has had no event yet.
+    ConnectTls {
+        connector: tls::Connector,
+        name: tls::ServerName,
+        /// Sent in the clear ahead of the handshake, in the same write: a PROXY header, or nothing.
+        preamble: Vec<u8>,
+    },
+    AcceptWebSocket(Arc<WebSocketSettings>),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct WebSocketSettings {
+    /// A request's query is ignored.
+    pub path: String,
+    /// Each is `scheme://host[:port]`, or `*` for any. If empty, only the request's own host.
+    pub origins: Vec<String>,
+    /// For a client's message, and for a line to it with its LF.
+    pub message_bytes_max: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Enum, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Failure {
+    PeerLeft,
+    BadCertificate,
+    NoCertificate,
+    CertificateRefused,
+    UnknownName,
+    Incompatible,
+    ProtocolError,
+    BadRequest,
+    WrongPath,
+    BadOrigin,
+    TooLarge,
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str(match self {
+            Self::PeerLeft => "the peer left during the handshake",
+            Self::BadCertificate => "the peer's certificate is not trusted, or has expired",
+            Self::NoCertificate => "the peer showed no certificate",
+            Self::CertificateRefused => "the peer refused our certificate, or the lack of one",
+            Self::UnknownName => "the server has no certificate for that name",
+            Self::Incompatible => "no TLS version, cipher suite or ALPN value in common",
+            Self::ProtocolError => "the peer broke the protocol",
+            Self::BadRequest => "the request is not a WebSocket handshake",
+            Self::WrongPath => "the WebSocket request is for another path",
+            Self::BadOrigin => "the WebSocket request's origin is not allowed",
+            Self::TooLarge => "a WebSocket request or message is too large",
+        })
+    }
+}
+
+impl From<tls::Fault> for Failure {
+    fn from(fault: tls::Fault) -> Self {
+        match fault {
+            tls::Fault::PeerLeft => Self::PeerLeft,
+            tls::Fault::BadCertificate => Self::BadCertificate,
+            tls::Fault::NoCertificate => Self::NoCertificate,
+            tls::Fault::CertificateRefused => Self::CertificateRefused,
+            tls::Fault::UnknownName => Self::UnknownName,
+            tls::Fault::Incompatible => Self::Incompatible,
+            tls::Fault::Protocol => Self::ProtocolError,
+        }
+    }
+}

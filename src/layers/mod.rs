@@ -1,0 +1,388 @@
+//! TLS and WebSocket, as a [`Driver`] around another, so that the relay sees only plain streams.
+//! Nothing here touches a socket or a clock.
+//!
+//! A socket that is not plain has a [`Stack`]. The inner driver then knows it under an owner of
+//! ours, which is how its events are told from the others.
+
+mod buffers;
+mod codec;
+mod interface;
+mod output;
+mod stack;
+#[cfg(test)]
+mod tests;
+mod websocket;
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use self::buffers::{Lent, Spares};
+use self::codec::Codec;
+pub use self::interface::{Failure, Layer, Layering, StreamEnd, WebSocketSettings};
+use self::stack::Stack;
+use crate::io::{BufferPool, Chunk, Driver, Event, Location, Owner, SocketEvent, SocketId};
+use crate::tls;
+
+/// The caller's owners have to be below this.
+pub const FIRST_RESERVED_OWNER: u32 = 0xf000_0000;
+
+/// How many closed sockets may wait for a peer to make room for the layers' last words. Beyond it
+/// the oldest is reset.
+pub const LINGERING_MAX: usize = 64;
+
+#[derive(Debug)]
+pub struct Layers<D> {
+    driver: D,
+    stacks: Stacks,
+    /// The stacks that may have an event, and those that may have something to send. A stale entry
+    /// does no harm.
+    ready: VecDeque<usize>,
+    dirty: Vec<usize>,
+    /// Closed by their owners, oldest first. So many at the front have had a turn to send.
+    lingering: VecDeque<SocketId>,
+    lingering_tried: usize,
+    lent: Lent,
+    spares: Spares,
+}
+
+/// By the socket's index. It is empty until the first socket needs one.
+#[derive(Debug, Default)]
+struct Stacks(Vec<Option<Box<Stack>>>);
+
+impl Stacks {
+    #[inline]
+    fn get(&self, index: usize) -> Option<&Stack> {
+        self.0.get(index)?.as_deref()
+    }
+
+    #[inline]
+    fn get_mut(&mut self, index: usize) -> Option<&mut Stack> {
+        self.0.get_mut(index)?.as_deref_mut()
+    }
+
+    #[inline]
+    fn with_layers(&mut self, socket: SocketId) -> Option<&mut Stack> {
+        self.get_mut(socket.index()).filter(|stack| stack.has_layers())
+    }
+
+    fn claim(&mut self, driver: &mut impl Driver, socket: SocketId, owner: Owner) -> &mut Stack {
+        let index = socket.index();
+        self.0.resize_with(self.0.len().max(index + 1), || None);
+        let stack = self.0[index].get_or_insert_with(|| {
+            driver.adopt(socket, Owner(FIRST_RESERVED_OWNER + index as u32));
+            Box::new(Stack::new(socket, owner))
+        });
+        stack.owner = owner;
+        stack
+    }
+
+    fn remove(&mut self, socket: SocketId) {
+        self.0[socket.index()] = None;
+    }
+}
+
+impl<D: Driver> Layers<D> {
+    pub fn new(driver: D) -> Self {
+        Self {
+            driver,
+            stacks: Stacks::default(),
+            ready: VecDeque::new(),
+            dirty: Vec::new(),
+            lingering: VecDeque::new(),
+            lingering_tried: 0,
+            lent: Lent::default(),
+            spares: Spares::default(),
+        }
+    }
+
+    pub fn inner(&self) -> &D {
+        &self.driver
+    }
+
+    pub fn inner_mut(&mut self) -> &mut D {
+        &mut self.driver
+    }
+
+    /// Whether a socket that was closed needs one more turn, to send its close_notify or the like.
+    pub fn has_last_words(&self) -> bool {
+        self.lingering.len() > self.lingering_tried
+    }
+
+    /// Follows up on whatever has changed a stack.
+    fn settle(&mut self, index: usize) {
+        let Some(stack) = self.stacks.get_mut(index) else { return };
+        stack.steer(&mut self.driver);
+        if stack.is_plain_again() {
+            let socket = stack.socket;
+            self.driver.adopt(socket, stack.owner);
+            return self.stacks.remove(socket);
+        }
+        if stack.has_event() && !std::mem::replace(&mut stack.is_ready, true) {
+            self.ready.push_back(index);
+        }
+        if stack.needs_flush() && !std::mem::replace(&mut stack.is_dirty, true) {
+            self.dirty.push(index);
+        }
+    }
+
+    /// Takes the events of the stacks, and feeds them the driver's until one of those is not theirs.
+    #[inline(never)]
+    fn next_event_after(&mut self, mut from_driver: Option<Event>) -> Option<Event> {
+        loop {
+            match from_driver {
+                Some(Event::Socket(Owner(label @ FIRST_RESERVED_OWNER..), event)) => {
+                    if let Some(event) = self.feed((label - FIRST_RESERVED_OWNER) as usize, event) {
+                        return Some(event);
+                    }
+                }
+                Some(event) => return Some(event),
+                None => {}
+            }
+            if let Some(event) = self.next_own_event() {
+                return Some(event);
+            }
+            from_driver = Some(self.driver.next_event()?);
+        }
+    }
+
+    fn feed(&mut self, index: usize, event: SocketEvent) -> Option<Event> {
+        let stack = self.stacks.get_mut(index).expect("only a stack's socket has such an owner");
+        let passed = stack.handle_event(&mut self.driver, event, &mut self.spares);
+        let passed = passed.map(|event| Event::Socket(stack.owner, event));
+        self.settle(index);
+        passed
+    }
+
+    fn next_own_event(&mut self) -> Option<Event> {
+        while !self.lent.is_full() {
+            let index = self.ready.pop_front()?;
+            let Some(stack) = self.stacks.get_mut(index) else { continue };
+            stack.is_ready = false;
+            if let Some(event) = stack.next_event(&mut self.lent) {
+                let event = Event::Socket(stack.owner, event);
+                self.settle(index);
+                return Some(event);
+            }
+        }
+        None
+    }
+
+    /// Pongs that are held back are tried again after the socket's next event.
+    fn flush_all(&mut self) {
+        for index in self.dirty.drain(..) {
+            let Some(stack) = self.stacks.get_mut(index) else { continue };
+            stack.is_dirty = false;
+            stack.flush(&mut self.driver, false, &mut self.spares);
+            if stack.has_event() && !std::mem::replace(&mut stack.is_ready, true) {
+                self.ready.push_back(index);
+            }
+        }
+    }
+
+    fn close_lingering(&mut self) {
+        let is_done = |stacks: &Stacks, socket: SocketId| {
+            stacks.get(socket.index()).is_some_and(|stack| stack.output.has_kernel_taken_all())
+        };
+        let tried = self.lingering.iter().take(self.lingering_tried);
+        let stuck = tried.filter(|&&socket| !is_done(&self.stacks, socket)).count();
+        let mut excess = stuck.saturating_sub(LINGERING_MAX);
+        self.lingering.retain(|&socket| {
+            if !is_done(&self.stacks, socket) {
+                let Some(fewer) = excess.checked_sub(1) else { return true };
+                excess = fewer;
+            }
+            self.stacks.remove(socket);
+            self.driver.close(socket);
+            false
+        });
+        self.lingering_tried = self.lingering.len();
+    }
+
+    fn send_from_layer(&mut self, socket: SocketId, index: usize, length: usize) -> usize {
+        let buffer = self.lent.take_back(index);
+        let backlog = self.write(socket, &buffer[..length]);
+        self.spares.keep(buffer);
+        backlog
+    }
+
+    fn set_wanted(&mut self, socket: SocketId, is_wanted: bool) {
+        match self.stacks.get_mut(socket.index()) {
+            Some(stack) => stack.set_wanted(is_wanted),
+            None if is_wanted => return self.driver.resume(socket),
+            None => return self.driver.pause(socket),
+        }
+        self.settle(socket.index());
+    }
+}
+
+impl<D: Driver> BufferPool for Layers<D> {
+    #[inline]
+    fn bytes(&self, chunk: &Chunk) -> &[u8] {
+        match chunk.layer_buffer() {
+            None => self.driver.bytes(chunk),
+            Some(index) => self.lent.bytes(index, chunk),
+        }
+    }
+
+    #[inline]
+    fn release(&mut self, chunk: Chunk) {
+        match chunk.layer_buffer() {
+            None => self.driver.release(chunk),
+            Some(index) => self.spares.keep(self.lent.take_back(index)),
+        }
+    }
+}
+
+impl<D: Driver> Driver for Layers<D> {
+    fn turn(&mut self, timeout: Duration) -> io::Result<()> {
+        if !self.dirty.is_empty() {
+            self.flush_all();
+        }
+        if !self.lingering.is_empty() {
+            self.close_lingering();
+        }
+        self.driver.turn(if self.ready.is_empty() { timeout } else { Duration::ZERO })
+    }
+
+    #[inline]
+    fn next_event(&mut self) -> Option<Event> {
+        if !self.ready.is_empty() {
+            return self.next_event_after(None);
+        }
+        match self.driver.next_event() {
+            ours @ Some(Event::Socket(Owner(FIRST_RESERVED_OWNER..), _)) => {
+                self.next_event_after(ours)
+            }
+            event => event,
+        }
+    }
+
+    fn is_behind(&mut self) -> bool {
+        !self.ready.is_empty() || self.driver.is_behind()
+    }
+
+    fn stop_accepting(&mut self) -> Vec<SocketId> {
+        self.driver.stop_accepting()
+    }
+
+    #[inline]
+    fn adopt(&mut self, socket: SocketId, owner: Owner) {
+        assert!(owner.0 < FIRST_RESERVED_OWNER);
+        match self.stacks.get_mut(socket.index()) {
+            None => self.driver.adopt(socket, owner),
+            Some(stack) => stack.owner = owner,
+        }
+    }
+
+    #[inline]
+    fn connect(&mut self, address: Location, source: Option<IpAddr>, owner: Owner) -> SocketId {
+        assert!(owner.0 < FIRST_RESERVED_OWNER);
+        self.driver.connect(address, source, owner)
+    }
+
+    #[inline]
+    fn resume(&mut self, socket: SocketId) {
+        self.set_wanted(socket, true);
+    }
+
+    #[inline]
+    fn pause(&mut self, socket: SocketId) {
+        self.set_wanted(socket, false);
+    }
+
+    #[inline]
+    fn send(&mut self, socket: SocketId, chunk: Chunk) -> usize {
+        if let Some(index) = chunk.layer_buffer() {
+            return self.send_from_layer(socket, index, chunk.length());
+        }
+        let Some(stack) = self.stacks.with_layers(socket) else {
+            return self.driver.send(socket, chunk);
+        };
+        let backlog = stack.output.write(self.driver.bytes(&chunk), &mut self.spares);
+        self.driver.release(chunk);
+        self.settle(socket.index());
+        backlog
+    }
+
+    #[inline]
+    fn write(&mut self, socket: SocketId, bytes: &[u8]) -> usize {
+        let Some(stack) = self.stacks.with_layers(socket) else {
+            return self.driver.write(socket, bytes);
+        };
+        let backlog = stack.output.write(bytes, &mut self.spares);
+        self.settle(socket.index());
+        backlog
+    }
+
+    fn shut_down(&mut self, socket: SocketId) {
+        let Some(stack) = self.stacks.with_layers(socket) else {
+            return self.driver.shut_down(socket);
+        };
+        stack.flush(&mut self.driver, true, &mut self.spares);
+        self.settle(socket.index());
+    }
+
+    fn close(&mut self, socket: SocketId) {
+        if let Some(stack) = self.stacks.get_mut(socket.index()) {
+            if stack.close(&mut self.driver, &mut self.spares) {
+                stack.steer(&mut self.driver);
+                return self.lingering.push_back(socket);
+            }
+            self.stacks.remove(socket);
+        }
+        self.driver.close(socket);
+    }
+
+    fn peer_ip(&self, socket: SocketId) -> Option<IpAddr> {
+        self.driver.peer_ip(socket)
+    }
+
+    fn unread(&self, socket: SocketId) -> usize {
+        match self.stacks.get(socket.index()) {
+            None => self.driver.unread(socket),
+            Some(stack) => stack.unread(&self.driver),
+        }
+    }
+
+    fn undelivered(&self, socket: SocketId) -> usize {
+        match self.stacks.get(socket.index()) {
+            None => self.driver.undelivered(socket),
+            Some(stack) => stack.undelivered(&self.driver),
+        }
+    }
+
+    fn is_broken(&mut self, socket: SocketId) -> bool {
+        self.stacks.get(socket.index()).is_some_and(Stack::is_known_broken)
+            || self.driver.is_broken(socket)
+    }
+}
+
+impl<D: Driver> Layering for Layers<D> {
+    fn put_back(&mut self, socket: SocketId, owner: Owner, bytes: &[u8], end: Option<StreamEnd>) {
+        self.stacks.claim(&mut self.driver, socket, owner).put_back(bytes, end, &mut self.spares);
+        self.settle(socket.index());
+    }
+
+    fn wrap(&mut self, socket: SocketId, owner: Owner, layer: Layer) {
+        let stack = self.stacks.claim(&mut self.driver, socket, owner);
+        stack.wrap(&mut self.driver, layer, &mut self.spares);
+        self.settle(socket.index());
+    }
+
+    fn tls_facts(&self, socket: SocketId) -> Option<tls::Facts> {
+        self.stacks.get(socket.index())?.codecs.iter().rev().find_map(|codec| match codec {
+            Codec::Tls(session) => session.facts(),
+            Codec::WebSocket(_) => None,
+        })
+    }
+
+    fn forwarded_for(&self, socket: SocketId) -> Option<&str> {
+        self.stacks.get(socket.index())?.websockets().next_back()?.forwarded_for()
+    }
+
+    fn failure(&self, socket: SocketId) -> Option<Failure> {
+        self.stacks.get(socket.index())?.failure
+    }
+}

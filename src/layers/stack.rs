@@ -1,0 +1,359 @@
+//! A socket that is not plain: it has layers, or bytes that were put back.
+//!
+//! All that the driver brings is decoded at once, and waits in the inbox until the owner wants it.
+
+use super::buffers::{Lent, Spares};
+use super::codec::{self, Codec};
+use super::output::Output;
+use super::websocket::WebSocket;
+use super::{Failure, Layer, StreamEnd};
+use crate::io::{Driver, Errno, Owner, SocketEvent, SocketId};
+use crate::tls;
+
+#[derive(Debug)]
+pub struct Stack {
+    pub socket: SocketId,
+    pub owner: Owner,
+    /// The first is nearest the wire.
+    pub codecs: Vec<Codec>,
+    pub output: Output,
+    pub failure: Option<Failure>,
+    /// Whether it is in the queue of sockets with an event, and in that of sockets to flush.
+    pub is_ready: bool,
+    pub is_dirty: bool,
+    phase: Phase,
+    inbox: Vec<u8>,
+    /// What follows the inbox.
+    end: Option<StreamEnd>,
+    is_end_told: bool,
+    is_wanted: bool,
+    wire: Wire,
+}
+
+#[derive(Debug)]
+enum Phase {
+    Dialling {
+        preamble: Vec<u8>,
+    },
+    Handshaking,
+    /// The owner is yet to be told.
+    Settled(Result<(), Errno>),
+    Open,
+    /// The owner has closed it, or has to. What the peer sends is dropped.
+    Over,
+}
+
+/// The receiving half of the socket underneath.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Wire {
+    /// The driver has had no command from us yet.
+    Unknown,
+    Paused,
+    Read,
+    Over(StreamEnd),
+}
+
+impl Stack {
+    pub fn new(socket: SocketId, owner: Owner) -> Self {
+        Self {
+            socket,
+            owner,
+            codecs: Vec::new(),
+            output: Output::default(),
+            failure: None,
+            is_ready: false,
+            is_dirty: false,
+            phase: Phase::Open,
+            inbox: Vec::new(),
+            end: None,
+            is_end_told: false,
+            is_wanted: false,
+            wire: Wire::Unknown,
+        }
+    }
+
+    pub fn has_layers(&self) -> bool {
+        !self.codecs.is_empty() || !matches!(self.phase, Phase::Open)
+    }
+
+    /// Nothing is left that the driver would not do by itself.
+    pub fn is_plain_again(&self) -> bool {
+        !self.has_layers() && self.is_wanted && !self.has_input()
+    }
+
+    pub fn put_back(&mut self, bytes: &[u8], end: Option<StreamEnd>, spares: &mut Spares) {
+        self.is_wanted = false;
+        if !bytes.is_empty() {
+            spares.back(&mut self.inbox).splice(..0, bytes.iter().copied());
+        }
+        if let Some(end) = end {
+            self.end = Some(end);
+            self.is_end_told = false;
+            if !self.has_layers() {
+                self.wire = Wire::Over(end);
+            }
+        }
+    }
+
+    pub fn wrap(&mut self, driver: &mut impl Driver, layer: Layer, spares: &mut Spares) {
+        assert!(matches!(self.phase, Phase::Open), "a layer goes on an open stream");
+        // What was sent before must not pass through the new layer.
+        self.flush(driver, false, spares);
+        self.phase = Phase::Handshaking;
+        let tls = |session| Codec::Tls(Box::new(session));
+        let codec = match layer {
+            Layer::AcceptTls(acceptor) => tls::Session::accept(&acceptor).map(tls),
+            Layer::ConnectTls { connector, name, preamble } => {
+                self.phase = Phase::Dialling { preamble };
+                tls::Session::connect(&connector, name).map(tls)
+            }
+            Layer::AcceptWebSocket(settings) => {
+                Ok(Codec::WebSocket(Box::new(WebSocket::new(settings))))
+            }
+        };
+        match codec {
+            Ok(codec) => self.codecs.push(codec),
+            Err(fault) => {
+                self.failure = Some(fault.into());
+                return self.give_up(Errno::PROTO, spares);
+            }
+        }
+        let early = std::mem::take(&mut self.inbox);
+        let result = self.decode(self.codecs.len() - 1, &early, spares);
+        spares.keep(early);
+        self.digest(driver, result, spares);
+    }
+
+    pub fn set_wanted(&mut self, is_wanted: bool) {
+        self.is_wanted = is_wanted;
+    }
+
+    /// Returns an event that the layers have no part in.
+    #[inline]
+    pub fn handle_event(
+        &mut self,
+        driver: &mut impl Driver,
+        event: SocketEvent,
+        spares: &mut Spares,
+    ) -> Option<SocketEvent> {
+        match event {
+            SocketEvent::Received(chunk) if self.end.is_some() => driver.release(chunk),
+            SocketEvent::Received(chunk) => {
+                let result = self.decode(0, driver.bytes(&chunk), spares);
+                driver.release(chunk);
+                self.digest(driver, result, spares);
+            }
+            SocketEvent::Ended => self.end_wire(driver, StreamEnd::Ended, spares),
+            SocketEvent::ReceiveFailed => self.end_wire(driver, StreamEnd::Failed, spares),
+            event if !self.has_layers() => return Some(event),
+            SocketEvent::Sent { backlog, .. } => {
+                self.output.handle_sent(driver, self.socket, backlog)
+            }
+            SocketEvent::SendFailed => self.output.handle_failure(spares),
+            SocketEvent::Connected => {
+                if let Phase::Dialling { preamble } = &self.phase {
+                    if !preamble.is_empty() {
+                        driver.write(self.socket, preamble);
+                    }
+                    self.phase = Phase::Handshaking;
+                    self.flush(driver, false, spares);
+                }
+            }
+            SocketEvent::ConnectFailed(errno) => {
+                if let Phase::Dialling { .. } = self.phase {
+                    self.give_up(errno, spares);
+                }
+            }
+        }
+        None
+    }
+
+    pub fn has_event(&self) -> bool {
+        match self.phase {
+            Phase::Settled(_) => true,
+            Phase::Open => self.output.has_event() || (self.is_wanted && self.has_input()),
+            Phase::Dialling { .. } | Phase::Handshaking | Phase::Over => false,
+        }
+    }
+
+    #[inline]
+    pub fn next_event(&mut self, lent: &mut Lent) -> Option<SocketEvent> {
+        match self.phase {
+            Phase::Open => self.output.next_event().or_else(|| self.next_input(lent)),
+            Phase::Settled(Ok(())) => {
+                self.phase = Phase::Open;
+                self.is_wanted = false;
+                Some(SocketEvent::Connected)
+            }
+            Phase::Settled(Err(errno)) => {
+                self.phase = Phase::Over;
+                Some(SocketEvent::ConnectFailed(errno))
+            }
+            Phase::Dialling { .. } | Phase::Handshaking | Phase::Over => None,
+        }
+    }
+
+    pub fn needs_flush(&self) -> bool {
+        self.output.unencoded_bytes() > 0 || self.codecs.iter().any(Codec::has_output)
+    }
+
+    pub fn flush(&mut self, driver: &mut impl Driver, is_last: bool, spares: &mut Spares) {
+        if !matches!(self.phase, Phase::Dialling { .. })
+            && let Err(failure) =
+                self.output.flush(driver, self.socket, &mut self.codecs, is_last, spares)
+        {
+            self.fail(driver, failure, spares);
+        }
+    }
+
+    /// Has the driver read the socket, or not. A stream that has ended above it is read on, since
+    /// bytes left in the kernel would turn the close into a reset.
+    #[inline]
+    pub fn steer(&mut self, driver: &mut impl Driver) {
+        let is_read = match self.phase {
+            Phase::Dialling { .. } => return,
+            Phase::Handshaking | Phase::Over | Phase::Settled(Err(_)) => true,
+            Phase::Settled(Ok(())) => self.end.is_some(),
+            Phase::Open => self.is_wanted || self.end.is_some(),
+        };
+        match (self.wire, is_read) {
+            (Wire::Unknown | Wire::Paused, true) => {
+                self.wire = Wire::Read;
+                driver.resume(self.socket);
+            }
+            (Wire::Unknown | Wire::Read, false) => {
+                self.wire = Wire::Paused;
+                driver.pause(self.socket);
+            }
+            _ => {}
+        }
+    }
+
+    /// Returns whether the socket has to stay open for the layers' last words.
+    pub fn close(&mut self, driver: &mut impl Driver, spares: &mut Spares) -> bool {
+        let mut is_orderly = false;
+        if self.has_layers() && !matches!(self.phase, Phase::Dialling { .. }) {
+            self.flush(driver, false, spares);
+            // With a backlog the driver resets the connection, and nothing may say that it is whole.
+            is_orderly = self.failure.is_some() || self.output.backlog() == 0;
+        }
+        if is_orderly {
+            self.flush(driver, true, spares);
+        }
+        self.phase = Phase::Over;
+        self.end.get_or_insert(StreamEnd::Ended);
+        self.codecs.clear();
+        spares.reclaim(&mut self.inbox);
+        is_orderly && !self.output.has_kernel_taken_all()
+    }
+
+    pub fn unread(&self, driver: &impl Driver) -> usize {
+        let encoded = if self.end.is_some() { 0 } else { driver.unread(self.socket) };
+        // They may finish a record whose start has been read.
+        let records = self.codecs.iter().filter(|codec| matches!(codec, Codec::Tls(_))).count();
+        self.inbox.len() + if encoded > 0 { encoded + records * tls::RECORD_BYTES_MAX } else { 0 }
+    }
+
+    pub fn undelivered(&self, driver: &impl Driver) -> usize {
+        let held: usize = self.websockets().map(WebSocket::unsent_bytes).sum();
+        held + self.output.unencoded_bytes() + driver.undelivered(self.socket)
+    }
+
+    /// A failure that the driver told us of is one that it may not find again.
+    pub fn is_known_broken(&self) -> bool {
+        self.output.is_broken() || self.wire == Wire::Over(StreamEnd::Failed)
+    }
+
+    pub fn websockets(&self) -> impl DoubleEndedIterator<Item = &WebSocket> {
+        self.codecs.iter().filter_map(|codec| match codec {
+            Codec::WebSocket(websocket) => Some(&**websocket),
+            Codec::Tls(_) => None,
+        })
+    }
+
+    fn has_input(&self) -> bool {
+        !self.inbox.is_empty() || (self.end.is_some() && !self.is_end_told)
+    }
+
+    #[inline]
+    fn next_input(&mut self, lent: &mut Lent) -> Option<SocketEvent> {
+        if !self.is_wanted || !self.has_input() {
+            return None;
+        }
+        if !self.inbox.is_empty() {
+            return Some(SocketEvent::Received(lent.lend(std::mem::take(&mut self.inbox))));
+        }
+        self.is_end_told = true;
+        self.end.map(|end| match end {
+            StreamEnd::Ended => SocketEvent::Ended,
+            StreamEnd::Failed => SocketEvent::ReceiveFailed,
+        })
+    }
+
+    /// Takes `bytes` through the codecs from the `first` on.
+    #[inline]
+    fn decode(&mut self, first: usize, bytes: &[u8], spares: &mut Spares) -> Result<(), Failure> {
+        spares.back(&mut self.inbox);
+        let result = codec::decode(&mut self.codecs[first..], bytes, &mut self.inbox, spares);
+        if self.inbox.is_empty() {
+            spares.reclaim(&mut self.inbox);
+        }
+        result
+    }
+
+    /// Draws the consequences of what was decoded.
+    #[inline]
+    fn digest(
+        &mut self,
+        driver: &mut impl Driver,
+        result: Result<(), Failure>,
+        spares: &mut Spares,
+    ) {
+        if matches!(self.phase, Phase::Handshaking)
+            && !self.codecs.iter().any(Codec::is_handshaking)
+        {
+            self.phase = Phase::Settled(Ok(()));
+            self.is_end_told = false;
+        }
+        if let Err(failure) = result {
+            return self.fail(driver, failure, spares);
+        }
+        if self.codecs.iter().any(Codec::has_peer_closed) {
+            self.end.get_or_insert(StreamEnd::Ended);
+        }
+        if matches!(self.phase, Phase::Handshaking) && self.end.is_some() {
+            self.fail(driver, Failure::PeerLeft, spares);
+        }
+    }
+
+    fn end_wire(&mut self, driver: &mut impl Driver, end: StreamEnd, spares: &mut Spares) {
+        self.wire = Wire::Over(end);
+        self.end.get_or_insert(end);
+        if end == StreamEnd::Failed && matches!(self.phase, Phase::Handshaking) {
+            self.output.abandon();
+        }
+        self.digest(driver, Ok(()), spares);
+    }
+
+    /// Sends the alert, the HTTP response or the Close frame, and nothing after it.
+    #[cold]
+    fn fail(&mut self, driver: &mut impl Driver, failure: Failure, spares: &mut Spares) {
+        self.failure.get_or_insert(failure);
+        self.end.get_or_insert(StreamEnd::Failed);
+        if matches!(self.phase, Phase::Handshaking) {
+            let errno = if failure == Failure::PeerLeft { Errno::CONNRESET } else { Errno::PROTO };
+            self.phase = Phase::Settled(Err(errno));
+        }
+        self.output.drop_unencoded(spares);
+        self.flush(driver, true, spares);
+        self.output.abandon();
+    }
+
+    /// Fails a socket that nothing can be said on.
+    fn give_up(&mut self, errno: Errno, spares: &mut Spares) {
+        self.phase = Phase::Settled(Err(errno));
+        self.end = Some(StreamEnd::Failed);
+        self.wire = Wire::Over(StreamEnd::Failed);
+        self.output.handle_failure(spares);
+    }
+}
