@@ -32,6 +32,6 @@ impl Reactors {
             sockets_max: host::raise_limit(Resource::Nofile),
             lockable_bytes: host::claim_lockable_bytes() / (2 * self.threads),
         };
-        Ok(D::new(listener, Arc::new(Waker::new()?), options)?)
+        Ok(D::new(Vec::from_iter(listener), Arc::new(Waker::new()?), options)?)
     }
 }

@@ -6,6 +6,7 @@ use std::sync::{Arc, Barrier, mpsc};
 use std::time::Duration;
 use std::{io, thread};
 
+use arc_swap::{ArcSwap, Cache};
 use core_affinity::CoreId;
 use socket2::Socket;
 use tokio::sync::oneshot;
@@ -13,7 +14,9 @@ use tokio::sync::oneshot;
 use crate::io::{
     Driver, DriverJob, DriverOptions, Engine, Footprint, KernelDriver, SetupError, Waker,
 };
-use crate::relay::{self, Admission, Relay};
+use crate::layers::Layers;
+use crate::relay::routing::Routing;
+use crate::relay::{Admission, Relay, Settings};
 use crate::stats::{ObservedWorker, WorkerCounters};
 use crate::time::Clock;
 
@@ -24,10 +27,13 @@ const WAIT_MAX: Duration = Duration::from_millis(500);
 pub struct Plan {
     /// Workers take these in turn.
     pub cpus: Vec<CoreId>,
-    pub relay: relay::Settings,
+    pub idle_timeout: Option<Duration>,
+    pub drain_timeout: Duration,
     pub engine: Engine,
     pub driver: DriverOptions,
-    pub connections_max: usize,
+    /// A reload replaces it.
+    pub routing: Arc<ArcSwap<Routing>>,
+    pub admission: Arc<Admission>,
     pub clock: Clock,
 }
 
@@ -51,7 +57,6 @@ pub struct Workers {
 #[derive(Debug)]
 struct Common {
     plan: Plan,
-    admission: Arc<Admission>,
     /// Pinned buffers must not take the locked memory that another worker needs for its ring.
     all_have_drivers: Barrier,
     is_draining: AtomicBool,
@@ -64,28 +69,27 @@ type Report = Result<(ObservedWorker, Footprint), SetupError>;
 struct Worker<'a> {
     common: &'a Common,
     index: usize,
-    listener: Socket,
+    listeners: Vec<Socket>,
     reporter: mpsc::Sender<Report>,
 }
 
 impl Workers {
-    /// Starts one for each listener, and returns once all are running. After an error the process
+    /// Starts one for each set of listeners, and returns once all are running. After an error the process
     /// has to exit, because some may be.
-    pub fn start(listeners: Vec<Socket>, plan: Plan) -> Result<Self, StartError> {
+    pub fn start(listeners: Vec<Vec<Socket>>, plan: Plan) -> Result<Self, StartError> {
         let common = Arc::new(Common {
-            admission: Arc::new(Admission::new(plan.connections_max)),
             all_have_drivers: Barrier::new(listeners.len()),
             is_draining: AtomicBool::new(false),
             waker: Arc::new(Waker::new().map_err(StartError::Thread)?),
             plan,
         });
         let (mut reports, mut exits) = (Vec::new(), Vec::new());
-        for (index, listener) in listeners.into_iter().enumerate() {
+        for (index, listeners) in listeners.into_iter().enumerate() {
             let (reporter, report) = mpsc::channel();
             let (on_exit, exit) = oneshot::channel();
             let common = Arc::clone(&common);
             let work = move || {
-                common.plan.engine.run(Worker { common: &common, index, listener, reporter });
+                common.plan.engine.run(Worker { common: &common, index, listeners, reporter });
                 let _ = on_exit.send(());
             };
             let builder = thread::Builder::new().name(format!("worker-{index}"));
@@ -113,12 +117,12 @@ impl DriverJob for Worker<'_> {
     type Output = ();
 
     fn run<D: KernelDriver>(self) {
-        let Self { common, index, listener, reporter } = self;
+        let Self { common, index, listeners, reporter } = self;
         let plan = &common.plan;
         // Pinned first, so that its memory comes from its own NUMA node.
         let cpu = plan.cpus.iter().cycle().nth(index);
         let cpu = cpu.filter(|&&cpu| core_affinity::set_for_current(cpu)).map(|cpu| cpu.id);
-        let driver = D::new(Some(listener), Arc::clone(&common.waker), plan.driver);
+        let driver = D::new(listeners, Arc::clone(&common.waker), plan.driver);
         common.all_have_drivers.wait();
         match driver {
             Ok(mut driver) => {
@@ -127,7 +131,7 @@ impl DriverJob for Worker<'_> {
                 counters.record_turn(plan.clock.now());
                 let observed = ObservedWorker { cpu, counters: Arc::clone(&counters) };
                 let _ = reporter.send(Ok((observed, footprint)));
-                common.relay_until_drained(index, &mut driver, &counters);
+                common.relay_until_drained(index, &mut Layers::new(driver), &counters);
             }
             Err(error) => _ = reporter.send(Err(error)),
         }
@@ -138,17 +142,21 @@ impl Common {
     fn relay_until_drained(
         &self,
         index: usize,
-        driver: &mut impl Driver,
+        driver: &mut Layers<impl Driver>,
         counters: &Arc<WorkerCounters>,
     ) {
-        let Plan { relay: settings, clock, .. } = &self.plan;
-        let mut relay =
-            Relay::new(settings.clone(), index, Arc::clone(counters), Arc::clone(&self.admission));
+        let Plan { idle_timeout, drain_timeout, clock, .. } = self.plan;
+        let mut routing = Cache::new(&*self.plan.routing);
+        let settings =
+            Settings { routing: Arc::clone(routing.load()), idle_timeout, drain_timeout };
+        let admission = Arc::clone(&self.plan.admission);
+        let mut relay = Relay::new(settings, index, Arc::clone(counters), admission);
         let mut now = clock.now();
-        while !relay.is_drained() {
+        while !relay.is_drained() || driver.has_last_words() {
             let wait = relay.next_deadline().map_or(WAIT_MAX, |deadline| deadline.since(now));
             driver.turn(wait.min(WAIT_MAX)).expect("the driver is intact");
             now = clock.now();
+            relay.follow(routing.load());
             while let Some(event) = driver.next_event() {
                 relay.handle_event(driver, now, event);
             }

@@ -1,34 +1,43 @@
-//! From flags and variables to one validated value.
+//! From flags, variables and the file to one validated value.
 
 mod address;
 pub mod command_line;
+mod file;
 mod flags;
+mod listener;
 #[cfg(test)]
 mod tests;
+mod upstream;
 pub mod values;
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::parser::ValueSource;
-use clap::{ArgMatches, CommandFactory, FromArgMatches};
+use clap::{Arg, ArgMatches, Args, Command, CommandFactory, FromArgMatches};
 
 pub use self::address::Address;
 pub use self::command_line::Refusal;
 use self::flags::Flags;
+use self::listener::ListenerFlags;
+pub use self::listener::{Listen, Listener};
+use self::upstream::UpstreamFlags;
+pub use self::upstream::{ServerAddress, Upstream};
+use self::values::unless_off;
 use crate::io::{EngineChoice, ZeroCopy};
 use crate::log;
-use crate::relay::{Policy, PoolPolicy, SERVERS_MAX};
 
 /// Both sockets of so many connections fit the 24 bits that a driver has for a slot, twice over.
 pub const CONNECTIONS_MAX: usize = 4_000_000;
 
-#[derive(Debug, PartialEq, Eq)]
+/// The flags that say what to do, and not how. The file has no keys for them.
+const COMMANDS: [&str; 3] = ["config", "check", "demo"];
+
+#[derive(Debug)]
 pub struct Config {
-    pub listen: Listen,
+    pub paths: Paths,
     pub http: Listen,
-    pub upstream: Upstream,
     /// The demo's own server takes the place of the upstream's.
     pub is_demo: bool,
     pub recovery_path: Option<PathBuf>,
@@ -40,34 +49,70 @@ pub struct Config {
     pub engine: EngineChoice,
     pub zero_copy: ZeroCopy,
     pub log: log::Settings,
+    pub source: Source,
 }
 
-#[derive(Debug, PartialEq, Eq)]
-pub struct Listen {
-    pub address: Address,
-    /// If the port is busy, any other will do.
-    pub may_move: bool,
+/// The ways from clients to servers. They are what a reload can change.
+#[derive(Debug)]
+pub struct Paths {
+    /// Never empty.
+    pub listeners: Vec<Listener>,
+    /// By the routes' numbers. All are different.
+    pub route_names: Vec<String>,
+    pub upstreams: Vec<Upstream>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Upstream {
-    pub name: String,
-    /// Never empty, and all different.
-    pub servers: Vec<Address>,
-    pub policy: Policy,
+/// What a configuration was made from, so that it can be made again.
+#[derive(Clone, Debug)]
+pub struct Source {
+    arguments: Vec<OsString>,
+    pub file: Option<PathBuf>,
+    /// Each process-wide setting, as it was spelled.
+    settings: Vec<(clap::Id, Vec<OsString>)>,
 }
 
 impl Config {
-    /// `arguments` start with the program's name. Variables come from the environment.
+    /// `arguments` start with the program's name. Variables come from the environment. It reads the
+    /// file and the certificates, and opens no socket.
     pub fn from_arguments(arguments: Vec<OsString>) -> Result<Self, Refusal> {
-        let matches = command_line::parse(Flags::command(), arguments)?;
-        let flags = Flags::from_arg_matches(&matches).expect("they were matched against `Flags`");
+        let mut matches = command_line::parse(Flags::command(), arguments.clone())?;
+        let (path_flags, process_flags) = flags_by_scope();
+        let file = matches.get_one::<PathBuf>("config").cloned();
+        let contents = file.as_deref().map(|path| file::load(path, &process_flags)).transpose()?;
+        if let Some(contents) = &contents {
+            if let Some(flag) = path_flags.iter().find(|flag| is_given(&matches, flag.get_id())) {
+                let flag = spell(&matches, flag);
+                return Err(format!("{flag} cannot go with --config; put it in the file").into());
+            }
+            let unset = contents.settings.iter().filter(|(id, _)| !is_given(&matches, id));
+            let mut completed = arguments.clone();
+            completed.splice(1..1, unset.flat_map(|(_, words)| words.clone()));
+            matches = command_line::parse(Flags::command(), completed)?;
+        }
+        let settings = process_flags.iter().map(|flag| {
+            let words = matches.get_raw(flag.get_id().as_str()).into_iter().flatten();
+            (flag.get_id().clone(), words.map(OsStr::to_owned).collect())
+        });
+        let source = Source { arguments, file, settings: settings.collect() };
+        let config = Self::assemble(&matches, contents.map(|contents| contents.paths), source)?;
+        match &config.source.file {
+            _ if !matches.get_flag("check") => Ok(config),
+            Some(file) => Err(Refusal::Answer(format!("{} is valid\n", file.display()))),
+            None => Err(Refusal::Answer("the flags are valid\n".into())),
+        }
+    }
+
+    fn assemble(
+        matches: &ArgMatches,
+        paths: Option<Paths>,
+        source: Source,
+    ) -> Result<Self, String> {
+        let flags = Flags::from_arg_matches(matches).expect("they were matched against `Flags`");
         // Saving there would replace the device with a file.
         let has_recovery = !flags.no_recovery && flags.recovery_path != Path::new("/dev/null");
         let config = Self {
-            upstream: Upstream::from_flags(&flags).map_err(Refusal::Mistake)?,
+            paths: paths.map_or_else(|| Paths::from_flags(flags.listener, flags.upstream), Ok)?,
             is_demo: flags.demo,
-            listen: Listen { address: flags.listen, may_move: false },
             http: Listen { address: flags.http, may_move: false },
             recovery_path: has_recovery.then_some(flags.recovery_path),
             workers: flags.workers,
@@ -77,63 +122,90 @@ impl Config {
             engine: flags.engine,
             zero_copy: flags.zero_copy,
             log: log::Settings { level: flags.log_level, format: flags.log_format },
+            source,
         };
-        if flags.demo { config.into_demo(&matches).map_err(Refusal::Mistake) } else { Ok(config) }
+        if flags.demo { config.into_demo(matches) } else { Ok(config) }
     }
 
-    fn into_demo(self, matches: &ArgMatches) -> Result<Self, String> {
-        if matches.value_source("forward") == Some(ValueSource::CommandLine) {
+    fn into_demo(mut self, matches: &ArgMatches) -> Result<Self, String> {
+        if matches.value_source("servers") == Some(ValueSource::CommandLine) {
             return Err("--demo brings its own server, so it takes no --forward".into());
         }
-        let on_loopback = |flag, Listen { address, .. }| {
+        let for_real_peers = ["config", "accept_proxy", "tls_cert", "send_proxy"];
+        if let Some(id) = for_real_peers.into_iter().find(|id| matches.contains_id(id)) {
+            return Err(format!(
+                "--demo brings its own plain peers, so it takes no --{}",
+                id.replace('_', "-")
+            ));
+        }
+        for (flag, listen) in
+            [("listen", &mut self.paths.listeners[0].listen), ("http", &mut self.http)]
+        {
             let may_move = matches.value_source(flag) == Some(ValueSource::DefaultValue);
-            let port = address.port().filter(|_| may_move);
-            match port.map(Address::loopback).or_else(|| address.on_loopback()) {
-                Some(address) => Ok(Listen { address, may_move }),
-                None => Err(format!("--demo runs on loopback only, and --{flag} is {address}")),
-            }
-        };
-        Ok(Self {
-            listen: on_loopback("listen", self.listen)?,
-            http: on_loopback("http", self.http)?,
-            recovery_path: None,
-            ..self
-        })
+            let port = listen.address.port().filter(|_| may_move);
+            let Some(address) =
+                port.map(Address::loopback).or_else(|| listen.address.on_loopback())
+            else {
+                return Err(format!(
+                    "--demo runs on loopback only, and --{flag} is {}",
+                    listen.address
+                ));
+            };
+            *listen = Listen { address, may_move };
+        }
+        Ok(Self { recovery_path: None, ..self })
     }
 }
 
-impl Upstream {
-    fn from_flags(flags: &Flags) -> Result<Self, String> {
-        if flags.forward.len() > SERVERS_MAX {
-            return Err(format!("--forward takes at most {SERVERS_MAX} servers"));
-        }
-        if flags.pool_in_order && flags.pool.is_none() {
-            return Err("--pool-in-order needs --pool".into());
-        }
-        let mut servers = Vec::new();
-        for server in &flags.forward {
-            if !servers.contains(server) {
-                servers.push(server.clone());
-            }
-        }
-        let pool = flags.pool.map(|connections_max| PoolPolicy {
-            connections_max,
-            is_in_order: flags.pool_in_order,
-            request_timeout: flags.request_timeout,
-            request_bytes_max: flags.max_line,
-            reply_bytes_max: flags.max_reply,
-        });
-        let policy = Policy {
-            balance: flags.balance,
-            connect_timeout: flags.connect_timeout,
-            health_interval: unless_off(flags.health_interval),
-            resolve_interval: unless_off(flags.resolve_interval),
-            pool,
+impl Paths {
+    fn from_flags(listener: ListenerFlags, upstream: UpstreamFlags) -> Result<Self, String> {
+        let (flags, _) = flags_by_scope();
+        let flag_for = |field: &str| {
+            let flag = flags.iter().find(|flag| flag.get_id() == field).and_then(Arg::get_long);
+            format!("--{}", flag.expect("each field is a flag"))
         };
-        Ok(Self { name: "default".into(), servers, policy })
+        let upstream = upstream.into_upstream("default".into(), "--forward".into(), flag_for)?;
+        let (listener, route_names) = listener.into_listener()?;
+        Ok(Self { listeners: vec![listener], route_names, upstreams: vec![upstream] })
     }
 }
 
-fn unless_off(duration: Duration) -> Option<Duration> {
-    Some(duration).filter(|duration| !duration.is_zero())
+impl Source {
+    /// Reads the file and the certificates again. A change to anything but the paths is refused.
+    pub fn read_again(&self) -> Result<Paths, String> {
+        let Config { paths, source, .. } = Config::from_arguments(self.arguments.clone())
+            .map_err(|(Refusal::Mistake(cause) | Refusal::Answer(cause))| cause)?;
+        match source.settings.iter().find(|setting| !self.settings.contains(setting)) {
+            Some((key, _)) => Err(format!("a change of `{key}` needs a restart")),
+            None => Ok(paths),
+        }
+    }
+}
+
+impl From<String> for Refusal {
+    fn from(cause: String) -> Self {
+        Self::Mistake(cause.replace(char::is_control, "\u{fffd}"))
+    }
+}
+
+/// The flags that are shorthand for paths, and those that are process-wide settings.
+fn flags_by_scope() -> (Vec<Arg>, Vec<Arg>) {
+    let for_paths = UpstreamFlags::augment_args(ListenerFlags::augment_args(Command::new("paths")));
+    let all = Flags::command();
+    let settings = all.get_arguments().filter(|flag| !COMMANDS.contains(&flag.get_id().as_str()));
+    settings
+        .cloned()
+        .partition(|flag| for_paths.get_arguments().any(|it| it.get_id() == flag.get_id()))
+}
+
+fn is_given(matches: &ArgMatches, id: &clap::Id) -> bool {
+    matches.value_source(id.as_str()).is_some_and(|source| source != ValueSource::DefaultValue)
+}
+
+/// As the user gave it: the flag, or its variable.
+fn spell(matches: &ArgMatches, flag: &Arg) -> String {
+    match (matches.value_source(flag.get_id().as_str()), flag.get_env()) {
+        (Some(ValueSource::EnvVariable), Some(variable)) => variable.display().to_string(),
+        _ => format!("--{}", flag.get_long().unwrap_or_default()),
+    }
 }

@@ -13,21 +13,28 @@ fn config(line: &str) -> Config {
 fn the_defaults_are_the_go_proxys() {
     let go = "-listen :8002 -forward :8001 -http 0.0.0.0:8088 -recovery-path .data/recovery.json";
     let ours = "--connect-timeout 5s --idle-timeout off --drain-timeout 10s --zero-copy auto";
-    assert_eq!(config(""), config(&format!("{go} {ours} --engine auto")));
+    let [default, spelled_out] = ["", &format!("{go} {ours} --engine auto")].map(|line| {
+        let config = config(line);
+        format!(
+            "{:?}",
+            Config { source: Source { arguments: Vec::new(), ..config.source }, ..config }
+        )
+    });
+    assert_eq!(default, spelled_out);
     assert_eq!(config("").idle_timeout, None);
 }
 
 #[test]
 fn go_spells_a_flag_in_four_ways_and_the_last_one_counts() {
     for line in ["-listen :1", "-listen=:1", "--listen :1", "--listen=:1", "-listen :2 -listen 1"] {
-        assert_eq!(config(line).listen.address, Address::Port(1), "{line}");
+        assert_eq!(config(line).paths.listeners[0].listen.address, Address::Port(1), "{line}");
     }
 }
 
 #[test]
 fn each_forward_adds_a_server() {
-    let servers = config("-forward :1 --forward :2,unix:x -forward=1").upstream.servers;
-    assert_eq!(Vec::from_iter(servers.iter().map(Address::to_string)), [":1", ":2", "unix:x"]);
+    let servers = &config("-forward :1 --forward :2,unix:x -forward=1").paths.upstreams[0].servers;
+    assert_eq!(Vec::from_iter(servers.iter().map(ToString::to_string)), [":1", ":2", "unix:x"]);
 }
 
 #[test]
@@ -44,8 +51,11 @@ fn recovery_is_off_when_there_is_nowhere_to_save() {
 
 #[test]
 fn a_demo_stays_on_loopback() {
-    let Config { listen, http, .. } = config("--demo --listen 9000");
-    assert_eq!(listen, Listen { address: Address::loopback(9000), may_move: false });
+    let Config { paths, http, .. } = config("--demo --listen 9000");
+    assert_eq!(
+        paths.listeners[0].listen,
+        Listen { address: Address::loopback(9000), may_move: false }
+    );
     assert_eq!(http, Listen { address: Address::loopback(8088), may_move: true });
 }
 
@@ -87,6 +97,17 @@ fn a_mistake_gets_one_line_that_names_it() {
         ("--http unix:x", "it takes a TCP address"),
         ("--pool 0", "0 is not in 1..=1024"),
         ("--pool-in-order", "--pool-in-order needs --pool"),
+        ("--pool 1 --send-proxy v2", "--send-proxy cannot go with --pool"),
+        ("--pool 1 --forward-protocol tcp", "--forward-protocol tcp cannot go with --pool"),
+        ("--forward tls://:1", "TLS needs a host"),
+        ("--forward-ca ca.pem", "--forward-ca needs a server that starts with tls://"),
+        ("--forward tls://a:1 --forward-ca /missing", "--forward-ca: /missing: cannot read it"),
+        ("--accept-proxy 10.0.0.0/33", "it needs a range such as"),
+        ("--proxy-optional", "--proxy-optional needs --accept-proxy"),
+        ("--tls-client-ca ca.pem", "--tls-client-ca needs --tls-cert"),
+        ("--tls-cert /missing", "/missing: cannot read it"),
+        ("--config /missing", "cannot read /missing"),
+        ("--demo --send-proxy v1", "it takes no --send-proxy"),
         ("--balance random", "[possible values: round-robin, least-connections, source-hash]"),
         ("--workers 0", "0 is not in 1..=1024"),
         ("--max-connections -1", "invalid value '-1'"),

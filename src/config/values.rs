@@ -43,3 +43,7 @@ pub fn positive_duration(text: &str) -> Result<Duration, String> {
 pub fn duration_or_off(text: &str) -> Result<Duration, String> {
     if text == "off" { Ok(Duration::ZERO) } else { duration(text) }
 }
+
+pub fn unless_off(duration: Duration) -> Option<Duration> {
+    Some(duration).filter(|duration| !duration.is_zero())
+}

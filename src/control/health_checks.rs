@@ -1,37 +1,42 @@
 //! Finds out which servers take a connection, so that no client has to.
 
 use std::io;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpStream, UnixStream};
-use tokio::task::spawn_local;
+use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use super::ticks;
 use crate::io::{Errno, Location};
-use crate::relay::{Server, Upstream};
+use crate::relay::{Policy, Server, Upstream};
 use crate::time::Clock;
 
-/// One task for each server, which ends once nothing else holds that server.
-pub fn start(upstream: &Upstream, clock: Clock) {
-    let Some(interval) = upstream.policy.health_interval else { return };
-    for server in &upstream.servers {
-        spawn_local(watch(
-            Arc::downgrade(server),
-            interval,
-            upstream.policy.connect_timeout,
-            clock,
-        ));
+/// One task for each server that is checked. They end when the set is dropped.
+pub fn start(upstreams: &[Arc<Upstream>], clock: Clock) -> JoinSet<()> {
+    let mut tasks = JoinSet::new();
+    for Upstream { servers, policy, .. } in upstreams.iter().map(Arc::as_ref) {
+        for server in servers.iter().cloned() {
+            match policy.health_interval {
+                Some(interval) => {
+                    _ = tasks.spawn_local(watch(server, interval, policy.clone(), clock))
+                }
+                None => server.health.expect_no_check(),
+            }
+        }
     }
+    tasks
 }
 
-async fn watch(server: Weak<Server>, interval: Duration, patience: Duration, clock: Clock) {
+async fn watch(server: Arc<Server>, interval: Duration, policy: Policy, clock: Clock) {
+    // A server that expects a PROXY header would log each check without one.
+    let greeting = policy.send_proxy.map(|it| it.encode(None, None, None)).unwrap_or_default();
     let mut ticks = ticks(interval);
     loop {
         ticks.tick().await;
-        let Some(server) = server.upgrade() else { return };
-        match check(&server.addresses(), patience).await {
+        match check(&server.addresses(), policy.connect_timeout, &greeting).await {
             Ok(()) => server.health.record_success(),
             Err(errno) => server.health.record_failed_check(clock.now(), errno),
         }
@@ -39,22 +44,24 @@ async fn watch(server: Weak<Server>, interval: Duration, patience: Duration, clo
 }
 
 /// One address that answers is enough, as it is for a client.
-async fn check(addresses: &[Location], patience: Duration) -> Result<(), Errno> {
+async fn check(addresses: &[Location], patience: Duration, greeting: &[u8]) -> Result<(), Errno> {
     let mut first_failure = None;
     for address in addresses {
-        let failure = match timeout(patience / addresses.len() as u32, connect(address)).await {
-            Ok(Ok(())) => return Ok(()),
-            Ok(Err(error)) => Errno::from_io_error(&error).unwrap_or(Errno::IO),
-            Err(_) => Errno::TIMEDOUT,
-        };
+        let failure =
+            match timeout(patience / addresses.len() as u32, connect(address, greeting)).await {
+                Ok(Ok(())) => return Ok(()),
+                Ok(Err(error)) => Errno::from_io_error(&error).unwrap_or(Errno::IO),
+                Err(_) => Errno::TIMEDOUT,
+            };
         first_failure.get_or_insert(failure);
     }
     Err(first_failure.expect("a server has an address"))
 }
 
-async fn connect(address: &Location) -> io::Result<()> {
-    match address {
-        Location::Tcp(address) => TcpStream::connect(address).await.map(drop),
-        Location::Unix(path) => UnixStream::connect(path).await.map(drop),
-    }
+async fn connect(address: &Location, greeting: &[u8]) -> io::Result<()> {
+    let mut stream: Box<dyn AsyncWrite + Unpin> = match address {
+        Location::Tcp(address) => Box::new(TcpStream::connect(address).await?),
+        Location::Unix(path) => Box::new(UnixStream::connect(path).await?),
+    };
+    stream.write_all(greeting).await
 }

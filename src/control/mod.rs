@@ -4,6 +4,7 @@ mod health_checks;
 mod http;
 mod names;
 mod recovery_file;
+mod reloads;
 mod runtime;
 mod saver;
 mod signals;
@@ -16,21 +17,23 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use arc_swap::ArcSwap;
 use sd_notify::NotifyState;
-use tokio::sync::oneshot;
+use tokio::sync::{Notify, oneshot};
 use tokio::task::spawn_local;
 use tokio::time::{Interval, MissedTickBehavior};
 use tracing::{info, warn};
 
 pub use self::names::follow_name;
 pub use self::recovery_file::{OpenError, RecoveryFile};
+pub use self::reloads::Reload;
 pub use self::runtime::{Disk, Runtime};
 use self::saver::Saver;
 use self::signals::Request;
 pub use self::signals::Signals;
 pub use self::warnings::Warnings;
 use crate::output::{self, Outlet};
-use crate::relay::Upstream;
+use crate::relay::routing::Routing;
 use crate::stats::prometheus::Scrape;
 use crate::stats::{self, Aggregator, Runs, Snapshot};
 use crate::time::Clock;
@@ -41,7 +44,7 @@ const DRAIN_GRACE: Duration = Duration::from_secs(1);
 #[derive(Debug)]
 pub struct Control {
     pub aggregator: Aggregator,
-    pub upstreams: Vec<Arc<Upstream>>,
+    pub routing: Arc<ArcSwap<Routing>>,
     pub clock: Clock,
     pub warnings: Warnings,
     /// Non-blocking.
@@ -56,17 +59,22 @@ pub struct Control {
 impl Control {
     /// Runs on a [`Runtime`] until a signal asks it to stop. Only then does it poll `drain_workers`,
     /// and it goes on serving until that is done.
-    pub async fn run(mut self, drain_workers: impl Future<Output = ()>) -> io::Result<()> {
-        self.upstreams.iter().for_each(|upstream| health_checks::start(upstream, self.clock));
+    pub async fn run(
+        mut self,
+        reload: Reload,
+        drain_workers: impl Future<Output = ()>,
+    ) -> io::Result<()> {
         let stats = Stats {
             aggregator: Rc::new(RefCell::new(self.aggregator)),
-            upstreams: self.upstreams.into(),
+            routing: self.routing,
             is_draining: Rc::default(),
             started_at: SystemTime::now(),
             clock: self.clock,
         };
         let listener = tokio::net::TcpListener::from_std(self.http_listener)?;
         spawn_local(http::serve(listener, stats.clone(), self.http_connections_max));
+        let reloads = Rc::new(Notify::new());
+        spawn_local(reloads::serve(reload, Rc::clone(&reloads), stats.clone()));
         let (stop_aggregating, stop) = oneshot::channel();
         let aggregator = spawn_local(aggregate(stats.clone(), self.warnings, stop));
         let (stop_saving, stop) = oneshot::channel();
@@ -74,7 +82,7 @@ impl Control {
         let saver = saver.map(spawn_local);
 
         supervisor::tell(NotifyState::Ready);
-        answer_until_stop(&mut self.signals, &stats, &self.stdout).await;
+        answer_until_stop(&mut self.signals, &stats, &self.stdout, &reloads).await;
         supervisor::tell(NotifyState::Stopping);
         stats.is_draining.set(true);
         info!("stopping: waiting up to {:?} for the replies that are owed", self.drain_timeout);
@@ -84,7 +92,7 @@ impl Control {
                 warn!("a worker did not stop in time");
             }
             // This one never ends: no second `Stop` is passed on.
-            () = answer_until_stop(&mut self.signals, &stats, &self.stdout) => {}
+            () = answer_until_stop(&mut self.signals, &stats, &self.stdout, &reloads) => {}
         }
         drop((stop_aggregating, stop_saving));
         for task in saver.into_iter().chain([aggregator]) {
@@ -99,7 +107,7 @@ impl Control {
 #[derive(Clone)]
 struct Stats {
     aggregator: Rc<RefCell<Aggregator>>,
-    upstreams: Rc<[Arc<Upstream>]>,
+    routing: Arc<ArcSwap<Routing>>,
     is_draining: Rc<Cell<bool>>,
     started_at: SystemTime,
     clock: Clock,
@@ -115,8 +123,10 @@ impl Stats {
 
     fn snapshot(&self, runs: Runs) -> Snapshot {
         let now = self.clock.now();
-        let mut snapshot = self.aggregator.borrow_mut().snapshot_of(runs, now);
-        snapshot.servers.extend(self.upstreams.iter().flat_map(|upstream| upstream.reports(now)));
+        let (mut snapshot, routing) =
+            (self.aggregator.borrow_mut().snapshot_of(runs, now), self.routing.load());
+        snapshot.servers.extend(routing.upstreams.iter().flat_map(|it| it.reports(now)));
+        snapshot.routes.extend(routing.route_reports());
         snapshot.log_lines_dropped = output::dropped_lines();
         snapshot
     }
@@ -131,8 +141,10 @@ impl Stats {
         Scrape { stats: self.snapshot(Runs::This), latency, started_at, is_draining }
     }
 
+    /// A proxy with no upstream needs none.
     fn has_usable_server(&self) -> bool {
-        self.upstreams.iter().any(|upstream| upstream.has_usable_server(self.clock.now()))
+        let upstreams = &self.routing.load().upstreams;
+        upstreams.is_empty() || upstreams.iter().any(|it| it.has_usable_server(self.clock.now()))
     }
 
     fn has_stalled_worker(&self) -> bool {
@@ -145,18 +157,23 @@ async fn aggregate(stats: Stats, mut warnings: Warnings, mut stop: oneshot::Rece
     loop {
         tokio::select! {
             _ = ticks.tick() => {}
-            _ = &mut stop => return warnings.tell_the_rest(stats.clock.now()),
+            _ = &mut stop => return warnings.tell_the_rest(stats.clock.now(), &stats.routing.load()),
         }
         let now = stats.clock.now();
-        warnings.check(now, stats.collected().has_stalled_worker(now));
+        warnings.check(now, &stats.routing.load(), stats.collected().has_stalled_worker(now));
     }
 }
 
-async fn answer_until_stop(signals: &mut Signals, stats: &Stats, stdout: &Outlet) {
+async fn answer_until_stop(
+    signals: &mut Signals,
+    stats: &Stats,
+    stdout: &Outlet,
+    reloads: &Notify,
+) {
     loop {
         match signals.next().await {
             Request::PrintStats => stdout.print(stats.json_line()),
-            Request::Reload => info!("SIGHUP: there is nothing to reload"),
+            Request::Reload => reloads.notify_one(),
             Request::Stop => return,
         }
     }

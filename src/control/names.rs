@@ -53,7 +53,7 @@ mod tests {
 
     #[test]
     fn a_name_is_followed_and_keeps_its_addresses_while_a_lookup_fails_or_stalls() {
-        let server = Arc::new(Server::new("name:1".into(), at(&[1]), 1));
+        let server = Arc::new(Server::new("name:1".into(), None, at(&[1]), 1));
         let (ask, asked) = mpsc::channel();
         let (answer, answers) = mpsc::channel();
         let look_up = move || {

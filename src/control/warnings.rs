@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use tracing::{info, warn};
 
-use crate::relay::{Server, Upstream};
+use crate::relay::routing::Routing;
+use crate::relay::{Admission, Server, Upstream};
 use crate::stats::{CloseReason, Count, Totals, WorkerCounters};
 use crate::time::Moment;
 
@@ -15,10 +16,8 @@ const INTERVAL: Duration = Duration::from_secs(10);
 #[derive(Debug)]
 pub struct Warnings {
     workers: Vec<Arc<WorkerCounters>>,
-    /// The names of all the servers.
-    server: String,
     watched: Vec<Watched>,
-    connections_max: usize,
+    admission: Arc<Admission>,
     failed_connects: Throttle,
     unserved_requests: Throttle,
     order_violations: Throttle,
@@ -28,11 +27,7 @@ pub struct Warnings {
 }
 
 impl Warnings {
-    pub fn new(
-        workers: Vec<Arc<WorkerCounters>>,
-        upstream: &Upstream,
-        connections_max: usize,
-    ) -> Self {
+    pub fn new(workers: Vec<Arc<WorkerCounters>>, admission: Arc<Admission>) -> Self {
         let throttle = || Throttle { told: vec![0; workers.len()], quiet_until: Moment::START };
         Self {
             failed_connects: throttle(),
@@ -41,15 +36,15 @@ impl Warnings {
             refusals: throttle(),
             failed_accepts: throttle(),
             workers,
-            server: upstream.server_names(),
-            watched: Watched::of(upstream),
-            connections_max,
+            watched: Vec::new(),
+            admission,
             has_told_of_stall: false,
         }
     }
 
-    pub(super) fn check(&mut self, now: Moment, has_stalled_worker: bool) {
-        self.tell_counts(now);
+    pub(super) fn check(&mut self, now: Moment, routing: &Routing, has_stalled_worker: bool) {
+        self.tell_counts(now, routing);
+        self.follow(routing);
         self.watched.iter_mut().for_each(|server| server.tell_change(now));
         if has_stalled_worker && !self.has_told_of_stall {
             warn!("a worker has stopped making progress");
@@ -58,25 +53,61 @@ impl Warnings {
     }
 
     /// On exit, the sums that are not yet due.
-    pub(super) fn tell_the_rest(mut self, now: Moment) {
-        self.tell_counts(now + INTERVAL);
+    pub(super) fn tell_the_rest(mut self, now: Moment, routing: &Routing) {
+        self.tell_counts(now + INTERVAL, routing);
     }
 
-    fn tell_counts(&mut self, now: Moment) {
+    /// Watches the servers that a reload has added, and forgets those that it has removed.
+    fn follow(&mut self, routing: &Routing) {
+        let servers =
+            || routing.upstreams.iter().flat_map(|upstream| Watched::servers_of(upstream));
+        if servers().map(Arc::as_ptr).ne(self.watched.iter().map(|it| Arc::as_ptr(&it.server))) {
+            let watch = |server: &Arc<Server>| {
+                let kept = self.watched.iter().find(|it| Arc::ptr_eq(&it.server, server)).cloned();
+                kept.unwrap_or(Watched {
+                    server: Arc::clone(server),
+                    is_told_out: false,
+                    quiet_until: Moment::START,
+                })
+            };
+            self.watched = servers().map(watch).collect();
+        }
+    }
+
+    /// The servers that are out and the first one's cause. If none is, this host was short of something.
+    fn connect_failure(&self, routing: &Routing, worker: usize) -> String {
+        let servers = routing.upstreams.iter().flat_map(|upstream| &upstream.servers);
+        let out: Vec<_> = servers.filter(|server| !server.health.is_up()).collect();
+        let names: Vec<_> = out.iter().map(|server| server.name.as_str()).collect();
+        match out.first() {
+            Some(first) => {
+                format!("the server {}: {}", names.join(", "), first.health.last_error())
+            }
+            None => format!("a server: {}", self.workers[worker].last_connect_error()),
+        }
+    }
+
+    fn tell_counts(&mut self, now: Moment, routing: &Routing) {
         let totals: Vec<_> = self.workers.iter().map(|worker| worker.totals()).collect();
 
         let failed_connects = totals.iter().map(|Totals { closed, .. }| {
             closed[CloseReason::ConnectFailed] + closed[CloseReason::ConnectTimeout]
         });
         if let Some(News { count, worker }) = self.failed_connects.news(now, failed_connects) {
-            let (server, error) = (&self.server, self.workers[worker].last_connect_error());
-            warn!(clients_closed = count, "cannot connect to the server {server}: {error}");
+            warn!(
+                clients_closed = count,
+                "cannot connect to {}",
+                self.connect_failure(routing, worker)
+            );
         }
 
         let unserved = totals.iter().map(|totals| totals.counts[Count::RequestsWithoutServer]);
         if let Some(News { count, worker }) = self.unserved_requests.news(now, unserved) {
-            let (server, error) = (&self.server, self.workers[worker].last_connect_error());
-            warn!(requests_refused = count, "cannot connect to the server {server}: {error}");
+            warn!(
+                requests_refused = count,
+                "cannot connect to {}",
+                self.connect_failure(routing, worker)
+            );
         }
 
         let violations = totals.iter().map(|totals| totals.counts[Count::OrderViolations]);
@@ -89,7 +120,11 @@ impl Warnings {
 
         let refusals = totals.iter().map(|totals| totals.closed[CloseReason::ConnectionLimit]);
         if let Some(News { count, .. }) = self.refusals.news(now, refusals) {
-            warn!(clients_refused = count, "at the limit of {} connections", self.connections_max);
+            warn!(
+                clients_refused = count,
+                "at the limit of {} connections",
+                self.admission.limit()
+            );
         }
 
         let failed_accepts = totals.iter().map(|totals| totals.counts[Count::AcceptFailures]);
@@ -104,7 +139,7 @@ impl Warnings {
 }
 
 /// A server whose going out and coming back are told.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Watched {
     server: Arc<Server>,
     is_told_out: bool,
@@ -113,12 +148,9 @@ struct Watched {
 
 impl Watched {
     /// A lone server that nothing checks is never passed over, so its failed connects say it all.
-    fn of(upstream: &Upstream) -> Vec<Self> {
+    fn servers_of(upstream: &Upstream) -> &[Arc<Server>] {
         let is_worth_it = upstream.servers.len() > 1 || upstream.policy.health_interval.is_some();
-        let servers = upstream.servers.iter().filter(|_| is_worth_it).cloned();
-        servers
-            .map(|server| Self { server, is_told_out: false, quiet_until: Moment::START })
-            .collect()
+        if is_worth_it { &upstream.servers } else { &[] }
     }
 
     fn tell_change(&mut self, now: Moment) {

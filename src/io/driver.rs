@@ -1,7 +1,7 @@
 //! What the relay knows of the network: commands go in, and events come out.
 
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 pub use rustix::io::Errno;
@@ -85,6 +85,17 @@ pub enum SocketEvent {
     SendFailed,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Addresses {
+    Tcp {
+        peer: SocketAddr,
+        local: SocketAddr,
+    },
+    Unix,
+    /// The peer has reset the connection.
+    Gone,
+}
+
 /// When a send lends its buffer to the network card, instead of having the kernel copy it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ZeroCopy {
@@ -112,7 +123,7 @@ pub trait Driver: BufferPool {
     /// Whether some of what has happened is told only after another turn.
     fn is_behind(&mut self) -> bool;
 
-    /// Closes the port, and returns the clients that were queued on it, as if each were
+    /// Closes the ports, and returns the clients that were queued on them, as if each were
     /// [`Event::Accepted`]. Those events themselves may still come while the driver is behind.
     fn stop_accepting(&mut self) -> Vec<SocketId>;
 
@@ -140,8 +151,11 @@ pub trait Driver: BufferPool {
     /// stream that was cut for a whole one.
     fn close(&mut self, socket: SocketId);
 
-    /// `None` for a Unix socket, or one that is already gone.
-    fn peer_ip(&self, socket: SocketId) -> Option<IpAddr>;
+    /// Which of the driver's listeners accepted it.
+    fn listener_of(&self, client: SocketId) -> usize;
+
+    /// It costs two system calls.
+    fn addresses(&self, socket: SocketId) -> Addresses;
 
     /// How many bytes have reached this host and are yet to be received.
     fn unread(&self, socket: SocketId) -> usize;

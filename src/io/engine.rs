@@ -9,6 +9,9 @@ use super::epoll::Epoll;
 use super::uring::{Footprint, Uring};
 use super::{Driver, Errno, Waker, ZeroCopy};
 
+/// A driver looks at each of them in every turn.
+pub const LISTENERS_MAX: usize = 1024;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Engine {
     IoUring,
@@ -36,8 +39,9 @@ pub trait DriverJob {
 
 /// A driver for real sockets. Make it on the thread that will use it.
 pub trait KernelDriver: Driver + Sized + 'static {
+    /// It takes at most [`LISTENERS_MAX`].
     fn new(
-        listener: Option<Socket>,
+        listeners: Vec<Socket>,
         waker: Arc<Waker>,
         options: DriverOptions,
     ) -> Result<Self, SetupError>;

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use slab::Slab;
 
-use super::{BufferPool, Chunk, Driver, Event, Location, Owner, SocketId};
+use super::{Addresses, BufferPool, Chunk, Driver, Event, Location, Owner, SocketId};
 
 #[derive(Debug, Default)]
 pub struct FakePool(Slab<Vec<u8>>);
@@ -48,6 +48,7 @@ pub struct FakeDriver {
 pub struct FakeSocket {
     pub owner: Owner,
     pub dialled: Option<SocketAddr>,
+    pub listener: usize,
     pub peer_ip: Option<IpAddr>,
     pub is_read: bool,
     pub is_shut_down: bool,
@@ -142,8 +143,14 @@ impl Driver for FakeDriver {
         self.open(socket).is_closed = true;
     }
 
-    fn peer_ip(&self, socket: SocketId) -> Option<IpAddr> {
-        self.sockets[socket.index()].peer_ip
+    fn listener_of(&self, client: SocketId) -> usize {
+        self.sockets[client.index()].listener
+    }
+
+    fn addresses(&self, socket: SocketId) -> Addresses {
+        let local = ([192, 0, 2, 200], 8002).into();
+        let peer = self.sockets[socket.index()].peer_ip.map(|ip| (ip, 40000).into());
+        peer.map_or(Addresses::Unix, |peer| Addresses::Tcp { peer, local })
     }
 
     fn unread(&self, socket: SocketId) -> usize {

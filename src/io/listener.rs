@@ -38,3 +38,8 @@ pub fn stop(listener: &Socket) -> Vec<Socket> {
     }
     queued
 }
+
+/// Each client of each listener, with that listener's index.
+pub fn numbered(queued: Vec<Vec<Socket>>) -> impl Iterator<Item = (u16, Socket)> {
+    (0..).zip(queued).flat_map(|(index, clients)| clients.into_iter().map(move |it| (index, it)))
+}

@@ -18,9 +18,12 @@ mod tests;
 mod uring;
 mod waker;
 
-pub use driver::{BufferPool, Chunk, Driver, Errno, Event, Owner, SocketEvent, SocketId, ZeroCopy};
+pub use driver::{
+    Addresses, BufferPool, Chunk, Driver, Errno, Event, Owner, SocketEvent, SocketId, ZeroCopy,
+};
 pub use engine::{
-    DriverJob, DriverOptions, Engine, EngineChoice, Fallback, KernelDriver, SetupError,
+    DriverJob, DriverOptions, Engine, EngineChoice, Fallback, KernelDriver, LISTENERS_MAX,
+    SetupError,
 };
 pub use location::Location;
 pub use uring::Footprint;

@@ -9,7 +9,7 @@ use std::time::Duration;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use socket2::{Domain, SockAddr, Socket, TcpKeepalive, Type};
 
-use super::Errno;
+use super::{Addresses, Errno};
 
 /// With these flags a send to a full socket ends at once, instead of holding its buffers.
 pub(super) const SEND_OR_GIVE_UP: i32 = libc::MSG_NOSIGNAL | libc::MSG_DONTWAIT;
@@ -100,17 +100,21 @@ pub(super) fn errno_of(error: io::Error) -> Errno {
     Errno::from_io_error(&error).unwrap_or(Errno::IO)
 }
 
-pub(super) fn peer_ip(socket: &Socket) -> Option<IpAddr> {
-    ip_of(socket.peer_addr())
+/// An IPv4 peer of a dual-stack socket has its IPv4 address.
+pub(super) fn addresses(socket: &Socket) -> Addresses {
+    let (Ok(peer), Ok(local)) = (socket.peer_addr(), socket.local_addr()) else {
+        return Addresses::Gone;
+    };
+    let canonical =
+        |it: SockAddr| it.as_socket().map(|it| (it.ip().to_canonical(), it.port()).into());
+    match canonical(peer).zip(canonical(local)) {
+        Some((peer, local)) => Addresses::Tcp { peer, local },
+        None => Addresses::Unix,
+    }
 }
 
 pub(super) fn is_peer_on_another_host(socket: &Socket) -> bool {
-    peer_ip(socket)
-        .is_some_and(|peer| !peer.is_loopback() && Some(peer) != ip_of(socket.local_addr()))
-}
-
-fn ip_of(address: io::Result<SockAddr>) -> Option<IpAddr> {
-    Some(address.ok()?.as_socket()?.ip().to_canonical())
+    matches!(addresses(socket), Addresses::Tcp { peer, local } if !peer.ip().is_loopback() && peer.ip() != local.ip())
 }
 
 /// Leaves the error in place, unlike `SO_ERROR`, so that a receive still reports it.

@@ -1,12 +1,9 @@
 //! What the relay knows of layers.
 
-use std::fmt;
 use std::sync::Arc;
 
-use enum_map::Enum;
-use serde::Serialize;
-
 use crate::io::{Driver, Owner, SocketId};
+pub use crate::stats::HandshakeFailure as Failure;
 use crate::tls;
 
 /// A driver whose sockets can speak through TLS or WebSocket.
@@ -63,40 +60,6 @@ pub struct WebSocketSettings {
     pub origins: Vec<String>,
     /// For a client's message, and for a line to it with its LF.
     pub message_bytes_max: usize,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Enum, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Failure {
-    PeerLeft,
-    BadCertificate,
-    NoCertificate,
-    CertificateRefused,
-    UnknownName,
-    Incompatible,
-    ProtocolError,
-    BadRequest,
-    WrongPath,
-    BadOrigin,
-    TooLarge,
-}
-
-impl fmt::Display for Failure {
-    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        formatter.write_str(match self {
-            Self::PeerLeft => "the peer left during the handshake",
-            Self::BadCertificate => "the peer's certificate is not trusted, or has expired",
-            Self::NoCertificate => "the peer showed no certificate",
-            Self::CertificateRefused => "the peer refused our certificate, or the lack of one",
-            Self::UnknownName => "the server has no certificate for that name",
-            Self::Incompatible => "no TLS version, cipher suite or ALPN value in common",
-            Self::ProtocolError => "the peer broke the protocol",
-            Self::BadRequest => "the request is not a WebSocket handshake",
-            Self::WrongPath => "the WebSocket request is for another path",
-            Self::BadOrigin => "the WebSocket request's origin is not allowed",
-            Self::TooLarge => "a WebSocket request or message is too large",
-        })
-    }
 }
 
 impl From<tls::Fault> for Failure {

@@ -22,7 +22,9 @@ use self::buffers::{Lent, Spares};
 use self::codec::Codec;
 pub use self::interface::{Failure, Layer, Layering, StreamEnd, WebSocketSettings};
 use self::stack::Stack;
-use crate::io::{BufferPool, Chunk, Driver, Event, Location, Owner, SocketEvent, SocketId};
+use crate::io::{
+    Addresses, BufferPool, Chunk, Driver, Event, Location, Owner, SocketEvent, SocketId,
+};
 use crate::tls;
 
 /// The caller's owners have to be below this.
@@ -95,14 +97,6 @@ impl<D: Driver> Layers<D> {
             lent: Lent::default(),
             spares: Spares::default(),
         }
-    }
-
-    pub fn inner(&self) -> &D {
-        &self.driver
-    }
-
-    pub fn inner_mut(&mut self) -> &mut D {
-        &mut self.driver
     }
 
     /// Whether a socket that was closed needs one more turn, to send its close_notify or the like.
@@ -335,8 +329,12 @@ impl<D: Driver> Driver for Layers<D> {
         self.driver.close(socket);
     }
 
-    fn peer_ip(&self, socket: SocketId) -> Option<IpAddr> {
-        self.driver.peer_ip(socket)
+    fn listener_of(&self, client: SocketId) -> usize {
+        self.driver.listener_of(client)
+    }
+
+    fn addresses(&self, socket: SocketId) -> Addresses {
+        self.driver.addresses(socket)
     }
 
     fn unread(&self, socket: SocketId) -> usize {
@@ -384,5 +382,22 @@ impl<D: Driver> Layering for Layers<D> {
 
     fn failure(&self, socket: SocketId) -> Option<Failure> {
         self.stacks.get(socket.index())?.failure
+    }
+}
+
+/// Tests look into the driver underneath.
+#[cfg(test)]
+impl<D> std::ops::Deref for Layers<D> {
+    type Target = D;
+
+    fn deref(&self) -> &D {
+        &self.driver
+    }
+}
+
+#[cfg(test)]
+impl<D> std::ops::DerefMut for Layers<D> {
+    fn deref_mut(&mut self) -> &mut D {
+        &mut self.driver
     }
 }

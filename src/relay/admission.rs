@@ -3,24 +3,36 @@
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
-/// The one thing that workers share and write, twice per connection. The kernel spreads clients by
+/// All workers write it, twice per connection. The kernel spreads clients by
 /// a hash, so with a share of the limit for each, one would refuse clients while others had room.
 #[derive(Debug)]
 #[repr(align(128))]
 pub struct Admission {
-    places_left: AtomicUsize,
+    open: AtomicUsize,
+    connections_max: AtomicUsize,
 }
 
 impl Admission {
     pub fn new(connections_max: usize) -> Self {
-        Self { places_left: AtomicUsize::new(connections_max) }
+        Self { open: 0.into(), connections_max: connections_max.into() }
+    }
+
+    pub fn limit(&self) -> usize {
+        self.connections_max.load(Relaxed)
+    }
+
+    /// Connections beyond a lower limit stay.
+    pub fn set_limit(&self, connections_max: usize) {
+        self.connections_max.store(connections_max, Relaxed);
     }
 
     pub(super) fn try_enter(&self) -> bool {
-        self.places_left.fetch_update(Relaxed, Relaxed, |places| places.checked_sub(1)).is_ok()
+        self.open
+            .fetch_update(Relaxed, Relaxed, |open| (open < self.limit()).then_some(open + 1))
+            .is_ok()
     }
 
     pub(super) fn leave(&self) {
-        self.places_left.fetch_add(1, Relaxed);
+        self.open.fetch_sub(1, Relaxed);
     }
 }

@@ -6,9 +6,12 @@ use std::sync::Arc;
 
 use super::connection::{Context, Next, Phase, Side};
 use super::dial::{Dial, Dialled};
+use super::end::End;
+use super::exchange::Exchange;
 use super::relaying::Relaying;
 use super::upstream::{Lease, Search, Upstream};
-use crate::io::{Driver, Errno, SocketEvent, SocketId};
+use crate::io::{Errno, SocketEvent, SocketId};
+use crate::layers::Layering;
 use crate::stats::CloseReason;
 use crate::time::Moment;
 
@@ -17,6 +20,8 @@ pub struct Connecting {
     client: SocketId,
     upstream: Arc<Upstream>,
     search: Search,
+    /// A PROXY header for the server, or nothing.
+    preamble: Box<[u8]>,
     candidate: Candidate,
 }
 
@@ -30,21 +35,23 @@ struct Candidate {
 
 impl Connecting {
     pub fn start(
-        cx: &mut Context<impl Driver>,
+        cx: &mut Context<impl Layering>,
         client: SocketId,
         upstream: Arc<Upstream>,
         mut search: Search,
+        preamble: Box<[u8]>,
     ) -> Self {
-        let candidate = Candidate::next(cx, &upstream, &mut search).expect("nothing has failed");
-        Self { client, upstream, search, candidate }
+        let candidate =
+            Candidate::next(cx, &upstream, &mut search, &preamble).expect("nothing has failed");
+        Self { client, upstream, search, preamble, candidate }
     }
 
-    pub fn handle_event(&mut self, cx: &mut Context<impl Driver>, event: SocketEvent) -> Next {
+    pub fn handle_event(&mut self, cx: &mut Context<impl Layering>, event: SocketEvent) -> Next {
         let dialled = self.candidate.dial.handle_event(cx.driver, cx.now, event);
         dialled.map_or(Next::Stay, |dialled| self.conclude(cx, dialled))
     }
 
-    pub fn handle_time(&mut self, cx: &mut Context<impl Driver>) -> Next {
+    pub fn handle_time(&mut self, cx: &mut Context<impl Layering>) -> Next {
         let dialled = self.candidate.dial.handle_time(cx.driver, cx.now);
         dialled.map_or(Next::Stay, |dialled| self.conclude(cx, dialled))
     }
@@ -53,25 +60,30 @@ impl Connecting {
         self.candidate.dial.deadline()
     }
 
-    pub fn close(&self, cx: &mut Context<impl Driver>, reason: CloseReason) -> Next {
+    pub fn close(&self, cx: &mut Context<impl Layering>, reason: CloseReason) -> Next {
         self.candidate.dial.abandon(cx.driver);
         cx.driver.close(self.client);
         Next::Closed(reason)
     }
 
-    fn conclude(&mut self, cx: &mut Context<impl Driver>, dialled: Dialled) -> Next {
+    fn conclude(&mut self, cx: &mut Context<impl Layering>, dialled: Dialled) -> Next {
         match dialled {
             Ok(server) => {
-                let lease = self.candidate.lease.clone();
-                Next::Enter(Phase::Relaying(Relaying::start(cx, self.client, server, lease)))
+                let exchange =
+                    Exchange::new(self.candidate.lease.clone(), self.upstream.policy.payload);
+                let server =
+                    End { backlog: self.candidate.dial.backlog(), ..End::open(cx.driver, server) };
+                Next::Enter(Phase::Relaying(Relaying::start(cx, self.client, server, exchange)))
             }
             Err(failure) => self.try_next_server(cx, failure),
         }
     }
 
-    fn try_next_server(&mut self, cx: &mut Context<impl Driver>, failure: Errno) -> Next {
+    fn try_next_server(&mut self, cx: &mut Context<impl Layering>, failure: Errno) -> Next {
         self.search.rule_out(self.candidate.server);
-        if let Some(candidate) = Candidate::next(cx, &self.upstream, &mut self.search) {
+        if let Some(candidate) =
+            Candidate::next(cx, &self.upstream, &mut self.search, &self.preamble)
+        {
             self.candidate = candidate;
             return Next::Stay;
         }
@@ -86,14 +98,21 @@ impl Connecting {
 
 impl Candidate {
     fn next(
-        cx: &mut Context<impl Driver>,
+        cx: &mut Context<impl Layering>,
         upstream: &Upstream,
         search: &mut Search,
+        preamble: &[u8],
     ) -> Option<Self> {
         let index = search.next(upstream, cx.now)?;
-        let (server, timeout) = (&upstream.servers[index], upstream.policy.connect_timeout);
         let (worker, owner) = (cx.shared.worker, cx.owner(Side::Server));
-        let dial = Dial::start(cx.driver, cx.now, server, timeout, worker, owner);
-        Some(Self { server: index, lease: server.lease(worker), dial })
+        let dial = Dial::start(
+            cx.driver,
+            cx.now,
+            upstream.approach(index),
+            preamble.into(),
+            worker,
+            owner,
+        );
+        Some(Self { server: index, lease: upstream.servers[index].lease(worker), dial })
     }
 }

@@ -1,13 +1,13 @@
 //! The phases of a connection, and the terms that they share.
 //!
 //! ```text
-//! accepted ─► hand_over ─┬─► Connecting ─► Relaying ─┬─► Closing ─► closed
-//!                        └─► Pooled ─────────────────┘
+//! accepted ─► Matching ─┬─► Connecting ─► Relaying ─┬─► Closing ─► closed
+//!                       ├─► Pooled ─────────────────┤
+//!                       └─► Sink ───────────────────┘
 //! ```
 //!
-//! Any phase may also go straight to closed.
+//! Any phase may also go straight to closed. A listener that has nothing to match skips `Matching`.
 
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,11 +15,15 @@ use enum_map::Enum;
 
 use super::closing::Closing;
 use super::connecting::Connecting;
+use super::matching::Matching;
 use super::pool::Pooled;
 use super::relaying::Relaying;
-use super::upstream::{Balance, Search};
-use super::{Destination, Settings, Shared};
-use crate::io::{Driver, Owner, SocketEvent, SocketId};
+use super::routing::Caller;
+use super::sink::Sink;
+use super::upstream::{Balance, Policy, Search, Upstream};
+use super::{Settings, Shared};
+use crate::io::{Owner, SocketEvent, SocketId};
+use crate::layers::Layering;
 use crate::stats::{CloseReason, WorkerCounters};
 use crate::time::Moment;
 
@@ -69,14 +73,17 @@ impl<D> Context<'_, D> {
 
 #[derive(Debug)]
 pub enum Phase {
+    Matching(Box<Matching>),
     Connecting(Connecting),
     Relaying(Relaying),
     Pooled(Pooled),
+    Sink(Sink),
     Closing(Closing),
 }
 
 /// A phase that ends has closed every socket that it does not hand on.
 #[must_use]
+#[expect(clippy::large_enum_variant, reason = "a box would cost each phase an allocation")]
 pub enum Next {
     Stay,
     Enter(Phase),
@@ -84,44 +91,69 @@ pub enum Next {
 }
 
 impl Phase {
-    /// Gives an adopted client to the upstream with this index. `source` finds the client's address,
-    /// which may cost a system call.
-    pub fn hand_over<D: Driver>(
-        cx: &mut Context<D>,
+    /// The first phase of an adopted client, unless it is closed at once.
+    pub fn begin(cx: &mut Context<impl Layering>, client: SocketId) -> Next {
+        let (routing, listener) = (&cx.shared.settings.routing, cx.driver.listener_of(client));
+        let Some((route, upstream)) = routing.listeners[listener].straight_route() else {
+            return Matching::start(cx, client, listener);
+        };
+        routing.count_match(route);
+        let upstream = Arc::clone(&routing.upstreams[upstream]);
+        let Policy { balance, send_proxy, .. } = upstream.policy;
+        let needs_address = balance == Balance::SourceHash || send_proxy.is_some();
+        let caller = needs_address.then(|| Caller::at(cx.driver.addresses(client)));
+        Self::hand_over(cx, client, upstream, caller.as_ref())
+    }
+
+    /// Gives a paused client to an upstream. The `caller` may be left out if its policy has no use for it.
+    pub fn hand_over(
+        cx: &mut Context<impl Layering>,
         client: SocketId,
-        upstream: usize,
-        source: impl FnOnce(&D) -> Option<IpAddr>,
-    ) -> Self {
-        let Destination { upstream, pool } = &cx.shared.destinations[upstream];
-        let is_hashed = upstream.policy.balance == Balance::SourceHash;
-        let search = Search::new(if is_hashed { source(cx.driver) } else { None });
-        match *pool {
-            Some(pool) => Self::Pooled(Pooled::start(cx, client, pool, search)),
-            None => Self::Connecting(Connecting::start(cx, client, Arc::clone(upstream), search)),
+        upstream: Arc<Upstream>,
+        caller: Option<&Caller>,
+    ) -> Next {
+        let search = Search::new(caller.and_then(Caller::endpoints).map(|it| it.source.ip()));
+        let Some(policy) = upstream.policy.pool else {
+            let header = caller.zip(upstream.policy.send_proxy);
+            let header = header.map(|(caller, version)| caller.proxy_header_for_server(version));
+            let connecting =
+                Connecting::start(cx, client, upstream, search, header.unwrap_or_default().into());
+            return Next::Enter(Self::Connecting(connecting));
+        };
+        match cx.shared.pools.index_for(upstream, policy, &cx.shared.settings.routing.upstreams) {
+            Some(pool) => Next::Enter(Self::Pooled(Pooled::start(cx, client, pool, search))),
+            None => {
+                cx.driver.close(client);
+                Next::Closed(CloseReason::ConnectionLimit)
+            }
         }
     }
 
     #[inline]
     pub fn handle_event(
         &mut self,
-        cx: &mut Context<impl Driver>,
+        cx: &mut Context<impl Layering>,
         side: Side,
         event: SocketEvent,
     ) -> Next {
         match self {
+            Self::Matching(phase) => phase.handle_event(cx, event),
             Self::Connecting(phase) => phase.handle_event(cx, event),
             Self::Relaying(phase) => phase.handle_event(cx, side, event),
             Self::Pooled(phase) => phase.handle_event(cx, event),
+            Self::Sink(phase) => phase.handle_event(cx, event),
             Self::Closing(phase) => phase.handle_event(cx, event),
         }
     }
 
     /// It may come early. Once the deadline has passed, it moves it or ends the phase.
-    pub fn handle_time(&mut self, cx: &mut Context<impl Driver>) -> Next {
+    pub fn handle_time(&mut self, cx: &mut Context<impl Layering>) -> Next {
         match self {
+            Self::Matching(phase) => phase.handle_time(cx),
             Self::Connecting(phase) => phase.handle_time(cx),
             Self::Relaying(phase) => phase.handle_time(cx),
             Self::Pooled(phase) => phase.handle_time(cx),
+            Self::Sink(phase) => phase.handle_time(cx),
             Self::Closing(phase) => phase.handle_time(cx),
         }
     }
@@ -129,27 +161,35 @@ impl Phase {
     #[inline]
     pub fn deadline(&self, settings: &Settings) -> Option<Moment> {
         match self {
+            Self::Matching(phase) => Some(phase.deadline()),
             Self::Connecting(phase) => Some(phase.deadline()),
             Self::Relaying(phase) => phase.deadline(settings),
             Self::Pooled(phase) => phase.deadline(settings),
+            Self::Sink(phase) => phase.deadline(settings),
             Self::Closing(phase) => Some(phase.deadline()),
         }
     }
 
+    /// It comes again from time to time.
+    ///
     /// A client that is still connecting may have sent requests already. It is drained later.
-    pub fn drain(&mut self, cx: &mut Context<impl Driver>) -> Next {
+    pub fn drain(&mut self, cx: &mut Context<impl Layering>) -> Next {
         match self {
+            Self::Matching(phase) => phase.drain(cx),
             Self::Relaying(phase) => phase.drain(cx),
             Self::Pooled(phase) => phase.drain(cx),
+            Self::Sink(phase) => phase.drain(cx),
             Self::Connecting(_) | Self::Closing(_) => Next::Stay,
         }
     }
 
-    pub fn abort(&mut self, cx: &mut Context<impl Driver>, reason: CloseReason) -> Next {
+    pub fn abort(&mut self, cx: &mut Context<impl Layering>, reason: CloseReason) -> Next {
         match self {
+            Self::Matching(phase) => phase.close(cx, reason),
             Self::Connecting(phase) => phase.close(cx, reason),
             Self::Relaying(phase) => phase.close(cx, reason),
             Self::Pooled(phase) => phase.close(cx, reason),
+            Self::Sink(phase) => phase.close(cx, reason),
             Self::Closing(phase) => phase.close(cx, reason),
         }
     }

@@ -3,10 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::upstream::Server;
-use crate::io::{Driver, Errno, Location, Owner, SocketEvent, SocketId};
-use crate::stats::ServerCount;
+use super::upstream::{Approach, Server};
+use crate::io::{Errno, Location, Owner, SocketEvent, SocketId};
+use crate::layers::{Layer, Layering};
+use crate::stats::{HandshakeFailure, ServerCount};
 use crate::time::Moment;
+use crate::tls;
 
 /// A burst of clients can hold every descriptor for the turn that it takes to refuse them. It can also
 /// fill a Unix socket's queue, where TCP would try again by itself.
@@ -17,7 +19,7 @@ pub struct Dial {
     target: Target,
     attempt: Attempt,
     /// The first address is the likeliest, so its failure is the one to report.
-    first_failure: Option<Errno>,
+    first_failure: Option<(Errno, Option<HandshakeFailure>)>,
 }
 
 /// How a dial ended. After a failure its socket is closed.
@@ -26,6 +28,9 @@ pub type Dialled = Result<SocketId, Errno>;
 #[derive(Debug)]
 struct Target {
     server: Arc<Server>,
+    connector: Option<tls::Connector>,
+    /// A PROXY header, or nothing.
+    preamble: Box<[u8]>,
     /// As they were when the dial began.
     addresses: Arc<Vec<Location>>,
     worker: usize,
@@ -46,22 +51,22 @@ struct Attempt {
 
 impl Dial {
     pub fn start(
-        driver: &mut impl Driver,
+        driver: &mut impl Layering,
         now: Moment,
-        server: &Arc<Server>,
-        timeout: Duration,
+        Approach { server, timeout, connector }: Approach,
+        preamble: Box<[u8]>,
         worker: usize,
         owner: Owner,
     ) -> Self {
         let (addresses, give_up_at) = (server.addresses(), now + timeout);
         let (first, count) = (server.preferred_address(), addresses.len());
-        let target = Target { server: Arc::clone(server), addresses, worker, owner, give_up_at };
+        let target = Target { server, connector, preamble, addresses, worker, owner, give_up_at };
         Self { attempt: target.attempt(driver, now, first, count), target, first_failure: None }
     }
 
     pub fn handle_event(
         &mut self,
-        driver: &mut impl Driver,
+        driver: &mut impl Layering,
         now: Moment,
         event: SocketEvent,
     ) -> Option<Dialled> {
@@ -71,6 +76,9 @@ impl Dial {
                 server.prefer_address(self.attempt.address);
                 server.health.record_success();
                 server.counters(*worker).add(ServerCount::ConnectionsOpened, 1);
+                if self.backlog() > 0 {
+                    driver.write(self.attempt.socket, &self.target.preamble);
+                }
                 Some(Ok(self.attempt.socket))
             }
             SocketEvent::ConnectFailed(Errno::MFILE | Errno::NFILE | Errno::AGAIN)
@@ -85,7 +93,7 @@ impl Dial {
         }
     }
 
-    pub fn handle_time(&mut self, driver: &mut impl Driver, now: Moment) -> Option<Dialled> {
+    pub fn handle_time(&mut self, driver: &mut impl Layering, now: Moment) -> Option<Dialled> {
         if now < self.deadline() {
             None
         } else if self.attempt.is_put_off {
@@ -105,30 +113,39 @@ impl Dial {
         self.target.addresses[self.attempt.address].clone()
     }
 
-    pub fn abandon(&self, driver: &mut impl Driver) {
+    /// What waits to be sent once it has connected. With TLS, the preamble went ahead of the handshake.
+    pub fn backlog(&self) -> usize {
+        if self.target.server.tls_name.is_some() { 0 } else { self.target.preamble.len() }
+    }
+
+    pub fn abandon(&self, driver: &mut impl Layering) {
         driver.close(self.attempt.socket);
     }
 
     fn try_next_address(
         &mut self,
-        driver: &mut impl Driver,
+        driver: &mut impl Layering,
         now: Moment,
         failure: Errno,
     ) -> Option<Dialled> {
-        let failure = *self.first_failure.get_or_insert(failure);
+        let handshake = driver.failure(self.attempt.socket);
+        let (failure, handshake) = *self.first_failure.get_or_insert((failure, handshake));
         if self.attempt.addresses_left > 1 && now < self.target.give_up_at {
             self.dial_again(driver, now, 1);
             return None;
         }
-        self.abandon(driver);
         let Target { server, worker, .. } = &self.target;
-        server.health.record_failure(now, failure);
+        match handshake {
+            Some(handshake) => server.health.record_failed_handshake(now, handshake),
+            None => server.health.record_failure(now, failure),
+        }
+        self.abandon(driver);
         server.counters(*worker).add(ServerCount::ConnectFailures, 1);
         Some(Err(failure))
     }
 
     /// Replaces the attempt with one that is `skip` addresses further on.
-    fn dial_again(&mut self, driver: &mut impl Driver, now: Moment, skip: usize) {
+    fn dial_again(&mut self, driver: &mut impl Layering, now: Moment, skip: usize) {
         let Attempt { address, addresses_left, .. } = self.attempt;
         self.abandon(driver);
         self.attempt = self.target.attempt(driver, now, address + skip, addresses_left - skip);
@@ -139,14 +156,21 @@ impl Target {
     /// It gets an even share of the time left, so a silent address cannot hide the others.
     fn attempt(
         &self,
-        driver: &mut impl Driver,
+        driver: &mut impl Layering,
         now: Moment,
         address: usize,
         addresses_left: usize,
     ) -> Attempt {
         let address = address % self.addresses.len();
+        let socket = driver.connect(self.addresses[address].clone(), None, self.owner);
+        if let Some((name, connector)) = self.server.tls_name.as_ref().zip(self.connector.as_ref())
+        {
+            let (connector, name, preamble) =
+                (connector.clone(), name.clone(), self.preamble.to_vec());
+            driver.wrap(socket, self.owner, Layer::ConnectTls { connector, name, preamble });
+        }
         Attempt {
-            socket: driver.connect(self.addresses[address].clone(), None, self.owner),
+            socket,
             address,
             addresses_left,
             deadline: now + self.give_up_at.since(now) / addresses_left as u32,

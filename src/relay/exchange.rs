@@ -7,7 +7,7 @@ use memchr::memchr;
 use super::connection::Side;
 use super::pending::Pending;
 use super::tally::Tally;
-use super::upstream::Lease;
+use super::upstream::{Lease, Payload};
 use crate::stats::{Count, ServerCount, WorkerCounters};
 use crate::time::Moment;
 use crate::wire::{Kind, Line, Scanner};
@@ -15,6 +15,7 @@ use crate::wire::{Kind, Line, Scanner};
 #[derive(Debug)]
 pub struct Exchange {
     server: Lease,
+    payload: Payload,
     scanners: EnumMap<Side, Scanner>,
     ledger: Ledger,
     /// While draining: how many more bytes are taken from the client, to the end of a message.
@@ -31,8 +32,14 @@ struct Ledger {
 }
 
 impl Exchange {
-    pub fn new(server: Lease) -> Self {
-        Self { server, scanners: EnumMap::default(), ledger: Ledger::default(), intake_left: None }
+    pub fn new(server: Lease, payload: Payload) -> Self {
+        Self {
+            server,
+            payload,
+            scanners: EnumMap::default(),
+            ledger: Ledger::default(),
+            intake_left: None,
+        }
     }
 
     /// Counts `bytes`, and returns how many of them to pass on: all, except while draining.
@@ -76,8 +83,12 @@ impl Exchange {
 
     /// A client that keeps its pipeline full is always owed something. So a drain serves what has
     /// reached this host, `unread` included, and no later request.
+    ///
+    /// Of a protocol other than Foo it is never known what is owed, so that is left to end by itself.
     pub fn stop_intake_after(&mut self, unread: usize) {
-        self.intake_left = Some(unread);
+        if self.payload == Payload::Foo {
+            self.intake_left = Some(self.intake_left.map_or(unread, |left| left.min(unread)));
+        }
     }
 
     #[inline]
@@ -101,6 +112,9 @@ impl Exchange {
             Side::Server => Count::BytesFromServers,
         };
         counters.add(byte_count, bytes.len() as u64);
+        if self.payload == Payload::Tcp {
+            return;
+        }
         let mut tally = Tally::new(counters, &self.server, now);
         self.scanners[from].scan(bytes, |line| self.ledger.record(from, line, &mut tally));
     }

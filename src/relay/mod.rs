@@ -1,5 +1,5 @@
 //! What happens to a connection. Nothing here touches a socket, a clock or a thread: events and the
-//! time come in as arguments, and commands go out through a [`Driver`].
+//! time come in as arguments, and commands go out through a driver with [`Layering`].
 
 mod activity;
 mod admission;
@@ -9,11 +9,14 @@ mod connection;
 mod dial;
 mod end;
 mod exchange;
+mod matching;
 mod pending;
 mod pool;
 mod relaying;
+pub mod routing;
 #[cfg(test)]
 mod simulation;
+mod sink;
 mod tally;
 #[cfg(test)]
 mod tests;
@@ -28,16 +31,21 @@ use slab::Slab;
 pub use self::admission::Admission;
 use self::connection::{Context, Next, Phase, Side};
 pub use self::pool::LINKS_MAX;
-use self::pool::{LinkLabel, Pool};
-pub use self::upstream::{Balance, Policy, PoolPolicy, SERVERS_MAX, Server, Upstream};
-use crate::io::{Driver, Event, SocketEvent, SocketId};
+use self::pool::{LinkLabel, Pools};
+use self::routing::Routing;
+pub use self::upstream::{Balance, Payload, Policy, PoolPolicy, SERVERS_MAX, Server, Upstream};
+use crate::io::{Event, SocketEvent, SocketId};
+use crate::layers::Layering;
 use crate::stats::{CloseReason, Count, WorkerCounters};
 use crate::time::Moment;
 
+/// What a socket with TLS has yet to read is known only as a bound, so a drain asks again.
+const DRAIN_REVIEW_INTERVAL: Duration = Duration::from_millis(50);
+
 #[derive(Clone, Debug)]
 pub struct Settings {
-    /// Never empty.
-    pub upstreams: Vec<Arc<Upstream>>,
+    /// Only a new client looks here: a connection keeps what it was given.
+    pub routing: Arc<Routing>,
     pub idle_timeout: Option<Duration>,
     pub drain_timeout: Duration,
 }
@@ -60,17 +68,16 @@ struct Shared {
     counters: Arc<WorkerCounters>,
     /// This worker's index.
     worker: usize,
-    /// One for each upstream. Only the hand-over looks here: a connection keeps what it was given.
-    destinations: Vec<Destination>,
-    pools: Slab<Pool>,
-    drain_deadline: Option<Moment>,
+    /// For each listener, how many of its clients are being matched.
+    matching: Vec<usize>,
+    pools: Pools,
+    drain: Option<Drain>,
 }
 
-#[derive(Debug)]
-struct Destination {
-    upstream: Arc<Upstream>,
-    /// `None` if each client gets a connection of its own.
-    pool: Option<usize>,
+#[derive(Clone, Copy, Debug)]
+struct Drain {
+    deadline: Moment,
+    review_at: Moment,
 }
 
 #[derive(Debug)]
@@ -86,32 +93,27 @@ impl Relay {
         counters: Arc<WorkerCounters>,
         admission: Arc<Admission>,
     ) -> Self {
-        let mut pools = Slab::new();
-        let destinations = settings.upstreams.iter().map(|upstream| {
-            let pool = upstream.policy.pool.map(|policy| {
-                let (upstream, counters) = (Arc::clone(upstream), Arc::clone(&counters));
-                pools.insert(Pool::new(pools.vacant_key(), upstream, policy, worker, counters))
-            });
-            Destination { upstream: Arc::clone(upstream), pool }
-        });
-        let destinations = destinations.collect();
+        let matching = vec![0; settings.routing.listeners.len()];
+        let pools = Pools::new(worker, Arc::clone(&counters));
         Self {
-            shared: Shared {
-                settings,
-                counters,
-                worker,
-                destinations,
-                pools,
-                drain_deadline: None,
-            },
+            shared: Shared { settings, counters, worker, matching, pools, drain: None },
             admission,
             connections: Slab::new(),
             timers: BTreeSet::new(),
         }
     }
 
+    /// New clients go by `routing` from here on. It has as many listeners as the last one.
     #[inline]
-    pub fn handle_event(&mut self, driver: &mut impl Driver, now: Moment, event: Event) {
+    pub fn follow(&mut self, routing: &Arc<Routing>) {
+        if !Arc::ptr_eq(routing, &self.shared.settings.routing) {
+            self.shared.settings.routing = Arc::clone(routing);
+            self.shared.pools.retire_all_but(&routing.upstreams);
+        }
+    }
+
+    #[inline]
+    pub fn handle_event(&mut self, driver: &mut impl Layering, now: Moment, event: Event) {
         match event {
             Event::Socket(owner, event) => {
                 if let SocketEvent::Sent { zero_copy: true, .. } = event {
@@ -131,8 +133,8 @@ impl Relay {
     }
 
     /// Ends a turn. Call it after each one, however little time has passed.
-    pub fn handle_time(&mut self, driver: &mut impl Driver, now: Moment) {
-        self.shared.pools.iter_mut().for_each(|(_, pool)| pool.handle_time(driver, now));
+    pub fn handle_time(&mut self, driver: &mut impl Layering, now: Moment) {
+        self.shared.pools.handle_time(driver, now);
         while let Some(&(due, key)) = self.timers.first()
             && due <= now
         {
@@ -140,36 +142,27 @@ impl Relay {
             self.connections[key].timer = None;
             self.step(driver, now, key, Phase::handle_time);
         }
-        if self.shared.drain_deadline.is_some_and(|deadline| deadline <= now) {
-            for key in self.keys() {
-                self.step(driver, now, key, |phase, cx| phase.abort(cx, CloseReason::DrainTimeout));
-            }
-        }
-        while let Some(key) = self.shared.pools.iter_mut().find_map(|(_, pool)| pool.next_woken()) {
+        self.review_drain(driver, now);
+        while let Some(key) = self.shared.pools.next_woken() {
             self.step(driver, now, key, Phase::handle_time);
         }
         let is_drained = self.is_drained();
-        for (_, pool) in &mut self.shared.pools {
-            pool.end_turn();
-            if is_drained {
-                pool.close_links(driver);
-            }
-        }
+        self.shared.pools.end_turn(driver, is_drained);
     }
 
     /// When [`Self::handle_time`] next has something to do.
     pub fn next_deadline(&self) -> Option<Moment> {
         let timer = self.timers.first().map(|&(due, _)| due);
-        let pools = self.shared.pools.iter().filter_map(|(_, pool)| pool.deadline());
-        pools.chain(timer).chain(self.shared.drain_deadline).min()
+        let drain = self.shared.drain.map(|drain| drain.deadline.min(drain.review_at));
+        [timer, drain, self.shared.pools.deadline()].into_iter().flatten().min()
     }
 
     /// Stops accepting, and closes each connection once it is owed nothing. Call it after each
     /// turn: it begins once the driver has told all, since only then is it known what is owed.
-    pub fn drain(&mut self, driver: &mut impl Driver, now: Moment) {
-        if self.shared.drain_deadline.is_none() && !driver.is_behind() {
-            self.shared.drain_deadline = Some(now + self.shared.settings.drain_timeout);
-            let open = self.keys();
+    pub fn drain(&mut self, driver: &mut impl Layering, now: Moment) {
+        if self.shared.drain.is_none() && !driver.is_behind() {
+            let (deadline, open) = (now + self.shared.settings.drain_timeout, self.keys());
+            self.shared.drain = Some(Drain { deadline, review_at: now + DRAIN_REVIEW_INTERVAL });
             for client in driver.stop_accepting() {
                 self.handle_accepted(driver, now, client);
             }
@@ -180,10 +173,24 @@ impl Relay {
     }
 
     pub fn is_drained(&self) -> bool {
-        self.shared.drain_deadline.is_some() && self.connections.is_empty()
+        self.shared.drain.is_some() && self.connections.is_empty()
     }
 
-    fn handle_accepted(&mut self, driver: &mut impl Driver, now: Moment, client: SocketId) {
+    fn review_drain(&mut self, driver: &mut impl Layering, now: Moment) {
+        let Some(drain) = &mut self.shared.drain else { return };
+        if drain.deadline <= now {
+            for key in self.keys() {
+                self.step(driver, now, key, |phase, cx| phase.abort(cx, CloseReason::DrainTimeout));
+            }
+        } else if drain.review_at <= now {
+            drain.review_at = now + DRAIN_REVIEW_INTERVAL;
+            if !driver.is_behind() {
+                self.keys().into_iter().for_each(|key| self.step(driver, now, key, Phase::drain));
+            }
+        }
+    }
+
+    fn handle_accepted(&mut self, driver: &mut impl Layering, now: Moment, client: SocketId) {
         self.shared.counters.add(Count::Connections, 1);
         if !self.admission.try_enter() {
             self.shared.counters.record_close(CloseReason::ConnectionLimit);
@@ -193,17 +200,21 @@ impl Relay {
         let key = self.connections.vacant_key();
         let mut cx = Context { driver, shared: &mut self.shared, now, key };
         cx.driver.adopt(client, cx.owner(Side::Client));
-        let phase = Phase::hand_over(&mut cx, client, 0, |driver| driver.peer_ip(client));
+        let phase = match Phase::begin(&mut cx, client) {
+            Next::Enter(phase) => phase,
+            Next::Closed(reason) => return self.count_out(reason),
+            Next::Stay => unreachable!("it has no phase to stay in"),
+        };
         self.connections.insert(Connection { phase, timer: None });
         self.set_timer(key);
-        if self.shared.drain_deadline.is_some() {
+        if self.shared.drain.is_some() {
             self.step(driver, now, key, Phase::drain);
         }
     }
 
     /// Lets one connection act, and keeps the table and the timers in step with the outcome.
     #[inline]
-    fn step<D: Driver>(
+    fn step<D: Layering>(
         &mut self,
         driver: &mut D,
         now: Moment,
@@ -220,7 +231,7 @@ impl Relay {
                 Next::Enter(phase) => connection.phase = phase,
             }
             // A phase that begins during a drain has missed its start.
-            let is_draining = cx.shared.drain_deadline.is_some();
+            let is_draining = cx.shared.drain.is_some();
             next = if is_draining { connection.phase.drain(&mut cx) } else { Next::Stay };
         }
     }
@@ -242,6 +253,10 @@ impl Relay {
         if let Some(timer) = self.connections.remove(key).timer {
             self.timers.remove(&(timer, key));
         }
+        self.count_out(reason);
+    }
+
+    fn count_out(&self, reason: CloseReason) {
         self.admission.leave();
         self.shared.counters.record_close(reason);
     }

@@ -10,7 +10,6 @@ use super::closing::Closing;
 use super::connection::{Context, LINGER, Next, Phase, Side};
 use super::end::{BACKLOG_BYTES_MAX, End, Input, Output};
 use super::exchange::Exchange;
-use super::upstream::Lease;
 use crate::io::{Chunk, Driver, SocketEvent, SocketId};
 use crate::stats::CloseReason;
 use crate::time::Moment;
@@ -28,13 +27,12 @@ impl Relaying {
     pub fn start(
         cx: &mut Context<impl Driver>,
         client: SocketId,
-        server: SocketId,
-        lease: Lease,
+        server: End,
+        exchange: Exchange,
     ) -> Self {
-        let sockets = enum_map! { Side::Client => client, Side::Server => server };
         Self {
-            ends: sockets.map(|_, socket| End::open(cx.driver, socket)),
-            exchange: Exchange::new(lease),
+            ends: enum_map! { Side::Client => End::open(cx.driver, client), Side::Server => server },
+            exchange,
             reason: None,
             activity: Activity::new(cx.now),
         }

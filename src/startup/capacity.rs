@@ -4,12 +4,14 @@ use tracing::warn;
 
 use super::Error;
 use super::host::{self, Demand, DescriptorBudget};
-use crate::config::{Config, Upstream};
+use crate::config::{Config, Paths};
 use crate::worker::Workers;
 
+#[derive(Debug)]
 pub struct Capacity {
     pub workers: usize,
     pub connections_max: usize,
+    connections_asked: Option<usize>,
     pub demand: Demand,
     pub descriptors: DescriptorBudget,
     pub lockable_bytes: usize,
@@ -18,24 +20,26 @@ pub struct Capacity {
 impl Capacity {
     pub fn claim(config: &Config) -> Result<Self, Error> {
         let workers = config.workers.unwrap_or_else(host::default_worker_count);
-        let demand = demand_of(&config.upstream, workers);
+        let demand = demand_of(&config.paths, workers);
         let descriptors = DescriptorBudget::claim(workers, demand);
-        if descriptors.connections == 0 {
-            return Err(Error::TooFewDescriptors(descriptors.limit));
-        }
-        let connections_max =
-            descriptors.connections.min(config.connections_max.unwrap_or(usize::MAX));
         Ok(Self {
             workers,
-            connections_max,
+            connections_max: connections_within(&descriptors, config.connections_max)?,
+            connections_asked: config.connections_max,
             demand,
             descriptors,
             lockable_bytes: host::claim_lockable_bytes(),
         })
     }
 
-    pub fn warn_of_shortfalls(&self, config: &Config, workers: &Workers) {
-        if config.connections_max.is_some_and(|asked| asked > self.connections_max) {
+    /// How many connections there can be after a reload to these `paths`.
+    pub fn connections_for(&self, paths: &Paths) -> Result<usize, Error> {
+        let descriptors = DescriptorBudget::claim(self.workers, demand_of(paths, self.workers));
+        connections_within(&descriptors, self.connections_asked)
+    }
+
+    pub fn warn_of_shortfalls(&self, workers: &Workers) {
+        if self.connections_asked.is_some_and(|asked| asked > self.connections_max) {
             let (limit, allowed) = (self.descriptors.limit, self.connections_max);
             warn!(
                 "{limit} descriptors allow only {allowed} connections; raise `ulimit -n` for more"
@@ -53,11 +57,24 @@ impl Capacity {
     }
 }
 
-fn demand_of(Upstream { servers, policy, .. }: &Upstream, workers: usize) -> Demand {
-    let shared = policy.pool.map_or(0, |pool| workers * pool.connections_max);
-    let checks = usize::from(policy.health_interval.is_some());
+fn connections_within(
+    descriptors: &DescriptorBudget,
+    asked: Option<usize>,
+) -> Result<usize, Error> {
+    match descriptors.connections {
+        0 => Err(Error::TooFewDescriptors(descriptors.limit)),
+        allowed => Ok(allowed.min(asked.unwrap_or(usize::MAX))),
+    }
+}
+
+fn demand_of(Paths { listeners, upstreams, .. }: &Paths, workers: usize) -> Demand {
+    let for_servers = upstreams.iter().map(|upstream| {
+        let shared = upstream.policy.pool.map_or(0, |pool| workers * pool.connections_max);
+        upstream.servers.len() * (shared + usize::from(upstream.policy.health_interval.is_some()))
+    });
+    let is_all_pooled = upstreams.iter().all(|upstream| upstream.policy.pool.is_some());
     Demand {
-        fixed: servers.len() * (shared + checks),
-        per_connection: if policy.pool.is_some() { 1 } else { 2 },
+        fixed: for_servers.sum::<usize>() + (listeners.len() - 1) * workers,
+        per_connection: if is_all_pooled { 1 } else { 2 },
     }
 }

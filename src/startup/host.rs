@@ -28,7 +28,7 @@ pub fn default_worker_count() -> usize {
 /// The descriptors that relaying takes.
 #[derive(Clone, Copy, Debug)]
 pub struct Demand {
-    /// For shared connections and health checks.
+    /// For shared connections, health checks, and each listener after the first.
     pub fixed: usize,
     pub per_connection: usize,
 }

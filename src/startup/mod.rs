@@ -6,24 +6,30 @@
 
 mod capacity;
 pub mod host;
+mod loops;
 pub mod ports;
+mod reload;
+mod router;
 mod socket_file;
-mod upstreams;
 
 use std::io;
 use std::sync::Arc;
 
+use arc_swap::ArcSwap;
 use tracing::{info, warn};
 
 use self::capacity::Capacity;
 use self::ports::Ports;
+use self::reload::Reloader;
+use self::router::Router;
 use crate::config::{Address, Config};
 use crate::control::{self, Control, RecoveryFile, Runtime, Signals, Warnings};
 use crate::demo::Demo;
 use crate::io::{DriverOptions, Engine, SetupError, ZeroCopy};
 use crate::log;
 use crate::output::Outlet;
-use crate::relay::{self, Upstream};
+use crate::relay::Admission;
+use crate::relay::routing::Routing;
 use crate::stats::Aggregator;
 use crate::stats::recovery::Now;
 use crate::time::Clock;
@@ -31,12 +37,15 @@ use crate::worker::{self, Workers};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("cannot resolve {0} (--forward): {1}")]
-    Resolve(Address, io::Error),
+    // The first field of these three is where the setting comes from.
+    #[error("cannot resolve {1} ({0}): {2}")]
+    Resolve(String, String, io::Error),
     #[error("cannot listen on {1} ({0}): {2}")]
-    Listen(&'static str, Address, io::Error),
-    #[error("--forward {0} is the proxy's own listening address")]
-    Loop(String),
+    Listen(String, Address, io::Error),
+    #[error("{1} ({0}) is the proxy's own listening address")]
+    Loop(String, String),
+    #[error("adding or removing the listener on {0} needs a restart")]
+    ListenersChanged(Address),
     #[error(
         "a limit of {0} descriptors leaves none for clients; raise `ulimit -n`, or use fewer --workers or a smaller --pool"
     )]
@@ -57,21 +66,18 @@ pub fn run(config: &Config, stdout: Arc<Outlet>, stderr: &Outlet) -> Result<(), 
     let signals = Signals::catch()?;
     let capacity = Capacity::claim(config)?;
     let demo = config.is_demo.then(Demo::prepare).transpose()?;
-    let mut wanted = config.upstream.clone();
-    if let Some(demo) = &demo {
-        wanted.servers = vec![Address::Literal(demo.server_address)];
-    }
-    let upstream = upstreams::resolve(&wanted, capacity.workers)?;
     let ports = Ports::open(config, capacity.workers)?;
-    upstreams::refuse_loops(&upstream, &ports.listen_address)?;
+    let demo_server = demo.as_ref().map(|demo| demo.server_address);
+    let router = Router::new(&config.paths, &ports, capacity.workers, demo_server);
+    let routing = Arc::new(ArcSwap::from_pointee(router.build(&config.paths, None)?));
     // The control thread has a ring too.
     let (engine, fallback) = config.engine.settle(capacity.workers + 1)?;
     let runtime = Runtime::on(engine)?;
     let claim = |path| RecoveryFile::claim(path, runtime.disk());
     let recovery_file = config.recovery_path.as_deref().map(claim).transpose()?;
     let history = recovery_file.as_ref().map(|file| file.load(Now::on(clock))).transpose()?;
-    let plan = plan(config, &capacity, &ports, &upstream, engine, clock);
-    upstreams::follow_names(&wanted, &upstream, &ports)?;
+    let plan = plan(config, &capacity, &ports, &routing, engine, clock);
+    let admission = Arc::clone(&plan.admission);
     signals.stop_in_order();
     let workers = Workers::start(ports.listeners, plan)?;
 
@@ -81,13 +87,12 @@ pub fn run(config: &Config, stdout: Arc<Outlet>, stderr: &Outlet) -> Result<(), 
     if engine == Engine::Epoll && config.zero_copy == ZeroCopy::Always {
         warn!("--zero-copy always has no effect on epoll");
     }
-    capacity.warn_of_shortfalls(config, &workers);
-    info!("listening on {}", ports.listen_address);
+    capacity.warn_of_shortfalls(&workers);
+    ports.bound.iter().for_each(|address| info!("listening on {address}"));
     info!("serving HTTP on {}", ports.http_address);
-    let Capacity { workers: count, connections_max, .. } = capacity;
-    let (engine, servers) = (engine.name(), upstream.server_names());
-    info!(%engine, workers = count, max_connections = connections_max, "forwarding to {servers}");
-    if let Some((demo, address)) = demo.zip(ports.listen_address.as_tcp()) {
+    let engine = engine.name();
+    announce_servers(&routing.load(), &capacity, engine);
+    if let Some((demo, address)) = demo.zip(ports.bound[0].as_tcp()) {
         let advice = demo.start(address, ports.http_address)?;
         match config.log.format {
             log::Format::Text => stderr.print(advice),
@@ -99,8 +104,8 @@ pub fn run(config: &Config, stdout: Arc<Outlet>, stderr: &Outlet) -> Result<(), 
     let control = Control {
         aggregator: Aggregator::new(engine, workers.observed.clone(), history.unwrap_or_default()),
         clock,
-        warnings: Warnings::new(counters, &upstream, connections_max),
-        upstreams: vec![upstream],
+        warnings: Warnings::new(counters, Arc::clone(&admission)),
+        routing: Arc::clone(&routing),
         http_listener: ports.http_listener.into(),
         http_connections_max: capacity.descriptors.http_connections,
         recovery_file,
@@ -108,40 +113,50 @@ pub fn run(config: &Config, stdout: Arc<Outlet>, stderr: &Outlet) -> Result<(), 
         stdout,
         drain_timeout: config.drain_timeout,
     };
+    let reloader = Reloader { source: config.source.clone(), router, capacity, routing, admission };
     let drain = async {
         // Like a port, the path is free for a successor once the drain begins.
-        drop(ports.socket_file);
+        drop(ports.socket_files);
         workers.drain().await;
     };
-    Ok(runtime.block_on(control.run(drain))?)
+    Ok(runtime.block_on(control.run(Arc::new(move || reloader.reload()), drain))?)
+}
+
+fn announce_servers(routing: &Routing, capacity: &Capacity, engine: &str) {
+    let described = routing.upstreams.iter().map(|upstream| match routing.upstreams.len() {
+        1 => upstream.server_names(),
+        _ => format!("{} ({})", upstream.name, upstream.server_names()),
+    });
+    let servers =
+        described.reduce(|all, next| format!("{all}, {next}")).unwrap_or("no server".into());
+    let Capacity { workers, connections_max, .. } = capacity;
+    info!(%engine, workers, max_connections = connections_max, "forwarding to {servers}");
 }
 
 fn plan(
     config: &Config,
     capacity: &Capacity,
     ports: &Ports,
-    upstream: &Arc<Upstream>,
+    routing: &Arc<ArcSwap<Routing>>,
     engine: Engine,
     clock: Clock,
 ) -> worker::Plan {
     worker::Plan {
         cpus: host::allowed_cpus(),
-        relay: relay::Settings {
-            upstreams: vec![Arc::clone(upstream)],
-            idle_timeout: config.idle_timeout,
-            drain_timeout: config.drain_timeout,
-        },
+        idle_timeout: config.idle_timeout,
+        drain_timeout: config.drain_timeout,
         engine,
         driver: DriverOptions {
             zero_copy: match config.zero_copy {
                 // No peer can be on another host, so nothing needs to be pinned.
-                ZeroCopy::Auto if ports.is_all_local(upstream) => ZeroCopy::Never,
+                ZeroCopy::Auto if ports.is_all_local(&routing.load().upstreams) => ZeroCopy::Never,
                 chosen => chosen,
             },
             sockets_max: capacity.demand.for_connections(capacity.connections_max),
             lockable_bytes: capacity.lockable_bytes / capacity.workers,
         },
-        connections_max: capacity.connections_max,
+        routing: Arc::clone(routing),
+        admission: Arc::new(Admission::new(capacity.connections_max)),
         clock,
     }
 }

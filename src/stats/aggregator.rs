@@ -44,6 +44,8 @@ pub struct Aggregator {
     window: Window,
     save_failures: u64,
     http_cut_off: EnumMap<HttpLimit, u64>,
+    reloads: u64,
+    reloads_refused: u64,
 }
 
 #[derive(Debug)]
@@ -72,6 +74,8 @@ impl Aggregator {
             window: Window::with_steps(steps),
             save_failures: 0,
             http_cut_off: EnumMap::default(),
+            reloads: 0,
+            reloads_refused: 0,
         }
     }
 
@@ -144,6 +148,15 @@ impl Aggregator {
             servers: Vec::new(),
             http_cut_off: self.http_cut_off,
             log_lines_dropped: 0,
+            routes: Vec::new(),
+            reloads: self.reloads,
+            reloads_refused: self.reloads_refused,
+            detection_failures: EnumMap::from_fn(|it| {
+                self.sum(|worker| worker.detection_failures(it))
+            }),
+            handshake_failures: EnumMap::from_fn(|it| {
+                self.sum(|worker| worker.handshake_failures(it))
+            }),
         }
     }
 
@@ -166,12 +179,20 @@ impl Aggregator {
         self.workers.iter().any(|source| source.is_stalled(now))
     }
 
+    pub fn record_reload(&mut self, is_taken: bool) {
+        *if is_taken { &mut self.reloads } else { &mut self.reloads_refused } += 1;
+    }
+
     pub fn record_save_failure(&mut self) {
         self.save_failures += 1;
     }
 
     pub fn record_http_cut_off(&mut self, limit: HttpLimit) {
         self.http_cut_off[limit] += 1;
+    }
+
+    fn sum(&self, count_of: impl Fn(&WorkerCounters) -> u64) -> u64 {
+        self.workers.iter().map(|source| count_of(&source.worker.counters)).sum()
     }
 
     fn share_of(&self, source: &Source, now: Moment) -> WorkerShare {

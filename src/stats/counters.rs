@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use enum_map::EnumMap;
 
+use super::front_door::{DetectionFailure, HandshakeFailure};
 use super::latency::{BUCKET_COUNT, Bucket, Latencies};
 use super::totals::{CloseReason, Count, Totals};
 use crate::time::Moment;
@@ -19,6 +20,8 @@ use crate::time::Moment;
 pub struct WorkerCounters {
     counts: EnumMap<Count, Counter>,
     closed: EnumMap<CloseReason, Counter>,
+    detection_failures: EnumMap<DetectionFailure, Counter>,
+    handshake_failures: EnumMap<HandshakeFailure, Counter>,
     last_turn_nanos: AtomicI64,
     connect_errno: AtomicI32,
     accept_errno: AtomicI32,
@@ -31,6 +34,8 @@ impl Default for WorkerCounters {
         Self {
             counts: EnumMap::default(),
             closed: EnumMap::default(),
+            detection_failures: EnumMap::default(),
+            handshake_failures: EnumMap::default(),
             last_turn_nanos: AtomicI64::default(),
             connect_errno: AtomicI32::default(),
             accept_errno: AtomicI32::default(),
@@ -62,6 +67,14 @@ impl WorkerCounters {
         self.closed[reason].add(1);
     }
 
+    pub fn record_detection_failure(&self, failure: DetectionFailure) {
+        self.detection_failures[failure].add(1);
+    }
+
+    pub fn record_handshake_failure(&self, failure: HandshakeFailure) {
+        self.handshake_failures[failure].add(1);
+    }
+
     pub fn record_connect_error(&self, errno: i32) {
         self.connect_errno.store(errno, Relaxed);
     }
@@ -87,6 +100,14 @@ impl WorkerCounters {
         // Closes are read first, so that they never outnumber the connections.
         let closed = EnumMap::from_fn(|reason| self.closed[reason].get());
         Totals { closed, counts: EnumMap::from_fn(|count| self.counts[count].get()) }
+    }
+
+    pub fn detection_failures(&self, failure: DetectionFailure) -> u64 {
+        self.detection_failures[failure].get()
+    }
+
+    pub fn handshake_failures(&self, failure: HandshakeFailure) -> u64 {
+        self.handshake_failures[failure].get()
     }
 
     pub fn last_turn(&self) -> Moment {

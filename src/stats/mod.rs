@@ -4,6 +4,7 @@
 
 mod aggregator;
 mod counters;
+mod front_door;
 mod latency;
 pub mod prometheus;
 pub mod recovery;
@@ -14,6 +15,7 @@ mod window;
 
 pub use aggregator::{Aggregator, ObservedWorker, Runs};
 pub use counters::WorkerCounters;
+pub use front_door::{DetectionFailure, HandshakeFailure, RouteReport};
 pub use latency::LatencySummary;
 pub use servers::{ServerCount, ServerCounters, ServerReport, ServerState};
 pub use snapshot::{Snapshot, three_decimals};

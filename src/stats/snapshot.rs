@@ -3,6 +3,7 @@
 use enum_map::EnumMap;
 use serde::{Serialize, Serializer};
 
+use super::front_door::{DetectionFailure, HandshakeFailure, RouteReport};
 use super::latency::LatencySummary;
 use super::servers::ServerReport;
 use super::totals::{CloseReason, HttpLimit};
@@ -47,6 +48,11 @@ pub struct Snapshot {
     pub servers: Vec<ServerReport>,
     pub http_cut_off: EnumMap<HttpLimit, u64>,
     pub log_lines_dropped: u64,
+    pub routes: Vec<RouteReport>,
+    pub detection_failures: EnumMap<DetectionFailure, u64>,
+    pub handshake_failures: EnumMap<HandshakeFailure, u64>,
+    pub reloads: u64,
+    pub reloads_refused: u64,
 }
 
 /// One worker's part of this run.

@@ -54,6 +54,10 @@ pub enum CloseReason {
     LineTooLong,
     /// The replies that a pooled client had not read were over the limit.
     UnreadReplies,
+    /// No destination was found for it.
+    DetectionFailed,
+    HandshakeFailed,
+    ClosedByRoute,
 }
 
 /// A limit for which an HTTP client is cut off. The names are keys in `/stats`.

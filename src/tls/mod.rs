@@ -4,6 +4,8 @@ mod config;
 mod pem;
 mod session;
 #[cfg(test)]
+mod test_authority;
+#[cfg(test)]
 pub mod test_pki;
 #[cfg(test)]
 mod tests;

@@ -1,54 +1,16 @@
-//! A certificate authority for tests, and peers that trust it.
+//! Peers that trust the tests' certificate authority.
 
-use std::fs;
-use std::path::PathBuf;
 use std::sync::Arc;
 
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, ClientConnection, RootCertStore, SupportedProtocolVersion};
-use tempfile::TempDir;
 
 use super::config::provider;
+pub use super::test_authority::Pki;
 use super::{Acceptor, Connector, Identity};
 
-pub struct Pki {
-    folder: TempDir,
-    issuer: CertifiedIssuer<'static, KeyPair>,
-    pub ca: PathBuf,
-}
-
 impl Pki {
-    pub fn new(name: &str) -> Self {
-        let mut params = CertificateParams::default();
-        params.distinguished_name.push(DnType::CommonName, name);
-        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        let issuer = CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap();
-        let folder = TempDir::new().unwrap();
-        let pki = Self { ca: folder.path().join("ca.pem"), folder, issuer };
-        pki.write("ca.pem", pki.issuer.pem());
-        pki
-    }
-
-    pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) -> PathBuf {
-        let path = self.folder.path().join(name);
-        fs::write(&path, contents).unwrap();
-        path
-    }
-
-    pub fn issue(&self, common_name: &str, names: &[&str]) -> Identity {
-        let names: Vec<_> = names.iter().map(ToString::to_string).collect();
-        let mut params = CertificateParams::new(names).unwrap();
-        params.distinguished_name.push(DnType::CommonName, common_name);
-        let key = KeyPair::generate().unwrap();
-        let cert = params.signed_by(&key, &self.issuer).unwrap();
-        Identity {
-            cert: self.write(&format!("{common_name}.crt"), cert.pem()),
-            key: self.write(&format!("{common_name}.key"), key.serialize_pem()),
-        }
-    }
-
     /// For `localhost`.
     pub fn acceptor(&self) -> Acceptor {
         Acceptor::load(&[self.issue("server", &["localhost"])], None, &[]).unwrap()
@@ -72,7 +34,7 @@ impl Pki {
         identity: Option<&Identity>,
     ) -> ClientConfig {
         let mut roots = RootCertStore::empty();
-        roots.add(self.issuer.der().clone()).unwrap();
+        roots.add(CertificateDer::from_pem_file(&self.ca).unwrap()).unwrap();
         let builder = ClientConfig::builder_with_provider(provider());
         let builder =
             builder.with_protocol_versions(&[version]).unwrap().with_root_certificates(roots);

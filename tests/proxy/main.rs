@@ -7,6 +7,7 @@ mod demo;
 mod engines;
 mod faults;
 mod faults_http;
+mod front_door;
 mod host;
 mod http;
 mod limits;

@@ -32,11 +32,11 @@ fn sigusr2_prints_one_line_and_nothing_else_goes_to_stdout() {
 }
 
 #[test]
-fn sighup_changes_nothing() {
+fn with_no_file_and_no_certificate_sighup_changes_nothing() {
     let server = Server::answering();
     let proxy = Launch::before(&server).start();
     proxy.process.signal(Signal::SIGHUP);
-    proxy.wait_for_log("nothing to reload");
+    proxy.wait_for_log("SIGHUP: reloaded any certificates");
     proxy.connect().ask(1);
 }
 

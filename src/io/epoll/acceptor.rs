@@ -1,4 +1,4 @@
-//! Takes clients from a worker's listener, some in each turn.
+//! Takes clients from one of a worker's listeners, some in each turn.
 
 use std::io;
 use std::time::{Duration, Instant};
@@ -12,6 +12,7 @@ use crate::io::{Errno, listener, net};
 const ACCEPTS_PER_TURN_MAX: usize = 128;
 
 pub struct Acceptor {
+    index: u16,
     listener: Socket,
     is_shared: bool,
     /// If not, no edge will tell of a client, so it has to look.
@@ -28,11 +29,12 @@ enum Next {
 }
 
 impl Acceptor {
-    pub fn new(listener: Socket, poller: &Poller) -> io::Result<Self> {
+    pub fn new(index: u16, listener: Socket, poller: &Poller) -> io::Result<Self> {
         listener.set_nonblocking(true)?;
-        poller.watch(&listener, Token::Listener)?;
+        poller.watch(&listener, Token::Listener(index))?;
         let is_shared = listener::is_shared(&listener);
         Ok(Self {
+            index,
             listener,
             is_shared,
             is_watched: true,
@@ -82,7 +84,7 @@ impl Acceptor {
         if self.is_shared {
             // It fails only if the last watch did.
             let _ = poller.forget(&self.listener);
-            self.is_watched = poller.watch(&self.listener, Token::Listener).is_ok();
+            self.is_watched = poller.watch(&self.listener, Token::Listener(self.index)).is_ok();
         }
     }
 

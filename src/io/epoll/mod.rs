@@ -24,15 +24,15 @@ use self::socket::{Key, Sockets};
 use super::dial::Dial;
 use super::outbox::SpareQueues;
 use super::{
-    BufferPool, Chunk, Driver, DriverOptions, Errno, Event, Footprint, KernelDriver, Location,
-    Owner, SetupError, SocketEvent, SocketId, Waker, net,
+    Addresses, BufferPool, Chunk, Driver, DriverOptions, Errno, Event, Footprint, KernelDriver,
+    Location, Owner, SetupError, SocketEvent, SocketId, Waker, listener, net,
 };
 
 pub struct Epoll {
     poller: Poller,
     arena: Arena,
     spare_queues: SpareQueues,
-    acceptor: Option<Acceptor>,
+    acceptors: Vec<Acceptor>,
     /// epoll forgets a descriptor that is closed.
     _waker: Arc<Waker>,
     sockets: Sockets,
@@ -48,17 +48,18 @@ pub struct Epoll {
 
 impl KernelDriver for Epoll {
     fn new(
-        listener: Option<socket2::Socket>,
+        listeners: Vec<socket2::Socket>,
         waker: Arc<Waker>,
         _: DriverOptions,
     ) -> Result<Self, SetupError> {
         let poller = Poller::new(&waker).map_err(SetupError::Epoll)?;
-        let acceptor = listener.map(|listener| Acceptor::new(listener, &poller)).transpose();
+        let acceptors = (0..).zip(listeners).map(|(index, it)| Acceptor::new(index, it, &poller));
+        let acceptors = acceptors.collect::<Result<_, _>>().map_err(SetupError::Epoll)?;
         Ok(Self {
             poller,
             arena: Arena::new(),
             spare_queues: SpareQueues::default(),
-            acceptor: acceptor.map_err(SetupError::Epoll)?,
+            acceptors,
             _waker: waker,
             sockets: Sockets::default(),
             due: VecDeque::new(),
@@ -92,16 +93,16 @@ impl Driver for Epoll {
         assert_eq!(self.arena.held(), 0, "every chunk is sent or released before the next turn");
         self.poller.wait(self.patience().min(timeout))?;
         while let Some((token, readiness)) = self.poller.next_ready() {
-            match (token, &mut self.acceptor) {
-                (Token::Socket(key), _) => self.note_readiness(key, readiness),
-                (Token::Listener, Some(acceptor)) => acceptor.note_clients(),
-                (Token::Listener, None) | (Token::Wake, _) => {}
+            match token {
+                Token::Socket(key) => self.note_readiness(key, readiness),
+                Token::Listener(index) => {
+                    self.acceptors.get_mut(usize::from(index)).map(Acceptor::note_clients);
+                }
+                Token::Wake => {}
             }
         }
         self.serve_due();
-        if let Some(acceptor) = &mut self.acceptor {
-            acceptor.begin_turn();
-        }
+        self.acceptors.iter_mut().for_each(Acceptor::begin_turn);
         self.reads_left = self.line.len();
         Ok(())
     }
@@ -117,8 +118,8 @@ impl Driver for Epoll {
     }
 
     fn stop_accepting(&mut self) -> Vec<SocketId> {
-        let queued = self.acceptor.take().map(Acceptor::stop).unwrap_or_default();
-        queued.into_iter().filter_map(|fd| self.insert_client(fd).ok()).collect()
+        let queued = listener::numbered(self.acceptors.drain(..).map(Acceptor::stop).collect());
+        queued.filter_map(|(listener, fd)| self.insert_client(listener, fd).ok()).collect()
     }
 
     fn adopt(&mut self, socket: SocketId, owner: Owner) {
@@ -174,8 +175,12 @@ impl Driver for Epoll {
         socket.outbox.clear(&mut self.arena);
     }
 
-    fn peer_ip(&self, socket: SocketId) -> Option<IpAddr> {
-        net::peer_ip(self.sockets[socket].fd())
+    fn listener_of(&self, client: SocketId) -> usize {
+        self.sockets[client].listener.into()
+    }
+
+    fn addresses(&self, socket: SocketId) -> Addresses {
+        net::addresses(self.sockets[socket].fd())
     }
 
     fn unread(&self, socket: SocketId) -> usize {
@@ -196,28 +201,28 @@ impl Epoll {
     /// How long a turn may wait. No edge comes for what is known already.
     fn patience(&self) -> Duration {
         if self.news.is_empty() && self.line.is_empty() {
-            self.acceptor.as_ref().map_or(Duration::MAX, Acceptor::patience)
+            self.acceptors.iter().map(Acceptor::patience).min().unwrap_or(Duration::MAX)
         } else {
             Duration::ZERO
         }
     }
 
     fn next_client(&mut self) -> Option<Event> {
-        let acceptor = self.acceptor.as_mut()?;
-        let client = acceptor.accept()?;
-        acceptor.go_to_back_of_line(&self.poller);
-        let client = client.and_then(|fd| self.insert_client(fd));
-        Some(match client {
+        let mut acceptors = (0..).zip(&mut self.acceptors);
+        let (listener, fd) = acceptors.find_map(|(index, it)| Some((index, it.accept()?)))?;
+        self.acceptors[usize::from(listener)].go_to_back_of_line(&self.poller);
+        Some(match fd.and_then(|fd| self.insert_client(listener, fd)) {
             Ok(socket) => Event::Accepted(socket),
             Err(errno) => {
-                self.acceptor.as_mut()?.back_off();
+                self.acceptors[usize::from(listener)].back_off();
                 Event::AcceptFailed(errno)
             }
         })
     }
 
-    fn insert_client(&mut self, fd: socket2::Socket) -> Result<SocketId, Errno> {
+    fn insert_client(&mut self, listener: u16, fd: socket2::Socket) -> Result<SocketId, Errno> {
         let socket = self.sockets.insert();
+        socket.listener = listener;
         let Key { id, .. } = socket.key;
         let watched = self.poller.watch(socket.fd.insert(fd), Token::Socket(socket.key));
         watched.map(|()| id).inspect_err(|_| self.close(id))

@@ -26,7 +26,7 @@ pub struct Poller {
 #[derive(Clone, Copy, Debug)]
 pub enum Token {
     Socket(Key),
-    Listener,
+    Listener(u16),
     Wake,
 }
 
@@ -49,7 +49,7 @@ impl Poller {
     pub fn watch(&self, source: impl AsFd, token: Token) -> Result<(), Errno> {
         let interest = match token {
             Token::Socket(_) => EventFlags::OUT | EventFlags::RDHUP | EventFlags::PRI,
-            Token::Listener => EventFlags::EXCLUSIVE,
+            Token::Listener(_) => EventFlags::EXCLUSIVE,
             Token::Wake => EventFlags::empty(),
         };
         let data = EventData::new_u64(token.to_bits());
@@ -85,14 +85,14 @@ impl Poller {
 }
 
 /// No slot is as high as in these.
-const LISTENER_BITS: u64 = u64::MAX;
-const WAKE_BITS: u64 = u64::MAX - 1;
+const FIRST_LISTENER_BITS: u64 = u64::MAX << u16::BITS;
+const WAKE_BITS: u64 = FIRST_LISTENER_BITS - 1;
 
 impl Token {
     fn to_bits(self) -> u64 {
         match self {
             Self::Socket(Key { id, generation }) => u64::from(id.0) << 32 | u64::from(generation),
-            Self::Listener => LISTENER_BITS,
+            Self::Listener(index) => FIRST_LISTENER_BITS | u64::from(index),
             Self::Wake => WAKE_BITS,
         }
     }
@@ -100,7 +100,7 @@ impl Token {
     #[inline]
     fn from_bits(bits: u64) -> Self {
         match bits {
-            LISTENER_BITS => Self::Listener,
+            FIRST_LISTENER_BITS.. => Self::Listener(bits as u16),
             WAKE_BITS => Self::Wake,
             _ => Self::Socket(Key { id: SocketId((bits >> 32) as u32), generation: bits as u32 }),
         }

@@ -26,6 +26,8 @@ pub struct Sockets {
 pub struct Socket {
     pub key: Key,
     pub owner: Owner,
+    /// The one that accepted it, if any did.
+    pub listener: u16,
     /// `None` until it is dialled. It may be a blocking one, so each call says not to wait.
     pub fd: Option<socket2::Socket>,
     pub dial: Option<Box<Dial>>,
@@ -62,6 +64,7 @@ impl Sockets {
         entry.insert(Socket {
             key,
             owner: Owner::default(),
+            listener: 0,
             fd: None,
             dial: None,
             input: Input::default(),

@@ -8,7 +8,9 @@ use super::dice::Fault;
 use super::kernel::Completion;
 use super::socket::{Dial, Send, Socket};
 use super::{Endpoint, EndpointId, Network};
-use crate::io::{BufferPool, Chunk, Driver, Event, Location, Owner, SocketEvent, SocketId};
+use crate::io::{
+    Addresses, BufferPool, Chunk, Driver, Event, Location, Owner, SocketEvent, SocketId,
+};
 
 impl BufferPool for Network {
     fn bytes(&self, chunk: &Chunk) -> &[u8] {
@@ -121,8 +123,13 @@ impl Driver for Network {
         self.command("close", socket).closed = Some(self.stamp());
     }
 
-    fn peer_ip(&self, socket: SocketId) -> Option<IpAddr> {
-        Some([198, 51, 100, socket.0 as u8].into())
+    fn listener_of(&self, _: SocketId) -> usize {
+        0
+    }
+
+    fn addresses(&self, socket: SocketId) -> Addresses {
+        let (peer, local) = ([198, 51, 100, socket.0 as u8], [192, 0, 2, 200]);
+        Addresses::Tcp { peer: (peer, 40000).into(), local: (local, 8002).into() }
     }
 
     fn unread(&self, socket: SocketId) -> usize {

@@ -56,7 +56,11 @@ impl<D: Inspect> Rig<D> {
         setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
         let waker = Arc::new(Waker::new().unwrap());
         let options = DriverOptions { zero_copy, sockets_max: 64, lockable_bytes: 0 };
-        Self { driver: D::new(listener, Arc::clone(&waker), options).unwrap(), address, waker }
+        Self {
+            driver: D::new(Vec::from_iter(listener), Arc::clone(&waker), options).unwrap(),
+            address,
+            waker,
+        }
     }
 
     /// A client, and the driver's end of it: paused, and owned by its number.

@@ -1,4 +1,4 @@
-//! Keeps one accept going on a worker's listener.
+//! Keeps one accept going on one of a worker's listeners.
 
 use std::os::fd::{AsRawFd, FromRawFd, RawFd};
 use std::ptr::null_mut;
@@ -15,6 +15,7 @@ static BACKOFF: Timespec =
     Timespec::new().sec(listener::BACKOFF.as_secs()).nsec(listener::BACKOFF.subsec_nanos());
 
 pub struct Acceptor {
+    index: u16,
     listener: Socket,
     is_shared: bool,
     next: Next,
@@ -29,9 +30,9 @@ enum Next {
 }
 
 impl Acceptor {
-    pub fn new(listener: Socket) -> Self {
+    pub fn new(index: u16, listener: Socket) -> Self {
         let is_shared = listener::is_shared(&listener);
-        Self { listener, is_shared, next: Next::Accept }
+        Self { index, listener, is_shared, next: Next::Accept }
     }
 
     /// Pushes at most one entry.
@@ -41,13 +42,15 @@ impl Acceptor {
             Next::Accept if self.is_shared => {
                 let accept =
                     opcode::Accept::new(Fd(self.listener.as_raw_fd()), null_mut(), null_mut());
-                (accept.flags(libc::SOCK_CLOEXEC).build(), Token::Accept)
+                (accept.flags(libc::SOCK_CLOEXEC).build(), Token::Accept(self.index))
             }
             Next::Accept => {
                 let accept = opcode::AcceptMulti::new(Fd(self.listener.as_raw_fd()));
-                (accept.flags(libc::SOCK_CLOEXEC).build(), Token::Accept)
+                (accept.flags(libc::SOCK_CLOEXEC).build(), Token::Accept(self.index))
             }
-            Next::BackOff => (opcode::Timeout::new(&BACKOFF).build(), Token::AcceptBackoff),
+            Next::BackOff => {
+                (opcode::Timeout::new(&BACKOFF).build(), Token::AcceptBackoff(self.index))
+            }
             Next::AwaitCompletion | Next::Nothing => return,
         };
         // SAFETY: the accept points to nothing, and the timeout to a static.

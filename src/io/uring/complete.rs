@@ -45,12 +45,14 @@ impl Uring {
                 }
                 None
             }
-            Token::Accept => Some(match self.acceptor.as_mut()?.complete_accept(completion)? {
-                Ok(fd) => Event::Accepted(self.insert_client(fd)),
-                Err(errno) => Event::AcceptFailed(errno),
-            }),
-            Token::AcceptBackoff => {
-                self.acceptor.as_mut()?.complete_backoff();
+            Token::Accept(listener) => {
+                Some(match self.acceptors[usize::from(listener)].complete_accept(completion)? {
+                    Ok(fd) => Event::Accepted(self.insert_client(listener, fd)),
+                    Err(errno) => Event::AcceptFailed(errno),
+                })
+            }
+            Token::AcceptBackoff(listener) => {
+                self.acceptors[usize::from(listener)].complete_backoff();
                 None
             }
             Token::Wake => {

@@ -32,7 +32,10 @@ use self::socket::Socket;
 use self::token::Tenant;
 use super::dial::Dial;
 use super::outbox::SpareQueues;
-use super::{BufferPool, Chunk, Driver, Event, Location, Owner, SocketId, Waker, ZeroCopy, net};
+use super::{
+    Addresses, BufferPool, Chunk, Driver, Event, Location, Owner, SocketId, Waker, ZeroCopy,
+    listener, net,
+};
 
 /// It works only on the thread that made it.
 pub struct Uring {
@@ -40,7 +43,7 @@ pub struct Uring {
     buffers: Buffers,
     spare_queues: SpareQueues,
     files: FileTable,
-    acceptor: Option<Acceptor>,
+    acceptors: Vec<Acceptor>,
     waker: Arc<Waker>,
     is_watching_waker: bool,
     zero_copy: ZeroCopy,
@@ -85,8 +88,8 @@ impl Driver for Uring {
     }
 
     fn stop_accepting(&mut self) -> Vec<SocketId> {
-        let queued = self.acceptor.as_mut().map(Acceptor::stop).unwrap_or_default();
-        queued.into_iter().map(|fd| self.insert_client(fd)).collect()
+        let queued: Vec<_> = self.acceptors.iter_mut().map(Acceptor::stop).collect();
+        listener::numbered(queued).map(|(listener, fd)| self.insert_client(listener, fd)).collect()
     }
 
     fn adopt(&mut self, socket: SocketId, owner: Owner) {
@@ -141,8 +144,12 @@ impl Driver for Uring {
         self.remove_if_quiet(id.index());
     }
 
-    fn peer_ip(&self, socket: SocketId) -> Option<IpAddr> {
-        net::peer_ip(self.sockets[socket.index()].fd())
+    fn listener_of(&self, client: SocketId) -> usize {
+        self.sockets[client.index()].listener.into()
+    }
+
+    fn addresses(&self, socket: SocketId) -> Addresses {
+        net::addresses(self.sockets[socket.index()].fd())
     }
 
     fn unread(&self, socket: SocketId) -> usize {
@@ -171,9 +178,9 @@ impl Uring {
         entry.insert(Socket::new(tenant))
     }
 
-    fn insert_client(&mut self, fd: socket2::Socket) -> SocketId {
+    fn insert_client(&mut self, listener: u16, fd: socket2::Socket) -> SocketId {
         let socket = self.insert();
-        socket.fd = Some(fd);
+        (socket.listener, socket.fd) = (listener, Some(fd));
         socket.id()
     }
 

@@ -55,7 +55,7 @@ impl Uring {
 
 impl KernelDriver for Uring {
     fn new(
-        listener: Option<socket2::Socket>,
+        listeners: Vec<socket2::Socket>,
         waker: Arc<Waker>,
         options: DriverOptions,
     ) -> Result<Self, SetupError> {
@@ -70,7 +70,7 @@ impl KernelDriver for Uring {
             ring,
             buffers,
             spare_queues: SpareQueues::default(),
-            acceptor: listener.map(Acceptor::new),
+            acceptors: (0..).zip(listeners).map(|(index, it)| Acceptor::new(index, it)).collect(),
             waker,
             is_watching_waker: false,
             zero_copy: options.zero_copy,

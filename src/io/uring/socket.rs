@@ -15,6 +15,8 @@ const SMALL_READS_TO_LEAVE_BULK: u8 = 16;
 pub struct Socket {
     pub tenant: Tenant,
     pub owner: Owner,
+    /// The one that accepted it, if any did.
+    pub listener: u16,
     /// `None` until it is dialled.
     pub fd: Option<socket2::Socket>,
     pub dial: Option<Box<Dial>>,
@@ -73,6 +75,7 @@ impl Socket {
         Self {
             tenant,
             owner: Owner::default(),
+            listener: 0,
             fd: None,
             dial: None,
             dial_error: None,

@@ -31,10 +31,13 @@ impl Uring {
         if !self.ring.begin_batch() {
             return false;
         }
-        if let Some(acceptor) = &mut self.acceptor {
+        self.watch_waker();
+        for acceptor in &mut self.acceptors {
+            if self.ring.room() == 0 {
+                return false;
+            }
             acceptor.submit(&mut self.ring);
         }
-        self.watch_waker();
         let has_fed_all = self.feed_starved();
         while self.ring.room() >= REQUESTS.len()
             && let Some(slot) = self.due.pop_front()

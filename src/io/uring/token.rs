@@ -34,8 +34,9 @@ impl Tenant {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Token {
-    Accept,
-    AcceptBackoff,
+    /// These two name their listener.
+    Accept(u16),
+    AcceptBackoff(u16),
     Wake,
     Socket(Tenant, Request),
     Cancel(Tenant, Request),
@@ -49,8 +50,8 @@ impl Token {
     pub fn to_bits(self) -> u64 {
         let nobody = Tenant::new(0, 0);
         let (operation, detail, tenant) = match self {
-            Self::Accept => (0, 0, nobody),
-            Self::AcceptBackoff => (1, 0, nobody),
+            Self::Accept(listener) => (0, u64::from(listener), nobody),
+            Self::AcceptBackoff(listener) => (1, u64::from(listener), nobody),
             Self::Wake => (2, 0, nobody),
             Self::Socket(tenant, request) => (3, request.into_usize() as u64, tenant),
             Self::Cancel(tenant, request) => (4, request.into_usize() as u64, tenant),
@@ -67,8 +68,8 @@ impl Token {
         let tenant = Tenant::new((bits as u32 & FIELD_MASK) as usize, (bits >> FIELD_BITS) as u32);
         let detail = (bits >> (2 * FIELD_BITS)) as u16 & 0xfff;
         match bits >> 60 {
-            0 => Self::Accept,
-            1 => Self::AcceptBackoff,
+            0 => Self::Accept(detail),
+            1 => Self::AcceptBackoff(detail),
             2 => Self::Wake,
             3 => Self::Socket(tenant, Request::from_usize(detail.into())),
             4 => Self::Cancel(tenant, Request::from_usize(detail.into())),
@@ -84,7 +85,7 @@ mod tests {
 
     #[test]
     fn every_token_survives_the_trip_through_the_kernel() {
-        let mut tokens = vec![Token::Accept, Token::AcceptBackoff, Token::Wake];
+        let mut tokens = vec![Token::Accept(0xfff), Token::AcceptBackoff(7), Token::Wake];
         for tenant in [Tenant::new(0, u32::MAX), Tenant::new(0xff_ffff, 0), Tenant::new(7, 9)] {
             for request in [Request::Connect, Request::Receive, Request::Send] {
                 tokens.extend([Token::Socket(tenant, request), Token::Cancel(tenant, request)]);

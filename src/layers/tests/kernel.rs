@@ -21,7 +21,7 @@ impl DriverJob for Echo {
         let options =
             DriverOptions { zero_copy: ZeroCopy::Never, sockets_max: 8, lockable_bytes: 0 };
         let waker = Arc::new(Waker::new().unwrap());
-        let mut layers = Layers::new(D::new(Some(self.0), waker, options).unwrap());
+        let mut layers = Layers::new(D::new(vec![self.0], waker, options).unwrap());
         let (mut next_layers, mut client) = (self.1.into_iter(), None);
         let (mut backlog, mut has_ended, mut is_closed) = (0, false, false);
         let started = Instant::now();

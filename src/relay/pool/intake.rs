@@ -5,7 +5,7 @@ use super::held::Held;
 use super::refusal::Refusal;
 use super::seats::SeatId;
 use super::{Pool, Request, Submitted};
-use crate::io::Driver;
+use crate::layers::Layering;
 use crate::relay::tally::count_of;
 use crate::stats::{CloseReason, Count, WorkerCounters};
 use crate::time::Moment;
@@ -84,7 +84,7 @@ impl Intake {
     #[inline]
     pub fn receive(
         &mut self,
-        driver: &mut impl Driver,
+        driver: &mut impl Layering,
         now: Moment,
         pool: &mut Pool,
         bytes: &[u8],
@@ -103,7 +103,7 @@ impl Intake {
 
     /// Passes on as many held lines as can go.
     #[inline]
-    pub fn serve_held(&mut self, driver: &mut impl Driver, now: Moment, pool: &mut Pool) {
+    pub fn serve_held(&mut self, driver: &mut impl Layering, now: Moment, pool: &mut Pool) {
         let Some(wait) = self.gate.wait.take() else { return };
         if wait == Wait::Room {
             self.gate.held_back_until = now;
@@ -120,8 +120,10 @@ impl Intake {
 
     /// Serves what has reached this host, `unread` included, and no later request.
     pub fn drain(&mut self, unread: usize) {
-        if self.is_open() {
-            self.stop_after(unread);
+        match self.flow {
+            Flow::Open => self.stop_after(unread),
+            Flow::Draining(left) => self.stop_after(left.min(unread)),
+            _ => {}
         }
     }
 
@@ -134,7 +136,7 @@ impl Intake {
 
     /// Why the connection is over, once the last line has been answered.
     #[inline]
-    pub fn conclude(&mut self, driver: &mut impl Driver, pool: &mut Pool) -> Option<CloseReason> {
+    pub fn conclude(&mut self, driver: &mut impl Layering, pool: &mut Pool) -> Option<CloseReason> {
         let seat = &mut pool.common.seats[self.gate.seat];
         match self.flow {
             Flow::Open | Flow::Draining(_) => None,
@@ -165,7 +167,7 @@ impl Intake {
     #[inline]
     fn take_line(
         &mut self,
-        driver: &mut impl Driver,
+        driver: &mut impl Layering,
         now: Moment,
         pool: &mut Pool,
         input: &mut &[u8],
@@ -203,7 +205,7 @@ impl Gate {
     #[inline]
     fn pass(
         &mut self,
-        driver: &mut impl Driver,
+        driver: &mut impl Layering,
         now: Moment,
         pool: &mut Pool,
         line: Line,

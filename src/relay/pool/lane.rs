@@ -12,9 +12,10 @@ use super::link::{Link, OutOfOrder};
 use super::queues::Queues;
 use super::seats::{SeatId, Seats};
 use super::{Common, LinkLabel, Request, Submitted};
-use crate::io::{Driver, Errno, SocketEvent};
+use crate::io::{Errno, SocketEvent};
+use crate::layers::Layering;
 use crate::relay::dial::{Dial, Dialled};
-use crate::relay::upstream::{Server, Upstream};
+use crate::relay::upstream::{Approach, Upstream};
 use crate::stats::ServerCount;
 use crate::time::Moment;
 
@@ -25,8 +26,7 @@ const GROWTH_PAUSE: Duration = Duration::from_secs(1);
 pub struct Lane {
     pool: usize,
     index: usize,
-    server: Arc<Server>,
-    connect_timeout: Duration,
+    approach: Approach,
     slots: Slab<Slot>,
     queues: Queues,
     failed_at: Option<Moment>,
@@ -43,8 +43,7 @@ impl Lane {
         Self {
             pool,
             index,
-            server: Arc::clone(&upstream.servers[index]),
-            connect_timeout: upstream.policy.connect_timeout,
+            approach: upstream.approach(index),
             slots: Slab::new(),
             queues: Queues::default(),
             failed_at: None,
@@ -60,7 +59,7 @@ impl Lane {
     #[inline]
     pub fn submit(
         &mut self,
-        driver: &mut impl Driver,
+        driver: &mut impl Layering,
         now: Moment,
         common: &mut Common,
         request: Request,
@@ -91,7 +90,7 @@ impl Lane {
     #[inline]
     pub fn receive(
         &mut self,
-        driver: &mut impl Driver,
+        driver: &mut impl Layering,
         now: Moment,
         common: &mut Common,
         index: usize,
@@ -102,7 +101,7 @@ impl Lane {
             return self.lose(driver, now, common, index, Errno::PROTO);
         }
         if link.has_replied() {
-            self.server.health.record_reply();
+            self.approach.server.health.record_reply();
         }
         self.close_if_spent(driver, common, index);
     }
@@ -111,7 +110,7 @@ impl Lane {
     #[inline]
     pub fn handle_event(
         &mut self,
-        driver: &mut impl Driver,
+        driver: &mut impl Layering,
         now: Moment,
         common: &mut Common,
         index: usize,
@@ -133,7 +132,7 @@ impl Lane {
         }
     }
 
-    pub fn review(&mut self, driver: &mut impl Driver, now: Moment, common: &mut Common) {
+    pub fn review(&mut self, driver: &mut impl Layering, now: Moment, common: &mut Common) {
         for index in 0..self.slots.capacity() {
             match self.slots.get_mut(index) {
                 Some(Slot::Dialling(dial)) => {
@@ -141,7 +140,7 @@ impl Lane {
                     self.follow_dial(driver, now, common, index, dialled);
                 }
                 Some(Slot::Open(link)) => {
-                    let has_moved = !self.server.addresses().contains(&link.address);
+                    let has_moved = !self.approach.server.addresses().contains(&link.address);
                     link.review(driver, now, common, &self.queues, has_moved);
                     self.close_if_spent(driver, common, index);
                 }
@@ -154,7 +153,7 @@ impl Lane {
         }
     }
 
-    pub fn close_links(&mut self, driver: &mut impl Driver, common: &mut Common) {
+    pub fn close_links(&mut self, driver: &mut impl Layering, common: &mut Common) {
         for slot in self.slots.drain() {
             match slot {
                 Slot::Dialling(dial) => dial.abandon(driver),
@@ -193,17 +192,23 @@ impl Lane {
     }
 
     #[cold]
-    fn dial(&mut self, driver: &mut impl Driver, now: Moment, common: &mut Common) -> usize {
+    fn dial(&mut self, driver: &mut impl Layering, now: Moment, common: &mut Common) -> usize {
         let label = LinkLabel { pool: self.pool, lane: self.index, link: self.slots.vacant_key() };
-        let (timeout, worker) = (self.connect_timeout, common.worker);
-        let dial = Dial::start(driver, now, &self.server, timeout, worker, label.owner());
+        let dial = Dial::start(
+            driver,
+            now,
+            self.approach.clone(),
+            Box::default(),
+            common.worker,
+            label.owner(),
+        );
         common.review_by(now, dial.deadline());
         self.slots.insert(Slot::Dialling(dial))
     }
 
     fn follow_dial(
         &mut self,
-        driver: &mut impl Driver,
+        driver: &mut impl Layering,
         now: Moment,
         common: &mut Common,
         index: usize,
@@ -213,7 +218,7 @@ impl Lane {
         match dialled {
             None => common.review_by(now, dial.deadline()),
             Some(Ok(socket)) => {
-                let counters = Arc::clone(self.server.counters(common.worker));
+                let counters = Arc::clone(self.approach.server.counters(common.worker));
                 let link =
                     Link::open(driver, now, common, index, (socket, dial.address()), counters);
                 self.slots[index] = Slot::Open(link);
@@ -234,7 +239,7 @@ impl Lane {
     #[cold]
     fn lose(
         &mut self,
-        driver: &mut impl Driver,
+        driver: &mut impl Layering,
         now: Moment,
         common: &mut Common,
         index: usize,
@@ -242,9 +247,9 @@ impl Lane {
     ) {
         let link = self.slots[index].link();
         if link.is_awaited() {
-            self.server.counters(common.worker).add(ServerCount::ConnectionsLost, 1);
+            self.approach.server.counters(common.worker).add(ServerCount::ConnectionsLost, 1);
             if !link.has_replied() {
-                self.server.health.record_failure(now, cause);
+                self.approach.server.health.record_failure(now, cause);
             }
         }
         let was_useless = !link.was_ever_used();
@@ -268,13 +273,13 @@ impl Lane {
     }
 
     #[inline]
-    fn close_if_spent(&mut self, driver: &mut impl Driver, common: &mut Common, index: usize) {
+    fn close_if_spent(&mut self, driver: &mut impl Layering, common: &mut Common, index: usize) {
         if self.slots[index].link().is_spent() {
             self.close(driver, common, index);
         }
     }
 
-    fn close(&mut self, driver: &mut impl Driver, common: &mut Common, index: usize) {
+    fn close(&mut self, driver: &mut impl Layering, common: &mut Common, index: usize) {
         let Slot::Open(link) = self.slots.remove(index) else { unreachable!("it was open") };
         link.close(driver, common);
         self.release_waiters(&mut common.seats, index);

@@ -28,6 +28,7 @@ mod phase;
 mod queues;
 mod refusal;
 mod seats;
+mod table;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -35,8 +36,10 @@ use std::time::Duration;
 use self::lane::Lane;
 pub use self::phase::Pooled;
 use self::seats::{SeatId, Seats};
+pub use self::table::Pools;
 use super::upstream::{PoolPolicy, SERVERS_MAX, Upstream};
-use crate::io::{Chunk, Driver, Owner, SocketEvent};
+use crate::io::{Chunk, Owner, SocketEvent};
+use crate::layers::{FIRST_RESERVED_OWNER, Layering};
 use crate::stats::WorkerCounters;
 use crate::time::Moment;
 
@@ -52,6 +55,8 @@ pub struct Pool {
     /// One for each server.
     lanes: Vec<Lane>,
     common: Common,
+    /// A reload has replaced its upstream, so it goes when its last client has.
+    is_retired: bool,
     /// The bytes of the read at hand. The driver cannot lend them while it is written to.
     scratch: Vec<u8>,
 }
@@ -108,13 +113,13 @@ impl Pool {
         let lanes = (0..upstream.servers.len()).map(|lane| Lane::new(&upstream, index, lane));
         let seats = Seats::default();
         let common = Common { policy, worker, counters, seats, turn: 0, review_at: None };
-        Self { lanes: lanes.collect(), upstream, common, scratch: Vec::new() }
+        Self { lanes: lanes.collect(), upstream, common, is_retired: false, scratch: Vec::new() }
     }
 
     #[inline]
     pub fn handle_event(
         &mut self,
-        driver: &mut impl Driver,
+        driver: &mut impl Layering,
         now: Moment,
         LinkLabel { lane, link, .. }: LinkLabel,
         event: SocketEvent,
@@ -128,7 +133,7 @@ impl Pool {
     }
 
     /// Times requests and connects out, and closes the links that are idle or worn.
-    pub fn handle_time(&mut self, driver: &mut impl Driver, now: Moment) {
+    pub fn handle_time(&mut self, driver: &mut impl Layering, now: Moment) {
         if self.common.review_at.take_if(|due| *due <= now).is_some() {
             self.lanes.iter_mut().for_each(|lane| lane.review(driver, now, &mut self.common));
         }
@@ -148,14 +153,14 @@ impl Pool {
         self.common.turn += 1;
     }
 
-    /// For when the last client has left a proxy that is stopping.
-    pub fn close_links(&mut self, driver: &mut impl Driver) {
+    /// For when the last client has left, and no other will come.
+    pub fn close_links(&mut self, driver: &mut impl Layering) {
         self.lanes.iter_mut().for_each(|lane| lane.close_links(driver, &mut self.common));
         self.common.review_at = None;
     }
 
     #[inline]
-    fn submit(&mut self, driver: &mut impl Driver, now: Moment, request: Request) -> Submitted {
+    fn submit(&mut self, driver: &mut impl Layering, now: Moment, request: Request) -> Submitted {
         match self.lane_for(request.seat, now) {
             Some(lane) => self.lanes[lane].submit(driver, now, &mut self.common, request),
             None => Submitted::NoServer,
@@ -188,7 +193,7 @@ impl Pool {
     }
 
     #[inline]
-    fn read<D: Driver>(
+    fn read<D: Layering>(
         &mut self,
         driver: &mut D,
         chunk: Chunk,
@@ -216,7 +221,8 @@ impl Common {
 impl LinkLabel {
     /// Connections have the labels below this one.
     const FIRST: usize = 1 << 31;
-    const POOLS_MAX: usize = Self::FIRST / SERVERS_MAX / LINKS_MAX;
+    const POOLS_MAX: usize =
+        (FIRST_RESERVED_OWNER as usize - Self::FIRST) / SERVERS_MAX / LINKS_MAX;
 
     /// `None` if it is a connection's.
     #[inline]

@@ -1,7 +1,8 @@
 //! The phase of a client that shares server connections: when it is read, and when it ends.
 
 use super::intake::Intake;
-use crate::io::{Driver, SocketEvent, SocketId};
+use crate::io::{SocketEvent, SocketId};
+use crate::layers::Layering;
 use crate::relay::Settings;
 use crate::relay::activity::Activity;
 use crate::relay::closing::Closing;
@@ -23,7 +24,7 @@ pub struct Pooled {
 
 impl Pooled {
     pub fn start(
-        cx: &mut Context<impl Driver>,
+        cx: &mut Context<impl Layering>,
         client: SocketId,
         pool: usize,
         search: Search,
@@ -34,7 +35,7 @@ impl Pooled {
     }
 
     #[inline]
-    pub fn handle_event(&mut self, cx: &mut Context<impl Driver>, event: SocketEvent) -> Next {
+    pub fn handle_event(&mut self, cx: &mut Context<impl Layering>, event: SocketEvent) -> Next {
         let (now, pool) = (cx.now, &mut cx.shared.pools[self.pool]);
         let client = &mut pool.common.seats[self.intake.seat()].client;
         match event {
@@ -64,7 +65,7 @@ impl Pooled {
     }
 
     /// It also comes when the pool has woken the client.
-    pub fn handle_time(&mut self, cx: &mut Context<impl Driver>) -> Next {
+    pub fn handle_time(&mut self, cx: &mut Context<impl Layering>) -> Next {
         let (now, patience) = (cx.now, cx.shared.settings.idle_timeout);
         if self.probe_at(&cx.shared.settings).is_some_and(|due| due <= now) {
             let socket = self.client(cx).socket;
@@ -86,12 +87,12 @@ impl Pooled {
         self.probe_at(settings).into_iter().chain(self.intake.deadline()).min()
     }
 
-    pub fn drain(&mut self, cx: &mut Context<impl Driver>) -> Next {
+    pub fn drain(&mut self, cx: &mut Context<impl Layering>) -> Next {
         self.intake.drain(cx.driver.unread(self.client(cx).socket));
         self.settle(cx)
     }
 
-    pub fn close(&mut self, cx: &mut Context<impl Driver>, reason: CloseReason) -> Next {
+    pub fn close(&mut self, cx: &mut Context<impl Layering>, reason: CloseReason) -> Next {
         cx.driver.close(self.client(cx).socket);
         self.intake.leave(&mut cx.shared.pools[self.pool]);
         Next::Closed(reason)
@@ -99,7 +100,7 @@ impl Pooled {
 
     /// Draws the consequences of the state that an event has left.
     #[inline]
-    fn settle(&mut self, cx: &mut Context<impl Driver>) -> Next {
+    fn settle(&mut self, cx: &mut Context<impl Layering>) -> Next {
         let pool = &mut cx.shared.pools[self.pool];
         let conclusion = self.intake.conclude(cx.driver, pool);
         let seat = &mut pool.common.seats[self.intake.seat()];

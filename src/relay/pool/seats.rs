@@ -149,6 +149,10 @@ impl Seats {
         }
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.seats.is_empty()
+    }
+
     pub fn has_woken(&self) -> bool {
         !self.woken.is_empty()
     }
@@ -165,11 +169,6 @@ impl Seats {
                 return seat.key;
             }
         }
-    }
-
-    #[cfg(test)]
-    pub fn is_empty(&self) -> bool {
-        self.seats.is_empty()
     }
 
     fn remove_if_done(&mut self, id: SeatId) {

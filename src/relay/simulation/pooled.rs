@@ -10,6 +10,7 @@ use super::script::{
     Answers, Scale, Script, Step, data, end_stream, pick, span, write_with_pauses,
 };
 use crate::io::simulated::Outage;
+use crate::relay::routing::Routing;
 use crate::relay::{Policy, PoolPolicy, Upstream};
 use crate::time::Moment;
 
@@ -47,7 +48,7 @@ pub fn scenario(rng: &mut Rng) -> Scenario {
     let policy = Policy {
         connect_timeout: millis(if is_sound { 5000 } else { pick(rng, [100, 5000]) }),
         pool: Some(pool),
-        ..scenario.settings.upstreams[0].policy
+        ..scenario.settings.routing.upstreams[0].policy
     };
     // Of sound servers, all but one may be out, as long as they say so.
     for (index, host) in scenario.conditions.hosts.iter_mut().enumerate().filter(|_| is_sound) {
@@ -55,7 +56,7 @@ pub fn scenario(rng: &mut Rng) -> Scenario {
         host.handshake = host.handshake.min(millis(1000));
     }
     let servers = scenario.conditions.hosts.iter().map(|host| vec![host.address]);
-    scenario.settings.upstreams = vec![Upstream::for_test(servers, policy)];
+    scenario.settings.routing = Routing::straight_to(Upstream::for_test(servers, policy));
 
     let mut arrival = Moment::START;
     let clients = (0..rng.usize(2..=if scale == Scale::Bulk { 3 } else { 7 })).map(|tag| {
@@ -84,7 +85,7 @@ pub fn server(rng: &mut Rng, scenario: &Scenario, conduct: Conduct) -> Script {
 }
 
 pub fn policy_of(scenario: &Scenario) -> PoolPolicy {
-    scenario.settings.upstreams[0].policy.pool.expect("it is pooled")
+    scenario.settings.routing.upstreams[0].policy.pool.expect("it is pooled")
 }
 
 /// Words come before the noise.

@@ -7,7 +7,8 @@ use fastrand::Rng;
 use super::pooled::Conduct;
 use super::script::{Scale, Script, pick, span};
 use crate::io::simulated::{Conditions, Host, Odds, Outage};
-use crate::relay::{Balance, Policy, Settings, Upstream};
+use crate::relay::routing::Routing;
+use crate::relay::{Balance, Payload, Policy, Settings, Upstream};
 use crate::time::Moment;
 
 #[derive(Debug)]
@@ -33,6 +34,8 @@ impl Scenario {
         let conditions = conditions(rng, scale);
         let millis = Duration::from_millis;
         let policy = Policy {
+            payload: Payload::Foo,
+            send_proxy: None,
             balance: pick(
                 rng,
                 [Balance::RoundRobin, Balance::LeastConnections, Balance::SourceHash],
@@ -45,7 +48,7 @@ impl Scenario {
         let addresses: Vec<_> = conditions.hosts.iter().map(|host| host.address).collect();
         let servers = addresses.chunks(pick(rng, [1, 3])).map(<[_]>::to_vec);
         let settings = Settings {
-            upstreams: vec![Upstream::for_test(servers, policy)],
+            routing: Routing::straight_to(Upstream::for_test(servers, policy)),
             idle_timeout: (rng.u8(..4) == 0).then(|| millis(pick(rng, [100, 1000, 30_000]))),
             drain_timeout: millis(pick(rng, [100, 10_000, 10_000])),
         };

@@ -11,6 +11,7 @@ use super::script::Script;
 use super::{checks, pooled};
 use crate::io::Driver;
 use crate::io::simulated::Network;
+use crate::layers::Layers;
 use crate::relay::{Admission, Relay};
 use crate::time::Moment;
 
@@ -20,7 +21,7 @@ const TURNS_MAX: usize = 200_000;
 
 pub struct World {
     pub scenario: Scenario,
-    pub network: Network,
+    pub network: Layers<Network>,
     pub relay: Relay,
     /// Clients and servers, in the order they came.
     pub peers: Vec<Peer>,
@@ -38,7 +39,15 @@ impl World {
         network.log(format_args!("{scenario:?}"));
         let admission = Arc::new(Admission::new(scenario.connections_max));
         let relay = Relay::new(scenario.settings.clone(), 0, Arc::default(), admission);
-        Self { scenario, network, relay, peers: Vec::new(), clients_started: 0, lags: 0, rng }
+        Self {
+            scenario,
+            network: Layers::new(network),
+            relay,
+            peers: Vec::new(),
+            clients_started: 0,
+            lags: 0,
+            rng,
+        }
     }
 
     pub fn run(&mut self) {

@@ -4,6 +4,7 @@ mod connecting;
 mod counting;
 mod draining;
 mod failover;
+mod matching;
 mod pool;
 mod relaying;
 
@@ -12,6 +13,7 @@ use std::net::SocketAddr;
 use super::*;
 use crate::io::Errno;
 use crate::io::fake::{FakeDriver, FakeSocket};
+use crate::layers::Layers;
 use crate::stats::recovery::History;
 use crate::stats::{Aggregator, ObservedWorker, ServerReport, Snapshot};
 
@@ -26,7 +28,7 @@ const CONNECTIONS_MAX: usize = 2;
 
 struct Rig {
     relay: Relay,
-    driver: FakeDriver,
+    driver: Layers<FakeDriver>,
     aggregator: Aggregator,
     now: Moment,
 }
@@ -37,6 +39,8 @@ fn address(port: u16) -> SocketAddr {
 
 fn policy() -> Policy {
     Policy {
+        payload: Payload::Foo,
+        send_proxy: None,
         balance: Balance::RoundRobin,
         connect_timeout: Duration::from_secs(6),
         health_interval: None,
@@ -53,7 +57,7 @@ fn settings() -> Settings {
 fn settings_for(servers: &[&[u16]], policy: Policy) -> Settings {
     let servers = servers.iter().map(|ports| ports.iter().copied().map(address).collect());
     Settings {
-        upstreams: vec![Upstream::for_test(servers, policy)],
+        routing: Routing::straight_to(Upstream::for_test(servers, policy)),
         idle_timeout: None,
         drain_timeout: Duration::from_secs(5),
     }
@@ -65,7 +69,7 @@ impl Rig {
         let worker = ObservedWorker { cpu: None, counters: Arc::clone(&counters) };
         Self {
             relay: Relay::new(settings, 0, counters, Arc::new(Admission::new(CONNECTIONS_MAX))),
-            driver: FakeDriver::default(),
+            driver: Layers::new(FakeDriver::default()),
             aggregator: Aggregator::new("fake", vec![worker], History::default()),
             now: Moment::START,
         }
@@ -83,7 +87,7 @@ impl Rig {
     }
 
     fn upstream(&self) -> &Upstream {
-        &self.relay.shared.settings.upstreams[0]
+        &self.relay.shared.settings.routing.upstreams[0]
     }
 
     fn servers(&self) -> Vec<ServerReport> {

@@ -12,8 +12,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicI32, AtomicI64, AtomicU64};
 use std::time::Duration;
 
+use enum_map::Enum;
+
 use crate::io::Errno;
-use crate::stats::ServerState;
+use crate::stats::{HandshakeFailure, ServerState};
 use crate::time::Moment;
 
 const BACKOFF_MIN: Duration = Duration::from_secs(1);
@@ -27,7 +29,8 @@ const AT_ONCE: i64 = i64::MIN;
 pub struct Health {
     down_since_nanos: AtomicI64,
     retry_at_nanos: AtomicI64,
-    errno: AtomicI32,
+    /// An errno, or below zero the number of a handshake's failure, inverted.
+    cause: AtomicI32,
     failed_checks: AtomicU64,
 }
 
@@ -36,7 +39,7 @@ impl Default for Health {
         Self {
             down_since_nanos: NEVER.into(),
             retry_at_nanos: AT_ONCE.into(),
-            errno: 0.into(),
+            cause: 0.into(),
             failed_checks: 0.into(),
         }
     }
@@ -63,7 +66,13 @@ impl Health {
     }
 
     pub fn last_error(&self) -> io::Error {
-        io::Error::from_raw_os_error(self.errno.load(Relaxed))
+        match self.cause.load(Relaxed) {
+            errno @ 0.. => io::Error::from_raw_os_error(errno),
+            failure => io::Error::other(format!(
+                "TLS: {}",
+                HandshakeFailure::from_usize(!failure as usize)
+            )),
+        }
     }
 
     pub fn failed_checks(&self) -> u64 {
@@ -87,10 +96,12 @@ impl Health {
 
     pub fn record_failure(&self, now: Moment, errno: Errno) {
         if !is_our_own_shortage(errno) {
-            self.errno.store(errno.raw_os_error(), Relaxed);
-            self.down_since_nanos.fetch_min(now.as_nanos(), Relaxed);
-            self.back_off(now);
+            self.go_down(now, errno.raw_os_error());
         }
+    }
+
+    pub fn record_failed_handshake(&self, now: Moment, failure: HandshakeFailure) {
+        self.go_down(now, !(failure.into_usize() as i32));
     }
 
     /// No client has to find out whether it is back: the next check will.
@@ -100,6 +111,17 @@ impl Health {
             self.retry_at_nanos.store(NEVER, Relaxed);
             self.failed_checks.fetch_add(1, Relaxed);
         }
+    }
+
+    /// After a reload that ends its checks, clients have to find out again whether it is back.
+    pub fn expect_no_check(&self) {
+        let _ = self.retry_at_nanos.compare_exchange(NEVER, AT_ONCE, Relaxed, Relaxed);
+    }
+
+    fn go_down(&self, now: Moment, cause: i32) {
+        self.cause.store(cause, Relaxed);
+        self.down_since_nanos.fetch_min(now.as_nanos(), Relaxed);
+        self.back_off(now);
     }
 
     /// Keeps it out for as long again as it has been down. So the back-off doubles with each

@@ -18,6 +18,8 @@ pub(super) use self::server::Lease;
 pub use self::server::Server;
 use crate::stats::ServerReport;
 use crate::time::Moment;
+use crate::tls;
+use crate::wire::ProxyVersion;
 
 pub const SERVERS_MAX: usize = 1024;
 
@@ -27,12 +29,17 @@ pub struct Upstream {
     /// From one to [`SERVERS_MAX`].
     pub servers: Vec<Arc<Server>>,
     pub policy: Policy,
+    /// For the servers that have a TLS name.
+    connector: Option<tls::Connector>,
     /// How many choices have been made among its servers.
     choices: AtomicUsize,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Policy {
+    pub payload: Payload,
+    /// It cannot go with a pool.
+    pub send_proxy: Option<ProxyVersion>,
     pub balance: Balance,
     /// For each server that is tried.
     pub connect_timeout: Duration,
@@ -40,6 +47,21 @@ pub struct Policy {
     pub resolve_interval: Option<Duration>,
     /// `None` gives each client a connection of its own.
     pub pool: Option<PoolPolicy>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Payload {
+    Foo,
+    /// It is relayed, and not looked at.
+    Tcp,
+}
+
+/// All that a dial needs to know of one server.
+#[derive(Clone, Debug)]
+pub(super) struct Approach {
+    pub server: Arc<Server>,
+    pub timeout: Duration,
+    pub connector: Option<tls::Connector>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,9 +77,19 @@ pub struct PoolPolicy {
 }
 
 impl Upstream {
-    pub fn new(name: String, servers: Vec<Arc<Server>>, policy: Policy) -> Self {
+    pub fn new(
+        name: String,
+        servers: Vec<Arc<Server>>,
+        policy: Policy,
+        connector: Option<tls::Connector>,
+    ) -> Self {
         assert!((1..=SERVERS_MAX).contains(&servers.len()));
-        Self { name, servers, policy, choices: AtomicUsize::new(0) }
+        Self { name, servers, policy, connector, choices: AtomicUsize::new(0) }
+    }
+
+    pub(super) fn approach(&self, server: usize) -> Approach {
+        let (server, connector) = (Arc::clone(&self.servers[server]), self.connector.clone());
+        Approach { server, timeout: self.policy.connect_timeout, connector }
     }
 
     pub fn server_names(&self) -> String {
@@ -85,8 +117,8 @@ impl Upstream {
     ) -> Arc<Self> {
         let servers = servers.into_iter().map(|addresses| {
             let name = addresses[0].to_string();
-            Arc::new(Server::new(name, addresses.into_iter().map(Into::into).collect(), 1))
+            Arc::new(Server::new(name, None, addresses.into_iter().map(Into::into).collect(), 1))
         });
-        Arc::new(Self::new("test".into(), servers.collect(), policy))
+        Arc::new(Self::new("test".into(), servers.collect(), policy, None))
     }
 }

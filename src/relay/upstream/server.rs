@@ -10,11 +10,14 @@ use arc_swap::ArcSwap;
 use super::Health;
 use crate::io::Location;
 use crate::stats::{ServerCount, ServerCounters};
+use crate::tls;
 
 #[derive(Debug)]
 pub struct Server {
     /// As the user wrote it.
     pub name: String,
+    /// What its certificate has to be valid for, if it speaks TLS.
+    pub tls_name: Option<tls::ServerName>,
     pub health: Health,
     /// Never empty. A lookup replaces them, and no reader waits for it.
     addresses: ArcSwap<Vec<Location>>,
@@ -25,10 +28,16 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn new(name: String, addresses: Vec<Location>, workers: usize) -> Self {
+    pub fn new(
+        name: String,
+        tls_name: Option<tls::ServerName>,
+        addresses: Vec<Location>,
+        workers: usize,
+    ) -> Self {
         assert!(!addresses.is_empty());
         Self {
             name,
+            tls_name,
             health: Health::default(),
             addresses: ArcSwap::from_pointee(addresses),
             preferred_address: AtomicUsize::new(0),

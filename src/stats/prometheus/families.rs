@@ -71,6 +71,14 @@ pub fn by<V, N>(
     values.into_iter().map(move |(value, number)| ([(label, value)], number))
 }
 
+/// One series for each variant of an enum.
+pub fn by_name<N>(
+    label: &'static str,
+    values: impl IntoIterator<Item = (impl Serialize, N)>,
+) -> impl Iterator<Item = ([(&'static str, String); 1], N)> {
+    by(label, values.into_iter().map(|(variant, number)| (name_of(variant), number)))
+}
+
 /// What `/stats` calls this variant of an enum.
 pub fn name_of(variant: impl Serialize) -> String {
     let name = serde_json::to_value(variant).and_then(serde_json::from_value);

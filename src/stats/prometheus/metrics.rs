@@ -4,7 +4,7 @@ use std::fmt;
 use std::time::UNIX_EPOCH;
 
 use super::Scrape;
-use super::families::{Families, by, name_of};
+use super::families::{Families, by, by_name, name_of};
 use crate::stats::snapshot::WorkerShare;
 use crate::stats::{CloseReason, ServerReport, ServerState, Snapshot};
 
@@ -17,6 +17,7 @@ pub fn write(scrape: &Scrape, out: &mut Families) -> fmt::Result {
         &scrape.latency,
     )?;
     connections(&scrape.stats, out)?;
+    front_door(&scrape.stats, out)?;
     pool(&scrape.stats, out)?;
     workers(&scrape.stats.workers, out)?;
     servers(&scrape.stats.servers, out)
@@ -30,7 +31,9 @@ fn process(scrape: &Scrape, out: &mut Families) -> fmt::Result {
     out.gauge("process_start_time_seconds", "When this run began, in Unix time.", started_at)?;
     out.gauge("foo_proxy_draining", "Whether the proxy is stopping.", u64::from(*is_draining))?;
     out.counter("foo_proxy_recovery_save_failures", "Failed saves.", stats.recovery_save_failures)?;
-    let cut_off = by("limit", stats.http_cut_off.into_iter().map(|(at, it)| (name_of(at), it)));
+    let reloads = by("outcome", [("taken", stats.reloads), ("refused", stats.reloads_refused)]);
+    out.counters("foo_proxy_reloads", "SIGHUPs, by what came of them.", reloads)?;
+    let cut_off = by_name("limit", stats.http_cut_off);
     out.counters("foo_proxy_http_cut_off", "HTTP clients that met a limit.", cut_off)?;
     out.counter("foo_proxy_log_lines_dropped", "Lines of output lost.", stats.log_lines_dropped)
 }
@@ -52,9 +55,19 @@ fn connections(stats: &Snapshot, out: &mut Families) -> fmt::Result {
     out.counter("foo_proxy_connections_accepted", "Clients accepted.", stats.connections_total)?;
     // Only earlier runs have connections that a crash closed.
     let closed = stats.connections_closed.into_iter().filter(|&(why, _)| why != CloseReason::Crash);
-    let closed = by("reason", closed.map(|(why, count)| (name_of(why), count)));
+    let closed = by_name("reason", closed);
     out.counters("foo_proxy_connections_closed", "Clients closed, by reason.", closed)?;
     out.counter("foo_proxy_accept_failures", "Failed attempts to accept.", stats.accept_failures)
+}
+
+fn front_door(stats: &Snapshot, out: &mut Families) -> fmt::Result {
+    let routes =
+        by("route", stats.routes.iter().map(|it| (it.name.as_str(), it.connections_total)));
+    out.counters("foo_proxy_route_connections", "Clients that matched it.", routes)?;
+    let undetected = by_name("reason", stats.detection_failures);
+    out.counters("foo_proxy_detection_failures", "Clients with no destination.", undetected)?;
+    let failed = by_name("reason", stats.handshake_failures);
+    out.counters("foo_proxy_handshake_failures", "Failed handshakes of clients.", failed)
 }
 
 fn pool(stats: &Snapshot, out: &mut Families) -> fmt::Result {

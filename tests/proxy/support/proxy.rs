@@ -276,8 +276,18 @@ impl Capture {
         Self { text, reader }
     }
 
+    pub fn lines_with(&self, wanted: &str) -> Vec<String> {
+        self.text
+            .lock()
+            .unwrap()
+            .lines()
+            .filter(|line| line.contains(wanted))
+            .map(String::from)
+            .collect()
+    }
+
     pub fn line_with(&self, wanted: &str) -> Option<String> {
-        self.text.lock().unwrap().lines().find(|line| line.contains(wanted)).map(String::from)
+        self.lines_with(wanted).into_iter().next()
     }
 
     fn finish(&mut self) -> String {

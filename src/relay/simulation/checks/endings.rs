@@ -80,7 +80,7 @@ pub fn check(visits: &[Visit], world: &World, cases: &mut Cases) {
         }
         let is_late = drain_deadline(world).is_some_and(|end| visit.closed().at > end + PROMPTLY);
         assert!(!is_late, "client {index} outlasted the drain");
-        let has_one_server = world.scenario.settings.upstreams[0].servers.len() == 1;
+        let has_one_server = world.scenario.settings.routing.upstreams[0].servers.len() == 1;
         cases[if has_one_server { Case::SecondAddress } else { Case::SecondServer }] |=
             visit.server.is_some_and(|server| server.socket.dialled != visit.attempts[0].dialled);
     }
@@ -103,7 +103,7 @@ pub fn last_activity(pair: &Pair) -> Moment {
 }
 
 fn causes_without_server(visit: &Visit, world: &World) -> Vec<CloseReason> {
-    let upstream = &world.scenario.settings.upstreams[0];
+    let upstream = &world.scenario.settings.routing.upstreams[0];
     let closed = visit.closed().at;
     let waited = closed.since(visit.client.opened().at);
     assert!(
@@ -131,7 +131,7 @@ fn causes_without_server(visit: &Visit, world: &World) -> Vec<CloseReason> {
 
 fn has_failed_before(address: SocketAddr, visit: &Visit, world: &World) -> bool {
     let mut attempts = world.network.sockets.iter().filter(|it| it.dialled == Some(address));
-    world.scenario.settings.upstreams[0].servers.len() > 1
+    world.scenario.settings.routing.upstreams[0].servers.len() > 1
         && attempts.any(|it| it.opened.is_none() && it.closed <= Some(visit.closed()))
 }
 

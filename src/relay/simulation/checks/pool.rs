@@ -46,12 +46,18 @@ pub fn at_rest(world: &World) {
     let is_paused =
         |link: &Socket| link.opened.is_some() && link.closed.is_none() && link.is_paused;
     assert!(!links(world).any(is_paused), "a shared connection is paused");
-    assert!(!world.relay.shared.pools[0].has_missed_a_wake(), "a request waits for nothing");
+    assert!(
+        !world.relay.shared.pools.iter().any(|pool| pool.has_missed_a_wake()),
+        "a request waits for nothing"
+    );
 }
 
 pub fn at_end(world: &World) -> Cases {
     everything_came_back(world);
-    assert!(world.relay.shared.pools[0].is_vacant(), "a seat or a link is held");
+    assert!(
+        world.relay.shared.pools.iter().all(|pool| pool.is_vacant()),
+        "a seat or a link is held"
+    );
     let mut cases = Cases::default();
     links_stay_within_the_limit(world, &mut cases);
     let arrivals = servers_get_whole_requests_once(world, &mut cases);
@@ -185,7 +191,7 @@ fn counts_add_up(world: &World, cases: &mut Cases) {
     assert_eq!(stats.connections_active, 0);
     let own_naks = clients(world).flat_map(|it| whole_lines(&it.received));
     assert!(own_naks.filter(|line| has(line, " PROXY_")).count() as u64 <= stats.proxy_naks);
-    for server in world.scenario.settings.upstreams[0].reports(Moment::START) {
+    for server in world.scenario.settings.routing.upstreams[0].reports(Moment::START) {
         assert_eq!((server.clients_active, server.connections_active), (0, 0));
     }
     if world.scenario.conduct == Some(Conduct::Sound) {

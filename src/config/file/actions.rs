@@ -1,0 +1,71 @@
+//! The keys of a route's actions, which take a layer off the stream.
+
+use std::sync::Arc;
+
+use super::conditions::{peers, texts};
+use super::reader::{Read, Value};
+use crate::config::upstream::LINE_BYTES_MAX;
+use crate::layers::WebSocketSettings;
+use crate::relay::routing::Unwrap;
+use crate::tls::{Acceptor, Identity};
+
+const DEFAULT_MESSAGE_BYTES_MAX: usize = 1 << 20;
+
+pub fn proxy_header(table: Value) -> Read<Unwrap> {
+    let [from, optional] = table.table()?.finish(["from", "optional"])?;
+    let from =
+        from.ok_or_else(|| table.fault("`accept_proxy` needs `from`: the peers to trust"))?;
+    let is_optional = optional.map_or(Ok(false), Value::switch)?;
+    Ok(Unwrap::ProxyHeader { trusted: peers(from)?, is_optional })
+}
+
+pub fn tls(table: Value) -> Read<Unwrap> {
+    let [cert, key, others, client_ca, alpn] =
+        table.table()?.finish(["cert", "key", "other_certs", "client_ca", "alpn"])?;
+    let mut identities = vec![identity(table, [cert, key])?];
+    for other in others.map_or(Ok(Vec::new()), Value::list)? {
+        identities.push(identity(other, other.table()?.finish(["cert", "key"])?)?);
+    }
+    let client_ca = client_ca.map(Value::path).transpose()?;
+    let alpn = alpn.map_or(Ok(Vec::new()), texts)?;
+    let acceptor = Acceptor::load(&identities, client_ca.as_deref(), &alpn);
+    acceptor.map(Unwrap::Tls).map_err(|error| table.fault(error))
+}
+
+pub fn websocket(table: Value) -> Read<Unwrap> {
+    let [path, origins, max_message, trusted] =
+        table.table()?.finish(["path", "origins", "max_message", "forwarded_for_from"])?;
+    let path = path.ok_or_else(|| table.fault("`accept_websocket` needs a `path`"))?;
+    let settings = WebSocketSettings {
+        path: path.parse(exact_path)?,
+        origins: origins.map_or(Ok(Vec::new()), |list| list.each(|it| it.parse(origin)))?,
+        message_bytes_max: max_message
+            .map_or(Ok(DEFAULT_MESSAGE_BYTES_MAX), |it| it.parse(message_bytes))?,
+    };
+    let trusted = trusted.map(peers).transpose()?.unwrap_or_default();
+    Ok(Unwrap::WebSocket { settings: Arc::new(settings), trusted })
+}
+
+/// With no key of its own, the key is in the certificate's file.
+fn identity(table: Value, [cert, key]: [Option<Value>; 2]) -> Read<Identity> {
+    let cert = cert.ok_or_else(|| table.fault(format_args!("`{}` needs a `cert`", table.key)))?;
+    Ok(Identity { cert: cert.path()?, key: key.unwrap_or(cert).path()? })
+}
+
+fn exact_path(text: &str) -> Result<String, &'static str> {
+    let is_valid = text.starts_with('/') && !text.contains(['?', '*', ' ']);
+    is_valid.then(|| text.into()).ok_or("it starts with `/`, and has no query and no `*`")
+}
+
+fn origin(text: &str) -> Result<String, &'static str> {
+    let is_host = |host: &str| !host.is_empty() && !host.contains(['/', '*', ' ']);
+    let is_valid = text == "*" || text.split_once("://").is_some_and(|(_, host)| is_host(host));
+    is_valid
+        .then(|| text.into())
+        .ok_or("it is `*`, or a scheme and a host as in https://example.com")
+}
+
+fn message_bytes(text: &str) -> Result<usize, String> {
+    let bytes = text.parse().ok().filter(|&bytes| (1..=LINE_BYTES_MAX as usize).contains(&bytes));
+    bytes.ok_or_else(|| format!("it is a number of bytes from 1 to {LINE_BYTES_MAX}"))
+}

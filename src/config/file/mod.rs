@@ -1,0 +1,129 @@
+//! `--config FILE`. `docs/config.md` describes it.
+
+mod actions;
+mod as_flags;
+mod conditions;
+mod reader;
+mod routes;
+#[cfg(test)]
+mod tests;
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::Read as _;
+use std::path::Path;
+
+use clap::Arg;
+
+use self::reader::{Document, Read, Value};
+use self::routes::RouteReader;
+use super::listener::{Listener, PortFlags};
+use super::upstream::{Upstream, UpstreamFlags};
+use super::{Address, Paths};
+use crate::io::LISTENERS_MAX;
+use crate::relay::routing::UPSTREAMS_MAX;
+use crate::text::decode_text;
+
+const FILE_BYTES_MAX: u64 = 1 << 20;
+
+#[derive(Debug)]
+pub struct Contents {
+    pub paths: Paths,
+    /// The keys that are process-wide flags, each with the words that would set it.
+    pub settings: Vec<(clap::Id, Vec<OsString>)>,
+}
+
+/// It loads the certificates too. `process_flags` are the keys that may stand at the top.
+pub fn load(path: &Path, process_flags: &[Arg]) -> Result<Contents, String> {
+    let text =
+        read_text(path).map_err(|cause| format!("cannot read {}: {cause}", path.display()))?;
+    let document = Document { path: path.into(), text };
+    let parsed = document.parse()?;
+    let mut top = document.top(&parsed)?;
+    let mut settings = Vec::new();
+    for flag in process_flags {
+        if let Some(value) = top.get(flag.get_id().as_str()) {
+            settings.push((flag.get_id().clone(), as_flags::words_for(flag, value)?));
+        }
+    }
+    let whole = top.whole;
+    let [upstreams, listeners] = top.finish(["upstreams", "listeners"])?;
+    let upstreams =
+        upstreams.map(|it| read_upstreams(&document, it)).transpose()?.unwrap_or_default();
+    let listeners = listeners.ok_or_else(|| whole.fault("the file has no [[listeners]]"))?;
+    let mut reader = RouteReader::new(&upstreams);
+    let listeners = read_listeners(&document, listeners, &mut reader)?;
+    let route_names = reader.into_names();
+    Ok(Contents { paths: Paths { listeners, route_names, upstreams }, settings })
+}
+
+fn read_text(path: &Path) -> Result<String, Box<dyn std::error::Error>> {
+    let mut bytes = Vec::new();
+    File::open(path)?.take(FILE_BYTES_MAX + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > FILE_BYTES_MAX {
+        return Err("it is larger than 1 MiB".into());
+    }
+    Ok(decode_text(&bytes)?)
+}
+
+fn read_upstreams(document: &Document, all: Value) -> Read<Vec<Upstream>> {
+    let entries = all.table()?.into_entries();
+    if let Some(extra) = entries.get(UPSTREAMS_MAX) {
+        return Err(extra.fault(format_args!("there may be {UPSTREAMS_MAX} upstreams")));
+    }
+    let read = |entry: Value| {
+        let (name, mut table) = (entry.check_name(entry.key)?, entry.table()?);
+        let mut flags: UpstreamFlags = as_flags::read(&mut table)?;
+        let has_servers = table.has("servers");
+        table.finish([])?;
+        if !has_servers {
+            return Err(entry.fault("an upstream needs `servers`"));
+        }
+        flags.servers.iter_mut().for_each(|server| settle_path(&mut server.address, document));
+        flags
+            .into_upstream(name, entry.place(), |key| format!("`{key}`"))
+            .map_err(|it| entry.fault(it))
+    };
+    entries.into_iter().map(read).collect()
+}
+
+fn read_listeners(
+    document: &Document,
+    all: Value,
+    reader: &mut RouteReader,
+) -> Read<Vec<Listener>> {
+    let mut listeners = Vec::<Listener>::new();
+    for entry in all.list()? {
+        if listeners.len() == LISTENERS_MAX {
+            return Err(entry.fault(format_args!("there may be {LISTENERS_MAX} listeners")));
+        }
+        let mut table = entry.table()?;
+        let mut port: PortFlags = as_flags::read(&mut table)?;
+        let has_address = table.has("listen");
+        let [routes, on_silence] = table.finish(["routes", "on_silence"])?;
+        let routes = routes.filter(|_| has_address);
+        let routes = routes.ok_or_else(|| entry.fault("a listener needs `listen` and `routes`"))?;
+        let is_any_port = port.listen.port() == Some(0);
+        let label = if is_any_port {
+            format!("listener-{}", listeners.len() + 1)
+        } else {
+            port.listen.to_string()
+        };
+        settle_path(&mut port.listen, document);
+        if let Some(twin) =
+            listeners.iter().find(|it| it.listen.address == port.listen && !is_any_port)
+        {
+            return Err(entry.fault(format_args!("{} listens on {label} already", twin.origin)));
+        }
+        let routes = reader.read_listener(routes, &label)?;
+        let on_silence = on_silence.map(|name| reader.upstream(name)).transpose()?;
+        listeners.push(port.into_listener(entry.place(), routes, on_silence));
+    }
+    Ok(listeners)
+}
+
+fn settle_path(address: &mut Address, document: &Document) {
+    if let Address::Unix(path) = address {
+        *path = document.beside(&path).into();
+    }
+}

@@ -1,0 +1,141 @@
+//! A listener, and the flags that are shorthand for one with up to three routes.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::Args;
+use clap::builder::BoolishValueParser;
+
+use super::values::{one_to, positive_duration};
+use super::{Address, CONNECTIONS_MAX};
+use crate::relay::routing::{self, Condition, Destination, Peers, Route, Unwrap};
+use crate::tls;
+use crate::wire::Protocol;
+
+#[derive(Debug)]
+pub struct Listener {
+    pub listen: Listen,
+    /// Where an error should send the user: a flag, or a place in the file.
+    pub origin: String,
+    pub routing: routing::Listener,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Listen {
+    pub address: Address,
+    /// If the port is busy, any other will do.
+    pub may_move: bool,
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Clients")]
+pub struct ListenerFlags {
+    #[command(flatten)]
+    pub port: PortFlags,
+
+    /// These peers must send a PROXY header, and nobody else may: ranges, addresses, or unix
+    #[arg(long, env = "FOO_PROXY_ACCEPT_PROXY", value_name = "CIDR,…", value_delimiter = ',')]
+    pub accept_proxy: Vec<Peers>,
+
+    /// Let those peers leave the header out
+    #[arg(long, env = "FOO_PROXY_PROXY_OPTIONAL", value_parser = BoolishValueParser::new())]
+    pub proxy_optional: bool,
+
+    /// Terminate TLS with this certificate and its chain, in PEM
+    #[arg(long, env = "FOO_PROXY_TLS_CERT", value_name = "FILE")]
+    pub tls_cert: Option<PathBuf>,
+
+    /// The certificate's key, in PEM [default: it is in the certificate's file]
+    #[arg(long, env = "FOO_PROXY_TLS_KEY", value_name = "FILE")]
+    pub tls_key: Option<PathBuf>,
+
+    /// Take plain clients on the same port too
+    #[arg(long, env = "FOO_PROXY_TLS_OPTIONAL", value_parser = BoolishValueParser::new())]
+    pub tls_optional: bool,
+
+    /// Require TLS clients to show a certificate from this CA, in PEM
+    #[arg(long, env = "FOO_PROXY_TLS_CLIENT_CA", value_name = "FILE")]
+    pub tls_client_ca: Option<PathBuf>,
+
+    /// The ALPN values to agree to, best first
+    #[arg(long, env = "FOO_PROXY_TLS_ALPN", value_name = "NAME,…", value_delimiter = ',')]
+    pub tls_alpn: Vec<String>,
+}
+
+// In a file, these fields are keys of a listener's table.
+#[derive(Debug, Args)]
+pub struct PortFlags {
+    /// Where clients connect: host:port or unix:PATH. Port 0 picks a free port, and logs it
+    #[arg(long, env = "FOO_PROXY_LISTEN", value_name = "ADDR", default_value = ":8002")]
+    pub listen: Address,
+
+    /// How long a client may take over its PROXY header, its handshakes and its first bytes
+    #[arg(long, env = "FOO_PROXY_MATCH_TIMEOUT", value_name = "TIME", default_value = "3s")]
+    #[arg(value_parser = positive_duration)]
+    pub match_timeout: Duration,
+
+    /// How many clients may be at that stage at once, on each worker
+    #[arg(long, env = "FOO_PROXY_MAX_MATCHING", value_name = "N", default_value = "10000")]
+    #[arg(value_parser = one_to(CONNECTIONS_MAX as u64))]
+    pub max_matching: usize,
+}
+
+impl PortFlags {
+    pub fn into_listener(
+        self,
+        origin: String,
+        routes: Vec<Route>,
+        on_silence: Option<usize>,
+    ) -> Listener {
+        let Self { listen: address, match_timeout, max_matching: matching_max } = self;
+        let routing =
+            routing::Listener { routes: routes.into(), on_silence, match_timeout, matching_max };
+        Listener { listen: Listen { address, may_move: false }, origin, routing }
+    }
+}
+
+impl ListenerFlags {
+    /// Returns the names of its routes too. They lead to upstream 0.
+    pub fn into_listener(self) -> Result<(Listener, Vec<String>), String> {
+        self.refuse_strays()?;
+        let (mut routes, mut names) = (Vec::new(), Vec::new());
+        let mut add = |name: &str, conditions, unwraps, destination| {
+            routes.push(Route { number: names.len(), conditions, unwraps, destination });
+            names.push(name.to_owned());
+        };
+        if !self.accept_proxy.is_empty() {
+            let (trusted, is_optional) =
+                (self.accept_proxy.into_iter().collect(), self.proxy_optional);
+            add("proxy", Vec::new(), vec![Unwrap::ProxyHeader { trusted, is_optional }], None);
+        }
+        let takes_plain = self.tls_cert.is_none() || self.tls_optional;
+        if let Some(cert) = self.tls_cert {
+            let identity =
+                tls::Identity { key: self.tls_key.unwrap_or_else(|| cert.clone()), cert };
+            let acceptor =
+                tls::Acceptor::load(&[identity], self.tls_client_ca.as_deref(), &self.tls_alpn);
+            let acceptor = acceptor.map_err(|error| error.to_string())?;
+            let conditions = takes_plain.then(|| Condition::Protocol(vec![Protocol::Tls]));
+            add("tls", Vec::from_iter(conditions), vec![Unwrap::Tls(acceptor)], None);
+        }
+        add("default", Vec::new(), Vec::new(), Some(Destination::Upstream(0)));
+        // A plain client may well connect long before its first request.
+        Ok((self.port.into_listener("--listen".into(), routes, takes_plain.then_some(0)), names))
+    }
+
+    fn refuse_strays(&self) -> Result<(), String> {
+        if self.proxy_optional && self.accept_proxy.is_empty() {
+            return Err("--proxy-optional needs --accept-proxy".into());
+        }
+        let given = [
+            ("--tls-key", self.tls_key.is_some()),
+            ("--tls-optional", self.tls_optional),
+            ("--tls-client-ca", self.tls_client_ca.is_some()),
+            ("--tls-alpn", !self.tls_alpn.is_empty()),
+        ];
+        match given.into_iter().find(|&(_, is_given)| is_given && self.tls_cert.is_none()) {
+            Some((flag, _)) => Err(format!("{flag} needs --tls-cert")),
+            None => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,238 @@
+//! An upstream, from its flags. In a file, the same fields are the keys of its table.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::Duration;
+
+use clap::builder::{BoolishValueParser, PossibleValue};
+use clap::{Args, ValueEnum};
+
+use super::Address;
+use super::values::{duration_or_off, one_to, positive_duration, server_address, unless_off};
+use crate::relay::{Balance, LINKS_MAX, Payload, Policy, PoolPolicy, SERVERS_MAX};
+use crate::tls;
+use crate::wire::ProxyVersion;
+
+pub const LINE_BYTES_MAX: u64 = 16 << 20;
+
+#[derive(Clone, Debug)]
+pub struct Upstream {
+    pub name: String,
+    /// Where an error should send the user: a flag, or a place in the file.
+    pub origin: String,
+    /// Never empty, and all different.
+    pub servers: Vec<ServerAddress>,
+    pub policy: Policy,
+    /// There is one if any server speaks TLS.
+    pub connector: Option<tls::Connector>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ServerAddress {
+    pub address: Address,
+    /// For `tls://host:port`.
+    pub tls_name: Option<tls::ServerName>,
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Servers")]
+pub struct UpstreamFlags {
+    /// A server: host:port, tls://host:port or unix:PATH. Repeat it, or use commas, for several
+    #[arg(
+        long = "forward",
+        env = "FOO_PROXY_FORWARD",
+        value_name = "ADDR",
+        default_value = ":8001"
+    )]
+    #[arg(value_delimiter = ',')]
+    pub servers: Vec<ServerAddress>,
+
+    /// Verify tls:// servers against this PEM file [default: the system's roots]
+    #[arg(long = "forward-ca", env = "FOO_PROXY_FORWARD_CA", value_name = "FILE")]
+    pub ca: Option<PathBuf>,
+
+    /// What the servers speak; tcp is relayed, and not counted as Foo
+    #[arg(long = "forward-protocol", env = "FOO_PROXY_FORWARD_PROTOCOL", value_name = "NAME")]
+    #[arg(default_value = "foo")]
+    pub protocol: Payload,
+
+    /// Tell the server the client's address in a PROXY header; v2 adds SNI and ALPN
+    #[arg(long, env = "FOO_PROXY_SEND_PROXY", value_name = "VERSION")]
+    pub send_proxy: Option<ProxyVersion>,
+
+    /// How long a client waits for a connection to a server, before the next is tried
+    #[arg(long, env = "FOO_PROXY_CONNECT_TIMEOUT", value_name = "TIME", default_value = "5s")]
+    #[arg(value_parser = positive_duration)]
+    pub connect_timeout: Duration,
+
+    /// Which server a client gets
+    #[arg(long, env = "FOO_PROXY_BALANCE", value_name = "HOW", default_value = "round-robin")]
+    pub balance: Balance,
+
+    /// How often to check that each server takes a connection
+    #[arg(long, env = "FOO_PROXY_HEALTH_INTERVAL", value_name = "TIME", default_value = "off")]
+    #[arg(value_parser = duration_or_off)]
+    pub health_interval: Duration,
+
+    /// How often to look the servers' names up again
+    #[arg(long, env = "FOO_PROXY_RESOLVE_INTERVAL", value_name = "TIME", default_value = "30s")]
+    #[arg(value_parser = duration_or_off)]
+    pub resolve_interval: Duration,
+
+    /// Let a worker's clients share at most N connections to each server [default: one per client]
+    #[arg(long, env = "FOO_PROXY_POOL", value_name = "N", value_parser = one_to(LINKS_MAX as u64))]
+    pub pool: Option<usize>,
+
+    /// Promise that the servers answer every request, in order. If not, clients can get each
+    /// other's replies
+    #[arg(long, env = "FOO_PROXY_POOL_IN_ORDER", value_parser = BoolishValueParser::new())]
+    pub pool_in_order: bool,
+
+    /// With --pool: how long a request may take before the proxy answers it with a NAK
+    #[arg(long, env = "FOO_PROXY_REQUEST_TIMEOUT", value_name = "TIME", default_value = "30s")]
+    #[arg(value_parser = positive_duration)]
+    pub request_timeout: Duration,
+
+    /// With --pool: the longest line that a client may send, LF included
+    #[arg(long, env = "FOO_PROXY_MAX_LINE", value_name = "BYTES", default_value = "65536")]
+    #[arg(value_parser = one_to(LINE_BYTES_MAX))]
+    pub max_line: usize,
+
+    /// With --pool: the longest reply that is passed on, LF included
+    #[arg(long, env = "FOO_PROXY_MAX_REPLY", value_name = "BYTES", default_value = "1048576")]
+    #[arg(value_parser = one_to(LINE_BYTES_MAX))]
+    pub max_reply: usize,
+}
+
+impl UpstreamFlags {
+    /// An error names a setting as `spell` does, given its field.
+    pub fn into_upstream(
+        self,
+        name: String,
+        origin: String,
+        spell: impl Fn(&str) -> String,
+    ) -> Result<Upstream, String> {
+        let has_tls = self.servers.iter().any(|server| server.tls_name.is_some());
+        let (is_pooled, pool) = (self.pool.is_some(), spell("pool"));
+        for (is_wrong, field, cause) in [
+            (
+                self.servers.len() > SERVERS_MAX,
+                "servers",
+                format!("takes at most {SERVERS_MAX} servers"),
+            ),
+            (self.pool_in_order && !is_pooled, "pool_in_order", format!("needs {pool}")),
+            (
+                is_pooled && self.send_proxy.is_some(),
+                "send_proxy",
+                format!("cannot go with {pool}: a shared connection has no one client"),
+            ),
+            (
+                is_pooled && self.protocol == Payload::Tcp,
+                "protocol",
+                format!("tcp cannot go with {pool}: only Foo can share a connection"),
+            ),
+            (self.ca.is_some() && !has_tls, "ca", "needs a server that starts with tls://".into()),
+        ] {
+            if is_wrong {
+                return Err(format!("{} {cause}", spell(field)));
+            }
+        }
+        let connector = has_tls.then(|| tls::Connector::load(self.ca.as_deref())).transpose();
+        let connector = connector.map_err(|error| format!("{}: {error}", spell("ca")))?;
+        let policy = self.policy();
+        let mut servers = Vec::new();
+        for server in self.servers {
+            if !servers.contains(&server) {
+                servers.push(server);
+            }
+        }
+        Ok(Upstream { name, origin, servers, policy, connector })
+    }
+
+    fn policy(&self) -> Policy {
+        Policy {
+            payload: self.protocol,
+            send_proxy: self.send_proxy,
+            balance: self.balance,
+            connect_timeout: self.connect_timeout,
+            health_interval: unless_off(self.health_interval),
+            resolve_interval: unless_off(self.resolve_interval),
+            pool: self.pool.map(|connections_max| PoolPolicy {
+                connections_max,
+                is_in_order: self.pool_in_order,
+                request_timeout: self.request_timeout,
+                request_bytes_max: self.max_line,
+                reply_bytes_max: self.max_reply,
+            }),
+        }
+    }
+}
+
+impl From<Address> for ServerAddress {
+    fn from(address: Address) -> Self {
+        Self { address, tls_name: None }
+    }
+}
+
+impl FromStr for ServerAddress {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let Some(rest) = text.trim().strip_prefix("tls://") else {
+            return server_address(text).map(Self::from);
+        };
+        let address = server_address(rest)?;
+        let host = match &address {
+            Address::Name(name, _) => name.clone(),
+            Address::Literal(address) => address.ip().to_string(),
+            Address::Port(_) | Address::Unix(_) => {
+                return Err(
+                    "TLS needs a host to check the certificate for, as in tls://host:8001".into()
+                );
+            }
+        };
+        let tls_name = tls::ServerName::new(&host).map_err(|error| error.to_string())?;
+        Ok(Self { address, tls_name: Some(tls_name) })
+    }
+}
+
+impl fmt::Display for ServerAddress {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        write!(formatter, "{}{}", if self.tls_name.is_some() { "tls://" } else { "" }, self.address)
+    }
+}
+
+impl ValueEnum for Balance {
+    fn value_variants<'a>() -> &'a [Self] {
+        &[Self::RoundRobin, Self::LeastConnections, Self::SourceHash]
+    }
+
+    fn to_possible_value(&self) -> Option<PossibleValue> {
+        Some(PossibleValue::new(match self {
+            Self::RoundRobin => "round-robin",
+            Self::LeastConnections => "least-connections",
+            Self::SourceHash => "source-hash",
+        }))
+    }
+}
+
+impl ValueEnum for Payload {
+    fn value_variants<'a>() -> &'a [Self] {
+        &[Self::Foo, Self::Tcp]
+    }
+
+    fn to_possible_value(&self) -> Option<PossibleValue> {
+        Some(PossibleValue::new(if *self == Self::Foo { "foo" } else { "tcp" }))
+    }
+}
+
+impl ValueEnum for ProxyVersion {
+    fn value_variants<'a>() -> &'a [Self] {
+        &[Self::V1, Self::V2]
+    }
+
+    fn to_possible_value(&self) -> Option<PossibleValue> {
+        Some(PossibleValue::new(if *self == Self::V1 { "v1" } else { "v2" }))
+    }
+}

@@ -1,0 +1,319 @@
+//! Takes a client through its listener's routes, forwards only, until one names a destination.
+//!
+//! The client is read only when a route needs bytes, and what was read is put back for whatever
+//! comes next. Every parser decides within 65,551 bytes, which bounds what is held here.
+
+use std::sync::Arc;
+
+use super::connection::{Context, Next, Phase, Side};
+use super::routing::{
+    Caller, Condition, Destination, Listener, Peers, Route, Routing, Unwrap, Verdict,
+};
+use super::sink::{Fate, Sink};
+use crate::io::{Addresses, SocketEvent, SocketId};
+use crate::layers::{Layer, Layering, StreamEnd};
+use crate::stats::{CloseReason, DetectionFailure, HandshakeFailure};
+use crate::time::Moment;
+use crate::wire::{Answer, ClientHello, Protocol, ProxyHeader};
+
+#[derive(Debug)]
+pub struct Matching {
+    client: SocketId,
+    /// As it was when the client came.
+    routing: Arc<Routing>,
+    listener: usize,
+    deadline: Moment,
+    /// The listener's routes, or nested ones, and the one that the client has got to.
+    routes: Arc<[Route]>,
+    route: usize,
+    awaiting: Awaiting,
+    /// The socket's own, which alone decide whether a PROXY header is trusted.
+    addresses: Addresses,
+    caller: Caller,
+    early: Early,
+}
+
+/// The numbers are those of the route's unwraps.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Awaiting {
+    Verdict,
+    BytesToUnwrap(usize),
+    Handshake(usize),
+}
+
+/// What has been read of the stream inside all layers so far.
+#[derive(Debug, Default)]
+struct Early {
+    bytes: Vec<u8>,
+    end: Option<StreamEnd>,
+    is_being_read: bool,
+}
+
+/// Why the way through the routes stops, for now or for good.
+enum Halt {
+    NeedsBytes,
+    AwaitsHandshake,
+    Arrived(Destination),
+    Failed(DetectionFailure),
+}
+
+impl Matching {
+    pub fn start(cx: &mut Context<impl Layering>, client: SocketId, listener: usize) -> Next {
+        let (routing, addresses) =
+            (Arc::clone(&cx.shared.settings.routing), cx.driver.addresses(client));
+        let Listener { routes, match_timeout, matching_max, .. } = &routing.listeners[listener];
+        cx.shared.matching[listener] += 1;
+        let is_over_limit = cx.shared.matching[listener] > *matching_max;
+        let mut matching = Box::new(Self {
+            client,
+            listener,
+            deadline: cx.now + *match_timeout,
+            routes: Arc::clone(routes),
+            route: 0,
+            awaiting: Awaiting::Verdict,
+            addresses,
+            caller: Caller::at(addresses),
+            early: Early::default(),
+            routing,
+        });
+        // Health checkers connect, perhaps send a header, and reset.
+        if addresses == Addresses::Gone {
+            return matching.close(cx, CloseReason::ClientClosed);
+        }
+        match matching.advance(cx) {
+            Next::Stay if is_over_limit => matching.fail(cx, DetectionFailure::TooMany),
+            Next::Stay => Next::Enter(Phase::Matching(matching)),
+            next => next,
+        }
+    }
+
+    pub fn handle_event(&mut self, cx: &mut Context<impl Layering>, event: SocketEvent) -> Next {
+        match event {
+            SocketEvent::Received(chunk) => {
+                self.early.bytes.extend_from_slice(cx.driver.bytes(&chunk));
+                cx.driver.release(chunk);
+            }
+            SocketEvent::Ended => self.early.end = Some(StreamEnd::Ended),
+            SocketEvent::ReceiveFailed => self.early.end = Some(StreamEnd::Failed),
+            SocketEvent::Connected => self.finish_handshake(cx.driver),
+            SocketEvent::ConnectFailed(_) => {
+                let failure = cx.driver.failure(self.client).unwrap_or(HandshakeFailure::PeerLeft);
+                return self.fail_handshake(cx, failure);
+            }
+            SocketEvent::Sent { .. } | SocketEvent::SendFailed => {
+                unreachable!("{event:?} on a socket that was never sent to")
+            }
+        }
+        self.advance(cx)
+    }
+
+    pub fn handle_time(&mut self, cx: &mut Context<impl Layering>) -> Next {
+        if cx.now < self.deadline {
+            return Next::Stay;
+        }
+        let on_silence = self.routing.listeners[self.listener].on_silence;
+        match self.awaiting {
+            Awaiting::Handshake(_) => self.fail_handshake(cx, HandshakeFailure::Timeout),
+            _ if !self.early.bytes.is_empty() => self.fail(cx, DetectionFailure::Timeout),
+            _ if self.owes_proxy_header() => self.fail(cx, DetectionFailure::MissingProxyHeader),
+            _ => match on_silence {
+                Some(upstream) => self.arrive(cx, Destination::Upstream(upstream)),
+                None => self.fail(cx, DetectionFailure::Silence),
+            },
+        }
+    }
+
+    pub fn deadline(&self) -> Moment {
+        self.deadline
+    }
+
+    /// A client that has begun to speak gets until the deadline, and is drained in its next phase.
+    pub fn drain(&mut self, cx: &mut Context<impl Layering>) -> Next {
+        let has_spoken = matches!(self.awaiting, Awaiting::Handshake(_))
+            || !self.early.bytes.is_empty()
+            || cx.driver.unread(self.client) > 0;
+        if has_spoken { Next::Stay } else { self.close(cx, CloseReason::Drained) }
+    }
+
+    pub fn close(&mut self, cx: &mut Context<impl Layering>, reason: CloseReason) -> Next {
+        cx.shared.matching[self.listener] -= 1;
+        cx.driver.close(self.client);
+        Next::Closed(reason)
+    }
+
+    fn advance(&mut self, cx: &mut Context<impl Layering>) -> Next {
+        let halt = loop {
+            if let Err(halt) = self.step(cx) {
+                break halt;
+            }
+        };
+        match halt {
+            Halt::NeedsBytes if self.early.end.is_some() => {
+                self.close(cx, CloseReason::ClientClosed)
+            }
+            Halt::NeedsBytes => {
+                if !std::mem::replace(&mut self.early.is_being_read, true) {
+                    cx.driver.resume(self.client);
+                }
+                Next::Stay
+            }
+            Halt::AwaitsHandshake => Next::Stay,
+            Halt::Arrived(destination) => self.arrive(cx, destination),
+            Halt::Failed(failure) => self.fail(cx, failure),
+        }
+    }
+
+    fn step(&mut self, cx: &mut Context<impl Layering>) -> Result<(), Halt> {
+        let routes = Arc::clone(&self.routes);
+        let route = routes.get(self.route).ok_or(Halt::Failed(DetectionFailure::NoRoute))?;
+        match self.awaiting {
+            Awaiting::Verdict => self.judge(route),
+            Awaiting::BytesToUnwrap(index) => {
+                match (route.unwraps.get(index), &route.destination) {
+                    (Some(unwrap), _) => self.unwrap(cx, unwrap, index),
+                    (None, Some(destination)) => Err(Halt::Arrived(destination.clone())),
+                    (None, None) => {
+                        (self.route, self.awaiting) = (self.route + 1, Awaiting::Verdict);
+                        Ok(())
+                    }
+                }
+            }
+            Awaiting::Handshake(_) => Err(Halt::AwaitsHandshake),
+        }
+    }
+
+    fn judge(&mut self, route: &Route) -> Result<(), Halt> {
+        match Condition::judge_all(&route.conditions, &self.caller, &self.early.bytes) {
+            Verdict::NeedMore if !self.early.is_cut_short() => return Err(Halt::NeedsBytes),
+            Verdict::NeedMore | Verdict::No => self.route += 1,
+            Verdict::Yes => {
+                self.routing.count_match(route);
+                self.awaiting = Awaiting::BytesToUnwrap(0);
+                if route.conditions.iter().any(|it| it.implied_protocol() == Some(Protocol::Tls))
+                    && let Answer::Yes { value: hello, .. } = ClientHello::parse(&self.early.bytes)
+                {
+                    self.caller.passed_sni = hello.sni;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// A handshake starts only with its first byte, so a silent client costs no session.
+    fn unwrap(
+        &mut self,
+        cx: &mut Context<impl Layering>,
+        unwrap: &Unwrap,
+        index: usize,
+    ) -> Result<(), Halt> {
+        let layer = match unwrap {
+            Unwrap::ProxyHeader { trusted, is_optional } => {
+                self.take_proxy_header(trusted, *is_optional)?;
+                self.awaiting = Awaiting::BytesToUnwrap(index + 1);
+                return Ok(());
+            }
+            _ if self.early.bytes.is_empty() => return Err(Halt::NeedsBytes),
+            Unwrap::Tls(acceptor) => Layer::AcceptTls(acceptor.clone()),
+            Unwrap::WebSocket { settings, .. } => Layer::AcceptWebSocket(Arc::clone(settings)),
+        };
+        self.put_back(cx);
+        cx.driver.wrap(self.client, cx.owner(Side::Client), layer);
+        self.awaiting = Awaiting::Handshake(index);
+        Ok(())
+    }
+
+    /// Only the first header counts. A second one is part of the stream.
+    fn take_proxy_header(&mut self, trusted: &Peers, is_optional: bool) -> Result<(), Halt> {
+        let (early, refuse) = (&mut self.early, |failure| Err(Halt::Failed(failure)));
+        if self.caller.proxy_header.is_some() {
+            return Ok(());
+        }
+        let is_trusted = trusted.include_peer(self.addresses);
+        match Protocol::Proxy.detect(&early.bytes) {
+            Answer::NeedMore if !early.is_cut_short() => return Err(Halt::NeedsBytes),
+            Answer::Yes { .. } if is_trusted => {}
+            Answer::Yes { .. } => return refuse(DetectionFailure::UntrustedProxyHeader),
+            _ if is_trusted && !is_optional => return refuse(DetectionFailure::MissingProxyHeader),
+            _ => return Ok(()),
+        }
+        match ProxyHeader::parse(&early.bytes) {
+            Answer::Yes { value: header, used } => {
+                early.bytes.drain(..used);
+                self.caller.learn_from_header(header);
+                Ok(())
+            }
+            Answer::NeedMore if !early.is_cut_short() => Err(Halt::NeedsBytes),
+            Answer::NeedMore | Answer::No(_) => refuse(DetectionFailure::BadProxyHeader),
+        }
+    }
+
+    fn owes_proxy_header(&self) -> bool {
+        let Awaiting::BytesToUnwrap(index) = self.awaiting else { return false };
+        matches!(&self.routes[self.route].unwraps[index],
+            Unwrap::ProxyHeader { trusted, is_optional: false } if trusted.include_peer(self.addresses))
+    }
+
+    fn finish_handshake(&mut self, driver: &impl Layering) {
+        let Awaiting::Handshake(index) = self.awaiting else { unreachable!("it had no handshake") };
+        match (&self.routes[self.route].unwraps[index], driver.forwarded_for(self.client)) {
+            (Unwrap::Tls(_), _) => {
+                (self.caller.tls, self.caller.passed_sni) = (driver.tls_facts(self.client), None);
+            }
+            (Unwrap::WebSocket { trusted, .. }, Some(list)) => {
+                self.caller.learn_from_forwarded_for(list, trusted);
+            }
+            _ => {}
+        }
+        self.awaiting = Awaiting::BytesToUnwrap(index + 1);
+    }
+
+    fn arrive(&mut self, cx: &mut Context<impl Layering>, destination: Destination) -> Next {
+        let upstream = match destination {
+            Destination::Routes(nested) => {
+                (self.routes, self.route, self.awaiting) = (nested, 0, Awaiting::Verdict);
+                return self.advance(cx);
+            }
+            Destination::Close => return self.close(cx, CloseReason::ClosedByRoute),
+            Destination::Upstream(index) => Ok(Arc::clone(&self.routing.upstreams[index])),
+            Destination::OwnHttp => Ok(Arc::clone(&self.routing.own_http)),
+            Destination::Echo => Err(Fate::Echo),
+            Destination::Discard => Err(Fate::Discard),
+        };
+        cx.shared.matching[self.listener] -= 1;
+        self.put_back(cx);
+        match upstream {
+            Ok(upstream) => Phase::hand_over(cx, self.client, upstream, Some(&self.caller)),
+            Err(fate) => Next::Enter(Phase::Sink(Sink::start(cx, self.client, fate))),
+        }
+    }
+
+    /// Leaves the socket paused, as if it had never been read.
+    fn put_back(&mut self, cx: &mut Context<impl Layering>) {
+        let Early { bytes, end, is_being_read } = std::mem::take(&mut self.early);
+        if is_being_read {
+            cx.driver.put_back(self.client, cx.owner(Side::Client), &bytes, end);
+        }
+    }
+
+    fn fail(&mut self, cx: &mut Context<impl Layering>, failure: DetectionFailure) -> Next {
+        cx.counters().record_detection_failure(failure);
+        self.close(cx, CloseReason::DetectionFailed)
+    }
+
+    fn fail_handshake(
+        &mut self,
+        cx: &mut Context<impl Layering>,
+        failure: HandshakeFailure,
+    ) -> Next {
+        cx.counters().record_handshake_failure(failure);
+        self.close(cx, CloseReason::HandshakeFailed)
+    }
+}
+
+impl Early {
+    /// A parser that wants more will not get it. A stream that ends with no byte at all is not
+    /// judged: its client just leaves.
+    fn is_cut_short(&self) -> bool {
+        self.end.is_some() && !self.bytes.is_empty()
+    }
+}

@@ -1,0 +1,166 @@
+//! Where each listener's clients go. All threads share one value, and a reload replaces it whole.
+
+mod caller;
+mod condition;
+mod patterns;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+pub use self::caller::Caller;
+pub use self::condition::{Condition, Tlv, Verdict};
+pub use self::patterns::{NamePattern, PathPattern, Peers};
+use super::Upstream;
+use crate::layers::WebSocketSettings;
+use crate::stats::RouteReport;
+use crate::tls;
+
+/// Each may need a pool, and so may those that reloads have replaced.
+pub const UPSTREAMS_MAX: usize = 256;
+
+#[derive(Debug)]
+pub struct Routing {
+    /// In the order of the drivers' listeners.
+    pub listeners: Vec<Listener>,
+    pub upstreams: Vec<Arc<Upstream>>,
+    /// The proxy's HTTP endpoint, which is reached like any other TCP server.
+    pub own_http: Arc<Upstream>,
+    /// By [`Route::number`].
+    pub meters: Vec<Arc<RouteMeter>>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Listener {
+    /// Never empty.
+    pub routes: Arc<[Route]>,
+    /// The upstream for a client that has sent nothing by the timeout.
+    pub on_silence: Option<usize>,
+    /// From the accept until a destination is found, handshakes included.
+    pub match_timeout: Duration,
+    /// For each worker.
+    pub matching_max: usize,
+}
+
+#[derive(Debug)]
+pub struct Route {
+    /// It counts through all routes of all listeners.
+    pub number: usize,
+    pub conditions: Vec<Condition>,
+    pub unwraps: Vec<Unwrap>,
+    /// With none, the client goes on to the next route.
+    pub destination: Option<Destination>,
+}
+
+#[derive(Debug)]
+pub enum Unwrap {
+    ProxyHeader {
+        trusted: Peers,
+        is_optional: bool,
+    },
+    Tls(tls::Acceptor),
+    /// `trusted` peers may name the client in `X-Forwarded-For`.
+    WebSocket {
+        settings: Arc<WebSocketSettings>,
+        trusted: Peers,
+    },
+}
+
+#[derive(Clone, Debug)]
+pub enum Destination {
+    Upstream(usize),
+    /// A client that matches none of them is closed.
+    Routes(Arc<[Route]>),
+    OwnHttp,
+    Echo,
+    Discard,
+    Close,
+}
+
+/// Any worker writes it, once for each client. It is kept by a reload that keeps its name.
+#[derive(Debug)]
+#[repr(align(128))]
+pub struct RouteMeter {
+    pub name: String,
+    connections: AtomicU64,
+}
+
+impl Routing {
+    pub fn route_reports(&self) -> impl Iterator<Item = RouteReport> {
+        self.meters.iter().map(|meter| RouteReport {
+            name: meter.name.clone(),
+            connections_total: meter.connections.load(Relaxed),
+        })
+    }
+
+    pub(super) fn count_match(&self, route: &Route) {
+        self.meters[route.number].connections.fetch_add(1, Relaxed);
+    }
+}
+
+impl Listener {
+    pub fn leads_to(&self, upstream: usize) -> bool {
+        fn any_leads_to(routes: &[Route], upstream: usize) -> bool {
+            routes.iter().any(|route| match &route.destination {
+                Some(Destination::Upstream(index)) => *index == upstream,
+                Some(Destination::Routes(nested)) => any_leads_to(nested, upstream),
+                _ => false,
+            })
+        }
+        self.on_silence == Some(upstream) || any_leads_to(&self.routes, upstream)
+    }
+
+    /// The route that takes every client as it is, if there is one, and its upstream.
+    pub(super) fn straight_route(&self) -> Option<(&Route, usize)> {
+        let route = &self.routes[0];
+        let is_plain = route.conditions.is_empty() && route.unwraps.is_empty();
+        match route.destination {
+            Some(Destination::Upstream(upstream)) if is_plain => Some((route, upstream)),
+            _ => None,
+        }
+    }
+}
+
+impl RouteMeter {
+    pub fn new(name: String) -> Self {
+        Self { name, connections: AtomicU64::new(0) }
+    }
+}
+
+#[cfg(test)]
+impl Routing {
+    /// One listener, whose routes all count as one.
+    pub fn for_test(routes: Vec<Route>, upstreams: Vec<Arc<Upstream>>) -> Self {
+        let (match_timeout, matching_max) = (Duration::from_secs(3), 100);
+        Self {
+            listeners: vec![Listener {
+                routes: routes.into(),
+                on_silence: None,
+                match_timeout,
+                matching_max,
+            }],
+            own_http: Arc::clone(&upstreams[0]),
+            upstreams,
+            meters: vec![Arc::new(RouteMeter::new("test".into()))],
+        }
+    }
+
+    pub fn straight_to(upstream: Arc<Upstream>) -> Arc<Self> {
+        let route = Route::for_test([], [], Some(Destination::Upstream(0)));
+        Arc::new(Self::for_test(vec![route], vec![upstream]))
+    }
+}
+
+#[cfg(test)]
+impl Route {
+    pub fn for_test(
+        conditions: impl Into<Vec<Condition>>,
+        unwraps: impl Into<Vec<Unwrap>>,
+        destination: Option<Destination>,
+    ) -> Self {
+        Self { number: 0, conditions: conditions.into(), unwraps: unwraps.into(), destination }
+    }
+}

@@ -1,0 +1,155 @@
+//! From the configured paths to the routing that the threads share, at the start and on a reload.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::ports::Ports;
+use super::{Error, loops};
+use crate::config::{self, Address, Paths, ServerAddress};
+use crate::control;
+use crate::io::Location;
+use crate::relay::routing::{Listener, RouteMeter, Routing};
+use crate::relay::{Balance, Payload, Policy, Server, Upstream};
+
+/// What stays the same for as long as the process runs.
+#[derive(Debug)]
+pub struct Router {
+    workers: usize,
+    /// As each listener was configured, and where it was bound.
+    addresses: Vec<Address>,
+    bound: Vec<Location>,
+    own_http: Arc<Upstream>,
+    demo_server: Option<SocketAddr>,
+}
+
+impl Router {
+    pub fn new(
+        paths: &Paths,
+        ports: &Ports,
+        workers: usize,
+        demo_server: Option<SocketAddr>,
+    ) -> Self {
+        let http = Server::new("http".into(), None, vec![ports.http_address.into()], workers);
+        let policy = Policy {
+            payload: Payload::Tcp,
+            send_proxy: None,
+            balance: Balance::RoundRobin,
+            connect_timeout: Duration::from_secs(5),
+            health_interval: None,
+            resolve_interval: None,
+            pool: None,
+        };
+        Self {
+            workers,
+            addresses: paths.listeners.iter().map(|it| it.listen.address.clone()).collect(),
+            bound: ports.bound.clone(),
+            own_http: Arc::new(Upstream::new("http".into(), vec![Arc::new(http)], policy, None)),
+            demo_server,
+        }
+    }
+
+    /// It looks new names up, which may block. What the `earlier` routing has under the same name is
+    /// kept with its counts: routes, servers, and upstreams that have not changed, with their pools.
+    pub fn build(&self, paths: &Paths, earlier: Option<&Routing>) -> Result<Routing, Error> {
+        let listeners = self.in_bound_order(paths)?;
+        let mut wanted = paths.upstreams.clone();
+        if let Some(address) = self.demo_server {
+            wanted[0].servers = vec![Address::Literal(address).into()];
+        }
+        let known = earlier.map_or(&[][..], |routing| &routing.upstreams);
+        let upstreams = wanted.iter().map(|config| self.upstream(config, known));
+        let upstreams = upstreams.collect::<Result<Vec<_>, _>>()?;
+        let feeders = loops::feeders(&listeners, &self.bound, &upstreams);
+        for ((config, upstream), feeders) in wanted.iter().zip(&upstreams).zip(feeders) {
+            tend_servers(config, upstream, feeders, known)?;
+        }
+        let meters = paths.route_names.iter().map(|name| {
+            let kept =
+                earlier.and_then(|routing| routing.meters.iter().find(|it| it.name == *name));
+            kept.cloned().unwrap_or_else(|| Arc::new(RouteMeter::new(name.clone())))
+        });
+        Ok(Routing {
+            listeners,
+            upstreams,
+            own_http: Arc::clone(&self.own_http),
+            meters: meters.collect(),
+        })
+    }
+
+    fn in_bound_order(&self, paths: &Paths) -> Result<Vec<Listener>, Error> {
+        let mut left: Vec<_> = paths.listeners.iter().collect();
+        let mut take = |address: &Address| {
+            let index = left.iter().position(|it| it.listen.address == *address);
+            let index = index.ok_or_else(|| Error::ListenersChanged(address.clone()))?;
+            Ok(left.remove(index).routing.clone())
+        };
+        let listeners = self.addresses.iter().map(&mut take).collect::<Result<_, Error>>()?;
+        left.first()
+            .map_or(Ok(listeners), |new| Err(Error::ListenersChanged(new.listen.address.clone())))
+    }
+
+    /// An upstream with TLS is made anew, since its CA file may have changed.
+    fn upstream(
+        &self,
+        config: &config::Upstream,
+        known: &[Arc<Upstream>],
+    ) -> Result<Arc<Upstream>, Error> {
+        let config::Upstream { name, policy, connector, .. } = config.clone();
+        let earlier = known.iter().find(|upstream| upstream.name == name);
+        // A server's lookups go on at the interval that it was made with.
+        let reusable = earlier.filter(|it| it.policy.resolve_interval == policy.resolve_interval);
+        let server = |wanted: &ServerAddress| {
+            let name = wanted.to_string();
+            if let Some(kept) = reusable.and_then(|it| it.servers.iter().find(|it| it.name == name))
+            {
+                return Ok(Arc::clone(kept));
+            }
+            let found = wanted.address.locations();
+            let found = found
+                .map_err(|error| Error::Resolve(config.origin.clone(), name.clone(), error))?;
+            Ok(Arc::new(Server::new(name, wanted.tls_name.clone(), found, self.workers)))
+        };
+        let servers = config.servers.iter().map(server).collect::<Result<Vec<_>, Error>>()?;
+        let is_unchanged = |earlier: &&Arc<Upstream>| {
+            let has_same_servers =
+                earlier.servers.iter().map(Arc::as_ptr).eq(servers.iter().map(Arc::as_ptr));
+            has_same_servers && earlier.policy == policy && connector.is_none()
+        };
+        Ok(match earlier.filter(is_unchanged) {
+            Some(unchanged) => Arc::clone(unchanged),
+            None => Arc::new(Upstream::new(name, servers, policy, connector)),
+        })
+    }
+}
+
+/// Refuses a server that is one of the upstream's own `feeders`, and has each new server's name
+/// looked up again for as long as that server is in use.
+fn tend_servers(
+    config: &config::Upstream,
+    upstream: &Upstream,
+    feeders: Vec<Location>,
+    known: &[Arc<Upstream>],
+) -> Result<(), Error> {
+    for (ServerAddress { address, .. }, server) in config.servers.iter().zip(&upstream.servers) {
+        if loops::any_leads_back(&server.addresses(), &feeders) {
+            return Err(Error::Loop(config.origin.clone(), server.name.clone()));
+        }
+        let is_new = !known.iter().flat_map(|it| &it.servers).any(|it| Arc::ptr_eq(it, server));
+        if let Some(interval) =
+            config.policy.resolve_interval.filter(|_| is_new && address.needs_lookup())
+        {
+            let (address, feeders) = (address.clone(), feeders.clone());
+            control::follow_name(server, interval, move || look_up(&address, &feeders))?;
+        }
+    }
+    Ok(())
+}
+
+fn look_up(address: &Address, feeders: &[Location]) -> std::io::Result<Vec<Location>> {
+    let found = address.locations()?;
+    if loops::any_leads_back(&found, feeders) {
+        return Err(std::io::Error::other("it now leads to the proxy's own listening address"));
+    }
+    Ok(found)
+}

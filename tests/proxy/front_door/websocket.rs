@@ -1,0 +1,102 @@
+//! Foo inside WebSocket, with tungstenite as the client.
+
+use std::io::{Read, Write};
+
+use tungstenite::protocol::frame::Frame;
+use tungstenite::protocol::frame::coding::{CloseCode, Data, OpCode};
+use tungstenite::{ClientRequestBuilder, HandshakeError, Message, WebSocket};
+
+use super::peers::{is_served, tcp, tls_over};
+use super::{Site, TERMINATE};
+use crate::support::Server;
+
+/// An error is the HTTP status.
+fn open<S: Read + Write>(
+    stream: S,
+    path: &str,
+    headers: &[(&str, &str)],
+) -> Result<WebSocket<S>, u16> {
+    let request = ClientRequestBuilder::new(format!("ws://localhost{path}").parse().unwrap());
+    let request =
+        headers.iter().fold(request, |request, &(name, value)| request.with_header(name, value));
+    match tungstenite::client(request, stream) {
+        Ok((socket, _)) => Ok(socket),
+        Err(HandshakeError::Failure(tungstenite::Error::Http(refusal))) => {
+            Err(refusal.status().as_u16())
+        }
+        Err(error) => panic!("{error}"),
+    }
+}
+
+fn converse(mut socket: WebSocket<impl Read + Write>) {
+    let fragment = |text: &'static str, kind, is_last| {
+        Message::Frame(Frame::message(text, OpCode::Data(kind), is_last))
+    };
+    for message in [
+        fragment("REQ 1 ", Data::Text, false),
+        Message::Ping("there?".into()),
+        fragment("one\nREQ 2", Data::Continue, true),
+        Message::binary(&b" two\n"[..]),
+    ] {
+        socket.send(message).unwrap();
+    }
+    for expected in
+        [Message::Pong("there?".into()), Message::text("ACK 1 one\n"), Message::text("ACK 2 two\n")]
+    {
+        assert_eq!(socket.read().unwrap(), expected);
+    }
+    socket.close(None).unwrap();
+    assert!(socket.read().unwrap().is_close());
+}
+
+#[test]
+fn each_reply_is_one_message_plain_or_in_tls_and_pooled_or_not() {
+    let server = Server::answering();
+    for keys in ["", "pool = 1"] {
+        let site = Site::new().upstream("main", server.address, keys);
+        let proxy = site.start(&[
+            &format!("match.protocol = 'tls', {TERMINATE}"),
+            "match.protocol = 'websocket', accept_websocket.path = '/foo'",
+            "forward = 'main'",
+        ]);
+        converse(open(tcp(proxy.address), "/foo?id=1", &[]).unwrap());
+        converse(
+            open(tls_over(tcp(proxy.address), &site.pki.ca, "localhost"), "/foo", &[]).unwrap(),
+        );
+        assert!(is_served(&mut tcp(proxy.address)));
+        assert_eq!(proxy.counts(["msg_req", "latency_10s/count", "msg_invalid"]), [5, 5, 0]);
+    }
+}
+
+#[test]
+fn the_path_the_origin_and_the_size_are_checked() {
+    let accept =
+        "accept_websocket = { path = '/foo', origins = 'https://a.test', max_message = 10 }";
+    let proxy = Site::new().start(&[&format!("{accept}, builtin = 'echo'")]);
+    let from = |path, origin| open(tcp(proxy.address), path, &[("Origin", origin)]);
+    assert_eq!(from("/bar", "https://a.test").err(), Some(404));
+    assert_eq!(from("/foo", "https://b.test").err(), Some(403));
+    assert_eq!(
+        proxy.counts(["handshake_failures/wrong_path", "handshake_failures/bad_origin"]),
+        [1, 1]
+    );
+
+    let mut socket = from("/foo", "https://a.test").unwrap();
+    socket.send(Message::text("eleven long")).unwrap();
+    let Message::Close(Some(close)) = socket.read().unwrap() else { panic!("it was not closed") };
+    assert_eq!(close.code, CloseCode::Size);
+}
+
+#[test]
+fn forwarded_for_counts_only_from_a_trusted_peer() {
+    let server = Server::scripted();
+    let site = Site::new().upstream("main", server.address, "send_proxy = 'v1'");
+    for (trusted, client) in [("127.0.0.1", "1.2.3.4"), ("10.0.0.0/8", "127.0.0.1")] {
+        let accept =
+            format!("accept_websocket = {{ path = '/', forwarded_for_from = '{trusted}' }}");
+        let proxy = site.start(&[&format!("{accept}, forward = 'main'")]);
+        let _socket =
+            open(tcp(proxy.address), "/", &[("X-Forwarded-For", "6.6.6.6, 1.2.3.4")]).unwrap();
+        server.accept().expect(format!("PROXY TCP4 {client} "));
+    }
+}
