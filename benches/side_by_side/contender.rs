@@ -7,6 +7,8 @@ use std::{env, fs};
 
 use anyhow::Result;
 
+use crate::Identity;
+use crate::authority::Pki;
 use crate::process::{self, Service};
 use crate::workload::{Load, Workload};
 
@@ -76,6 +78,11 @@ impl Contender {
 
     pub fn takes_part_in(&self, workload: &Workload) -> bool {
         match self.kind {
+            Kind::Foo(_, "") | Kind::HaProxy(_) => true,
+            _ if workload.has_tls => false,
+            Kind::Foo(..) => {
+                matches!(workload.name, "many" | "pipelined" | "large" | "idle" | "churn")
+            }
             Kind::SplicingHaProxy(_) => workload.is_bulk(),
             Kind::NoProxy => workload.load != Load::Idle,
             _ => true,
@@ -83,14 +90,22 @@ impl Contender {
     }
 
     /// `None` for no proxy.
-    pub fn start(&self, server: SocketAddr, workload: &Workload) -> Result<Option<Service>> {
+    pub fn start(
+        &self,
+        server: SocketAddr,
+        workload: &Workload,
+        pki: &Pki,
+    ) -> Result<Option<Service>> {
         let (listen, folder) = (process::free_address()?, tempfile::tempdir()?);
         let config = folder.path().join("config");
+        let Identity { cert, key } = pki.issue("proxy", &["127.0.0.1"]);
+        fs::write(folder.path().join("both.pem"), [fs::read(cert)?, fs::read(key)?].concat())?;
+        let tls = if workload.has_tls { "--tls-cert both.pem --match-timeout 20s" } else { "" };
         let command = match &self.kind {
             Kind::Foo(program, flags) => process::command(
                 program,
                 &format!(
-                    "--listen {listen} --forward {server} --http 127.0.0.1:0 --workers 1 {flags}"
+                    "--listen {listen} --forward {server} --http 127.0.0.1:0 --workers 1 {flags} {tls}"
                 ),
             ),
             Kind::HaProxy(program) => {
@@ -135,6 +150,7 @@ fn installed(program: &str) -> Option<PathBuf> {
 
 fn haproxy_config(listen: SocketAddr, server: SocketAddr, workload: &Workload) -> String {
     let (connections, buffer_bytes) = (workload.clients.max(400) + 50, workload.buffer_bytes());
+    let tls = if workload.has_tls { "ssl crt both.pem" } else { "" };
     format!(
         "global
     nbthread 1
@@ -142,7 +158,7 @@ fn haproxy_config(listen: SocketAddr, server: SocketAddr, workload: &Workload) -
     tune.bufsize {buffer_bytes}
 listen foo
     mode tcp
-    bind {listen} backlog 65535
+    bind {listen} backlog 65535 {tls}
     timeout connect 5s
     timeout client 10m
     timeout server 10m

@@ -2,6 +2,8 @@
 //! `docs/performance.md` gives the method.
 #![expect(clippy::print_stdout, clippy::print_stderr, reason = "printing is what a bench is for")]
 
+#[path = "../../src/tls/test_authority.rs"]
+mod authority;
 mod contender;
 mod measure;
 mod process;
@@ -17,6 +19,7 @@ use anyhow::Result;
 use clap::Parser;
 use foo_protocol_proxy::config::values::{one_to, positive_duration};
 use foo_protocol_proxy::startup::host;
+use foo_protocol_proxy::tls::Identity;
 use rustix::process::Resource;
 
 use self::contender::Contender;
@@ -27,7 +30,7 @@ use self::workload::{Load, Workload};
 #[derive(Debug, Parser)]
 #[command(name = "side_by_side")]
 struct Options {
-    /// Only the workloads with these names: many, pipelined, large, fixed-rate, scale, idle, churn
+    /// Only the workloads with these names: many, pipelined, large, tls, tls-large, fixed-rate, scale, idle, churn
     #[arg(value_name = "WORKLOAD")]
     workloads: Vec<String>,
 

@@ -10,6 +10,7 @@ use anyhow::{Context, Result, ensure};
 use enum_map::{Enum, EnumMap};
 use serde_json::Value;
 
+use crate::authority::Pki;
 use crate::contender::Contender;
 use crate::process::{self, Service};
 use crate::workload::{Load, Workload};
@@ -37,10 +38,11 @@ pub fn once(contender: &Contender, workload: &Workload, duration: Duration) -> R
     let server =
         process::command(Path::new(LOAD_TEST), &format!("server --threads 1 --listen {address}"));
     let server = Service::start(server, address, tempfile::tempdir()?)?;
-    let proxy = contender.start(server.address, workload)?;
+    let pki = Pki::new("bench");
+    let proxy = contender.start(server.address, workload, &pki)?;
     let sample = match (workload.load, &proxy) {
         (Load::Idle, Some(proxy)) => hold_idle(proxy, workload.clients),
-        _ => put_under_load(server.address, proxy.as_ref(), workload, duration),
+        _ => put_under_load(server.address, proxy.as_ref(), workload, duration, &pki.ca),
     };
     let log = || proxy.as_ref().map(Service::log).unwrap_or_default();
     sample.with_context(|| format!("{} failed `{}`\n{}", contender.name, workload.name, log()))
@@ -51,6 +53,7 @@ fn put_under_load(
     proxy: Option<&Service>,
     workload: &Workload,
     duration: Duration,
+    ca: &Path,
 ) -> Result<Sample> {
     let Workload { clients, pipeline, data_bytes, load, .. } = *workload;
     // A proxy takes a second or so to connect many thousands of clients.
@@ -66,6 +69,12 @@ fn put_under_load(
         Load::ClosedLoop | Load::Idle => String::new(),
     };
     arguments += &match proxy {
+        Some(proxy) if workload.has_tls => format!(
+            "--connect tls://{} --ca {} --watch-pid {}",
+            proxy.address,
+            ca.display(),
+            proxy.pid()
+        ),
         Some(proxy) => format!("--connect {} --watch-pid {}", proxy.address, proxy.pid()),
         None => format!("--connect {server}"),
     };

@@ -12,6 +12,8 @@ pub struct Workload {
     pub pipeline: usize,
     pub data_bytes: usize,
     pub load: Load,
+    /// The proxy terminates TLS.
+    pub has_tls: bool,
     /// The requests per CPU-second to reach, as a multiple of the better peer's.
     pub target: Option<f64>,
 }
@@ -37,16 +39,20 @@ impl Workload {
             pipeline: 1,
             data_bytes: 24,
             load,
+            has_tls: false,
             target,
+        };
+        let large = |name| Self {
+            pipeline: 4,
+            data_bytes: 16_000,
+            ..small(name, 32, Load::ClosedLoop, Some(1.0))
         };
         let all = [
             small("many", 1000, Load::ClosedLoop, Some(1.25)),
             Self { pipeline: 32, ..small("pipelined", 100, Load::ClosedLoop, Some(1.15)) },
-            Self {
-                pipeline: 4,
-                data_bytes: 16_000,
-                ..small("large", 32, Load::ClosedLoop, Some(1.0))
-            },
+            large("large"),
+            Self { has_tls: true, ..small("tls", 1000, Load::ClosedLoop, Some(1.0)) },
+            Self { has_tls: true, ..large("tls-large") },
             small("fixed-rate", 1000, Load::FixedRate(0.0), None),
             small("scale", crowd / 10, Load::ClosedLoop, None),
             small("scale", crowd, Load::ClosedLoop, None),

@@ -8,8 +8,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, CommandFactory, FromArgMatches, Parser};
-use foo_protocol_proxy::config::values::{one_to, positive_duration, server_address};
-use foo_protocol_proxy::config::{Address, Refusal, command_line};
+use foo_protocol_proxy::config::values::{one_to, positive_duration};
+use foo_protocol_proxy::config::{Address, Refusal, ServerAddress, command_line};
 use foo_protocol_proxy::io::EngineChoice;
 
 pub use self::values::{DATA_BYTES_MAX, Span};
@@ -43,10 +43,14 @@ pub enum Command {
 
 #[derive(Debug, Args)]
 pub struct RunFlags {
-    /// A Foo server or proxy [default: start a server and the foo-proxy beside this program]
-    #[arg(long, value_name = "ADDR", value_parser = server_address)]
+    /// A Foo server or proxy: host:port or tls://host:port [default: start a server and the foo-proxy beside this program]
+    #[arg(long, value_name = "ADDR")]
     #[arg(conflicts_with_all = ["Manner", "proxy_arguments"])]
-    pub connect: Option<Address>,
+    pub connect: Option<ServerAddress>,
+
+    /// Verify a tls:// target against this PEM file [default: the system's roots]
+    #[arg(long, value_name = "FILE", requires = "connect")]
+    pub ca: Option<PathBuf>,
 
     /// How many connections
     #[arg(long, value_name = "N", default_value = "1000", value_parser = one_to(4_000_000))]

@@ -3,7 +3,8 @@
 use std::collections::VecDeque;
 
 use fastrand::Rng;
-use foo_protocol_proxy::io::{Chunk, Driver, Event, Owner, SocketEvent, SocketId};
+use foo_protocol_proxy::io::{Chunk, Event, Owner, SocketEvent, SocketId};
+use foo_protocol_proxy::layers::Layering;
 use foo_protocol_proxy::time::Moment;
 use foo_protocol_proxy::wire::{Kind, Line, Scanner};
 
@@ -73,7 +74,7 @@ impl<'a> Clients<'a> {
     }
 
     /// Until now no socket was read. A client that has no connection by now takes no part.
-    pub fn begin(&mut self, driver: &mut impl Driver) {
+    pub fn begin(&mut self, driver: &mut impl Layering) {
         self.has_begun = true;
         self.dialler.is_persistent = true;
         let connections = self.clients.iter().filter_map(|client| client.connection.as_ref());
@@ -81,7 +82,7 @@ impl<'a> Clients<'a> {
     }
 
     /// Sends one request, if any client has room for it.
-    pub fn send(&mut self, driver: &mut impl Driver, now: Moment, due: Moment) -> bool {
+    pub fn send(&mut self, driver: &mut impl Layering, now: Moment, due: Moment) -> bool {
         while let Some(owner) = self.ready.pop_front() {
             let client = &mut self.clients[owner.0 as usize];
             client.is_in_ready = false;
@@ -101,7 +102,7 @@ impl<'a> Clients<'a> {
         false
     }
 
-    pub fn handle_event(&mut self, driver: &mut impl Driver, now: Moment, event: Event) {
+    pub fn handle_event(&mut self, driver: &mut impl Layering, now: Moment, event: Event) {
         let Event::Socket(owner, event) = event else { unreachable!("there is no listener") };
         let connection = &mut self.clients[owner.0 as usize].connection;
         match (event, connection.as_mut()) {
@@ -126,7 +127,7 @@ impl<'a> Clients<'a> {
     }
 
     /// Gives up on the requests that were sent before `cutoff`.
-    pub fn time_out(&mut self, driver: &mut impl Driver, now: Moment, cutoff: Moment) {
+    pub fn time_out(&mut self, driver: &mut impl Layering, now: Moment, cutoff: Moment) {
         for index in 0..self.clients.len() {
             let Some(connection) = &mut self.clients[index].connection else { continue };
             while let Some(request) = connection.window.time_out(cutoff) {
@@ -137,12 +138,18 @@ impl<'a> Clients<'a> {
         }
     }
 
-    pub fn finish(mut self, driver: &mut impl Driver) -> (Tally<'a>, DialRecord) {
+    pub fn finish(mut self, driver: &mut impl Layering) -> (Tally<'a>, DialRecord) {
         (0..self.clients.len() as u32).for_each(|client| self.hang_up(driver, Owner(client)));
         (self.tally, self.dialler.record)
     }
 
-    fn check_replies(&mut self, driver: &mut impl Driver, now: Moment, owner: Owner, chunk: Chunk) {
+    fn check_replies(
+        &mut self,
+        driver: &mut impl Layering,
+        now: Moment,
+        owner: Owner,
+        chunk: Chunk,
+    ) {
         let connection = self.clients[owner.0 as usize].connection.as_mut();
         let Connection { scanner, window, .. } = connection.expect("only a connection is read");
         scanner.scan(driver.bytes(&chunk), |line| {
@@ -169,7 +176,7 @@ impl<'a> Clients<'a> {
     }
 
     /// Lines a client up for its next request, or for its next connection.
-    fn settle(&mut self, driver: &mut impl Driver, now: Moment, owner: Owner) {
+    fn settle(&mut self, driver: &mut impl Layering, now: Moment, owner: Owner) {
         let client = &mut self.clients[owner.0 as usize];
         let Some(connection) = &client.connection else { return };
         if connection.is_used_up(self.workload) {
@@ -182,7 +189,7 @@ impl<'a> Clients<'a> {
         }
     }
 
-    fn hang_up(&mut self, driver: &mut impl Driver, owner: Owner) {
+    fn hang_up(&mut self, driver: &mut impl Layering, owner: Owner) {
         let Some(connection) = self.clients[owner.0 as usize].connection.take() else { return };
         driver.close(connection.socket);
         for request in connection.window.into_awaited() {
@@ -213,7 +220,7 @@ impl Connection {
     }
 
     /// `data` ends with the LF.
-    fn write_request(&mut self, driver: &mut impl Driver, request: Request, data: &[u8]) {
+    fn write_request(&mut self, driver: &mut impl Layering, request: Request, data: &[u8]) {
         let seq = self.window.open(request);
         let blank: &[u8] = if data.len() > 1 { b" " } else { b"" };
         for part in [b"REQ ", itoa::Buffer::new().format(seq).as_bytes(), blank, data] {

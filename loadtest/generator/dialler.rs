@@ -4,7 +4,9 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use foo_protocol_proxy::io::{Driver, Errno, Owner, SocketId};
+use foo_protocol_proxy::io::{Errno, Owner, SocketId};
+use foo_protocol_proxy::layers::{Layer, Layering};
+use foo_protocol_proxy::stats::HandshakeFailure;
 use foo_protocol_proxy::time::Moment;
 
 use super::Workload;
@@ -31,7 +33,13 @@ pub struct Dialler<'a> {
 pub struct DialRecord {
     pub made: u64,
     pub failed: u64,
-    pub first_error: Option<Errno>,
+    pub first_error: Option<DialError>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum DialError {
+    Connect(Errno),
+    Tls(HandshakeFailure),
 }
 
 #[derive(Debug)]
@@ -66,7 +74,7 @@ impl<'a> Dialler<'a> {
     }
 
     /// Gives up on the attempts that took too long, and starts those that are due.
-    pub fn advance(&mut self, driver: &mut impl Driver, now: Moment) {
+    pub fn advance(&mut self, driver: &mut impl Layering, now: Moment) {
         while let Some(late) = self.under_way.front().filter(|oldest| oldest.deadline <= now) {
             self.fail(driver, now, late.client, Errno::TIMEDOUT);
             // Where nothing answers, each batch would otherwise wait out the timeout in its turn.
@@ -74,13 +82,20 @@ impl<'a> Dialler<'a> {
                 self.record.failed += self.waiting.drain(..).count() as u64;
             }
         }
-        let Workload { target, sources, timeout, .. } = self.workload;
+        let Workload { target, tls, sources, timeout, .. } = self.workload;
         while self.under_way.len() < UNDER_WAY_MAX
             && let Some((_, client)) = self.waiting.pop_front_if(|(due, _)| *due <= now)
         {
             self.attempts += 1;
             let source = self.attempts.checked_rem(sources.len()).map(|index| sources[index]);
             let socket = driver.connect((*target).into(), source, client);
+            if let Some((connector, name)) = tls.clone() {
+                driver.wrap(
+                    socket,
+                    client,
+                    Layer::ConnectTls { connector, name, preamble: Vec::new() },
+                );
+            }
             self.under_way.push_back(Attempt { client, socket, deadline: now + *timeout });
         }
     }
@@ -90,8 +105,10 @@ impl<'a> Dialler<'a> {
         self.end_attempt(client)
     }
 
-    pub fn fail(&mut self, driver: &mut impl Driver, now: Moment, client: Owner, error: Errno) {
-        driver.close(self.end_attempt(client));
+    pub fn fail(&mut self, driver: &mut impl Layering, now: Moment, client: Owner, error: Errno) {
+        let socket = self.end_attempt(client);
+        let error = driver.failure(socket).map_or(DialError::Connect(error), DialError::Tls);
+        driver.close(socket);
         self.record = self.record.plus(DialRecord { made: 0, failed: 1, first_error: Some(error) });
         if self.is_persistent {
             self.dial_after_pause(client, now);

@@ -11,11 +11,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Barrier, OnceLock};
 use std::time::{Duration, Instant};
 
-use foo_protocol_proxy::io::Driver;
+use foo_protocol_proxy::layers::Layering;
 use foo_protocol_proxy::time::{Clock, Moment};
+use foo_protocol_proxy::tls::{Connector, ServerName};
 
 use self::clients::Clients;
-pub use self::dialler::DialRecord;
+pub use self::dialler::{DialError, DialRecord};
 pub use self::tally::{Gauges, Tally};
 use self::timetable::Schedule;
 pub use self::timetable::Timetable;
@@ -30,6 +31,7 @@ const LAST_WAIT: Duration = Duration::from_secs(1);
 #[derive(Clone, Debug)]
 pub struct Workload {
     pub target: SocketAddr,
+    pub tls: Option<(Connector, ServerName)>,
     /// If there are none, the kernel picks.
     pub sources: Vec<IpAddr>,
     pub clients: usize,
@@ -77,7 +79,7 @@ impl<'a> Trial<'a> {
     }
 
     /// Each thread calls either this or [`Self::withdraw`].
-    pub fn run(&self, driver: &mut impl Driver, thread: usize) -> Outcome<'_> {
+    pub fn run(&self, driver: &mut impl Layering, thread: usize) -> Outcome<'_> {
         let count = (thread..self.workload.clients).step_by(self.gauges.len()).len();
         let mut clients = Clients::new(self.workload, Tally::new(&self.timetable), count, thread);
         self.connect(driver, &mut clients, &self.gauges[thread]);
@@ -103,7 +105,7 @@ impl<'a> Trial<'a> {
         self.interrupted_at.get_or_init(Instant::now);
     }
 
-    fn connect(&self, driver: &mut impl Driver, clients: &mut Clients, gauges: &Gauges) {
+    fn connect(&self, driver: &mut impl Layering, clients: &mut Clients, gauges: &Gauges) {
         let clock = Clock::start();
         clients.dialler.advance(driver, clock.now());
         while !clients.dialler.is_idle() && self.interrupted_at.get().is_none() {
@@ -113,7 +115,7 @@ impl<'a> Trial<'a> {
     }
 
     /// Returns when it stopped sending, once every request is accounted for.
-    fn send(&self, driver: &mut impl Driver, clients: &mut Clients, thread: usize) -> Moment {
+    fn send(&self, driver: &mut impl Layering, clients: &mut Clients, thread: usize) -> Moment {
         let clock = *self.clock.get_or_init(Clock::start);
         let mut schedule = Schedule::new(&self.timetable, thread, self.gauges.len());
         let (mut end, mut timeout) = (self.timetable.end(), self.workload.timeout);
@@ -150,7 +152,7 @@ impl<'a> Trial<'a> {
 
 /// Returns when the next request is, or was, due.
 fn send_what_is_due(
-    driver: &mut impl Driver,
+    driver: &mut impl Layering,
     clients: &mut Clients,
     schedule: &mut Schedule,
     now: Moment,
@@ -165,7 +167,7 @@ fn send_what_is_due(
 
 /// Returns the time of the events.
 fn take_turn(
-    driver: &mut impl Driver,
+    driver: &mut impl Layering,
     clients: &mut Clients,
     clock: Clock,
     wait: Duration,

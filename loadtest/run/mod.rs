@@ -13,8 +13,9 @@ mod verdict;
 use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use foo_protocol_proxy::config::{Address, Listen};
+use foo_protocol_proxy::tls::{Connector, ServerName};
 
 use self::interruption::Interruption;
 use self::limits::Allowance;
@@ -31,7 +32,7 @@ pub fn run(flags: &RunFlags) -> Result<Report> {
     let interruption = Interruption::catch()?;
     let reactors = Reactors::settle(flags.reactors)?;
     let (target, own_proxy) = match &flags.connect {
-        Some(address) => (locate(address, flags.timeout)?, None),
+        Some(target) => (locate(&target.address, flags.timeout)?, None),
         None => {
             let listen = Listen { address: Address::loopback(0), may_move: false };
             let server = server::start(&listen, reactors, flags.manner)?;
@@ -44,6 +45,7 @@ pub fn run(flags: &RunFlags) -> Result<Report> {
     let rig = Rig {
         workload: Workload {
             target,
+            tls: tls_for(flags)?,
             sources: allowance.sources,
             clients: allowance.clients,
             pipeline: flags.pipeline,
@@ -78,6 +80,14 @@ fn locate(address: &Address, timeout: Duration) -> Result<SocketAddr> {
     Ok(*all.iter().find(answers).unwrap_or(&all[0]))
 }
 
+fn tls_for(flags: &RunFlags) -> Result<Option<(Connector, ServerName)>> {
+    let Some(name) = flags.connect.as_ref().and_then(|target| target.tls_name.clone()) else {
+        ensure!(flags.ca.is_none(), "--ca needs a target that starts with tls://");
+        return Ok(None);
+    };
+    Ok(Some((Connector::load(flags.ca.as_deref())?, name)))
+}
+
 /// One for each step.
 fn rates(flags: &RunFlags) -> Vec<Option<f64>> {
     let Some((first, last)) = flags.rate.zip(flags.ramp_to) else { return vec![flags.rate] };
@@ -86,7 +96,7 @@ fn rates(flags: &RunFlags) -> Vec<Option<f64>> {
 }
 
 fn describe(flags: &RunFlags) -> String {
-    let target = flags.connect.as_ref().map_or("a local foo-proxy".into(), Address::to_string);
+    let target = flags.connect.as_ref().map_or("a local foo-proxy".into(), ToString::to_string);
     let Span { least, most } = flags.data_bytes;
     let [least, most] = [least, most].map(|bytes| Grouped(bytes as u64));
     let size = if least.0 == most.0 { least.to_string() } else { format!("{least} to {most}") };

@@ -15,12 +15,19 @@ const BODY_BYTES_MAX: u64 = 16 << 20;
 const SETTLE_PAUSE: Duration = Duration::from_millis(20);
 const SETTLE_READINGS_MAX: usize = 50;
 
-/// The Go proxy has these keys too.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+/// The Go proxy has the first three keys too.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 pub struct ProxyCounts {
     msg_req: u64,
     msg_ack: u64,
     msg_nak: u64,
+    /// With a pool: NAKs that no server sent, and replies that no client got.
+    #[serde(default)]
+    proxy_naks: u64,
+    #[serde(default)]
+    replies_discarded: u64,
+    #[serde(default)]
+    replies_stray: u64,
 }
 
 impl ProxyCounts {
@@ -52,28 +59,39 @@ impl ProxyCounts {
             msg_req: self.msg_req.saturating_sub(earlier.msg_req),
             msg_ack: self.msg_ack.saturating_sub(earlier.msg_ack),
             msg_nak: self.msg_nak.saturating_sub(earlier.msg_nak),
+            proxy_naks: self.proxy_naks.saturating_sub(earlier.proxy_naks),
+            replies_discarded: self.replies_discarded.saturating_sub(earlier.replies_discarded),
+            replies_stray: self.replies_stray.saturating_sub(earlier.replies_stray),
         }
     }
 
     /// Exactly, if every request had its reply. A request that had none may have got any part of
-    /// the way, and a wrong line may be of any type, so each widens what is right by one.
+    /// the way, and a wrong line may be of any type, so each widens what is right by one. So does
+    /// each reply that the proxy says it dropped.
     pub fn agree_with(self, own: Counts) -> bool {
-        let is_near = |counted, seen: u64| (seen..=seen + own.errors()).contains(&counted);
-        is_near(self.msg_req, own.replies())
-            && is_near(self.msg_ack, own.ack)
-            && is_near(self.msg_nak, own.nak)
+        let is_near =
+            |counted, seen: u64, doubt| (seen..=seen.saturating_add(doubt)).contains(&counted);
+        let doubt =
+            own.errors().saturating_add(self.replies_discarded).saturating_add(self.replies_stray);
+        is_near(self.msg_req, own.replies(), own.errors())
+            && is_near(self.msg_ack, own.ack, doubt)
+            && is_near(self.naks(), own.nak, doubt)
+    }
+
+    fn naks(self) -> u64 {
+        self.msg_nak.saturating_add(self.proxy_naks)
     }
 }
 
 impl From<Counts> for ProxyCounts {
     fn from(own: Counts) -> Self {
-        Self { msg_req: own.sent, msg_ack: own.ack, msg_nak: own.nak }
+        Self { msg_req: own.sent, msg_ack: own.ack, msg_nak: own.nak, ..Self::default() }
     }
 }
 
 impl fmt::Display for ProxyCounts {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        let [req, ack, nak] = [self.msg_req, self.msg_ack, self.msg_nak].map(Grouped);
+        let [req, ack, nak] = [self.msg_req, self.msg_ack, self.naks()].map(Grouped);
         write!(formatter, "{req} REQ, {ack} ACK and {nak} NAK")
     }
 }
@@ -93,7 +111,7 @@ mod tests {
             ([9, 7, 3], [false, false]),
             ([12, 7, 3], [false, false]),
         ] {
-            let counted = ProxyCounts { msg_req, msg_ack, msg_nak };
+            let counted = ProxyCounts { msg_req, msg_ack, msg_nak, ..ProxyCounts::default() };
             assert_eq!([clean, one_lost].map(|own| counted.agree_with(own)), expected, "{counted}");
         }
     }

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Result, bail};
 use foo_protocol_proxy::io::{DriverJob, KernelDriver};
+use foo_protocol_proxy::layers::Layers;
 use foo_protocol_proxy::time::Moment;
 
 use super::interruption::Interruption;
@@ -172,11 +173,11 @@ impl<'a> DriverJob for Thread<'a> {
     type Output = Finding<'a>;
 
     fn run<D: KernelDriver>(self) -> Finding<'a> {
-        let mut driver = self.reactors.open::<D>(None).inspect_err(|_| self.trial.withdraw())?;
+        let driver = self.reactors.open::<D>(None).inspect_err(|_| self.trial.withdraw())?;
         // By default the kernel may add 50 µs to each wait, which would count as latency.
         let _ = nix::sys::prctl::set_timerslack(1);
         let started = Instant::now();
-        let outcome = self.trial.run(&mut driver, self.index);
+        let outcome = self.trial.run(&mut Layers::new(driver), self.index);
         Ok((outcome, cpu_time_of_this_thread().div_duration_f64(started.elapsed())))
     }
 }

@@ -8,7 +8,7 @@ use foo_protocol_proxy::io::Errno;
 use foo_protocol_proxy::wire::{Kind, Line};
 
 use super::proxy_counts::ProxyCounts;
-use crate::generator::Outcome;
+use crate::generator::{DialError, Outcome};
 use crate::report::{Counts, Grouped, Report};
 
 pub fn failures(report: &Report, outcome: &Outcome, timeout: Duration) -> Vec<String> {
@@ -46,7 +46,11 @@ pub fn compare_counts(report: &mut Report, counted: Result<ProxyCounts>) {
 }
 
 /// With the local limit behind it, if there is one.
-pub fn explain(error: Errno) -> String {
+pub fn explain(error: DialError) -> String {
+    let error = match error {
+        DialError::Connect(errno) => errno,
+        DialError::Tls(failure) => return format!("TLS: {failure}"),
+    };
     let cure = match error {
         Errno::MFILE | Errno::NFILE => "; raise `ulimit -n`",
         Errno::ADDRNOTAVAIL | Errno::ADDRINUSE => {

@@ -17,6 +17,7 @@ mod pool;
 mod recovery;
 mod relay;
 mod signals;
+mod soak;
 mod stats;
 mod support;
 mod upstreams;

@@ -6,6 +6,7 @@ use nix::sys::signal::Signal;
 
 use super::peers::{is_served, lacks, s_client, tcp, tls_over};
 use super::{Pki, Site, tls_flags};
+use crate::load_test;
 use crate::support::{Launch, Proxy, Server, reply_to};
 
 fn terminating(server: &Server, flags: &str) -> (Proxy, Pki) {
@@ -166,4 +167,16 @@ fn a_drain_gives_a_tls_client_its_reply_and_an_orderly_end() {
         assert_eq!(rest, "ACK 1\n");
         proxy.process.succeed();
     }
+}
+
+#[test]
+fn the_load_test_speaks_tls_and_names_a_failed_handshake() {
+    let server = Server::answering();
+    let (proxy, pki) = terminating(&server, "");
+    let target = format!("--connect tls://{} --stats-url http://{}", proxy.address, proxy.http);
+    let trusting = |pki: &Pki| load_test::run(format!("{target} --ca {}", pki.ca.display()));
+    trusting(&pki).with("--pipeline 4 --requests-per-connection 50 --min-rate 1").spawn().succeed();
+    assert!(
+        trusting(&Pki::new("other")).fail(3).contains("TLS: the peer's certificate is not trusted")
+    );
 }

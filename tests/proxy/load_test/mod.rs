@@ -19,12 +19,12 @@ fn load_test(command: &str, arguments: impl AsRef<str>) -> Launch {
 }
 
 /// A short run of few clients, unless `arguments` say otherwise.
-fn run(arguments: impl AsRef<str>) -> Launch {
+pub fn run(arguments: impl AsRef<str>) -> Launch {
     load_test("run", "--json --clients 4 --warmup 0s --duration 300ms --timeout 60s")
         .with(arguments)
 }
 
-fn start_server(arguments: &str) -> (Process, SocketAddr) {
+pub fn start_server(arguments: &str) -> (Process, SocketAddr) {
     let process = load_test("server", "--listen 127.0.0.1:0").with(arguments).spawn();
     let line = eventually("its port", || process.stderr.line_with("listening on"));
     (process, line.rsplit(' ').next().unwrap().parse().unwrap())

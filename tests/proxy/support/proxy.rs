@@ -251,7 +251,8 @@ impl Drop for Process {
 /// A number from the `status` in a thread's `/proc` folder. `None` if it has gone, or is no number.
 pub fn status_field(thread: &Path, name: &str) -> Option<usize> {
     let status = fs::read_to_string(thread.join("status")).ok()?;
-    status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))?.trim().parse().ok()
+    let field = status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))?;
+    field.trim().trim_end_matches(" kB").parse().ok()
 }
 
 /// The lines that a stream has carried so far.
