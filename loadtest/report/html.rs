@@ -45,7 +45,7 @@ fn tiles(report: &Report) -> String {
         (Grouped(total.rate).to_string(), "replies a second"),
         (or_no_data(total.latency.micros_at(0.5)), "p50"),
         (or_no_data(total.latency.micros_at(0.99)), "p99"),
-        (Grouped(total.counts.errors()).to_string(), "wrong, lost or timed out"),
+        (Grouped(total.counts.errors()).to_string(), "errors"),
     ];
     each(tiles, |(figure, label)| format!("<div>{}{label}</div>", element("b", &figure)))
 }

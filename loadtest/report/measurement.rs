@@ -51,7 +51,8 @@ impl Measurement {
             counts: steps.iter().map(|step| step.counts).sum(),
             rate: steps.iter().fold(0.0, |sum, step| sum + step.rate * weight(step)),
             target_rate: target_rate.sum::<Option<f64>>().filter(|_| !steps.is_empty()),
-            duration_s,
+            // Thirds of two seconds should add up to two.
+            duration_s: (duration_s * 1e6).round() / 1e6,
             latency: steps.iter().fold(Latency::default(), |mut sum, step| {
                 sum += &step.latency;
                 sum
