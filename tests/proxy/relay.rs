@@ -4,6 +4,9 @@ use std::io::Write;
 use std::thread;
 use std::time::Duration;
 
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
 use crate::support::{Launch, Peer, Server, noise, skip, wait_until, zero_copy_modes};
 
 fn lines(kind: &str, count: u64) -> String {
@@ -34,6 +37,21 @@ fn an_urgent_byte_passes_as_an_ordinary_one() {
         socket2::SockRef::from(peers[from].stream()).send_out_of_band(b"ab").unwrap();
         peers[from].send("c");
         peers[1 - from].expect("abc");
+    }
+}
+
+#[test]
+fn a_signal_does_not_strand_the_bytes_from_an_urgent_one_on() {
+    let server = Server::scripted();
+    let proxy = Launch::before(&server).with("--workers 1").start();
+    let worker = proxy.process.threads_named("worker").remove(0);
+    let worker = Pid::from_raw(worker.file_name().unwrap().to_str().unwrap().parse().unwrap());
+    let (mut client, mut server) = proxy.connect_to(&server);
+    for _ in 0..200 {
+        socket2::SockRef::from(client.stream()).send_out_of_band(b"ab").unwrap();
+        client.send("c");
+        kill(worker, Signal::SIGUSR2).unwrap();
+        server.expect("abc");
     }
 }
 

@@ -53,11 +53,12 @@ impl Epoll {
             self.reads_left -= 1;
             let Some(socket) = self.sockets.find(self.line.pop_front()?) else { continue };
             socket.input.is_in_line = false;
-            if socket.input.needs_read()
-                && let Some(event) = receive(socket, &mut self.arena)
-            {
+            if socket.input.needs_read() {
+                let event = receive(socket, &mut self.arena);
                 socket.line_up(&mut self.line);
-                return Some(Event::Socket(socket.owner, event));
+                if let Some(event) = event {
+                    return Some(Event::Socket(socket.owner, event));
+                }
             }
         }
         None
@@ -73,20 +74,21 @@ fn connect_failure(fd: &socket2::Socket, readiness: Readiness) -> Option<Errno> 
     fd.take_error().unwrap_or_else(Some).map(net::errno_of)
 }
 
-/// It never sleeps, so no signal interrupts it.
 #[inline]
 fn receive(socket: &mut Socket, arena: &mut Arena) -> Option<SocketEvent> {
     let read = arena.fill(|buffer| Ok(recv(socket.fd(), buffer, RecvFlags::DONTWAIT)?.0));
-    let state = &mut socket.input.state;
+    let state = socket.input.state;
     let event;
-    (*state, event) = match read {
+    (socket.input.state, event) = match read {
         Ok(Some(chunk)) => {
-            let is_empty = *state == InputState::ReadUntilShort && chunk.length() < READ_BYTES_MAX;
-            (if is_empty { InputState::AwaitEdge } else { *state }, SocketEvent::Received(chunk))
+            let is_empty = state == InputState::ReadUntilShort && chunk.length() < READ_BYTES_MAX;
+            (if is_empty { InputState::AwaitEdge } else { state }, SocketEvent::Received(chunk))
         }
         Ok(None) => (InputState::Over, SocketEvent::Ended),
+        // At an urgent byte, a read finds nothing if the thread has a signal pending.
+        Err(Errno::AGAIN) if net::unread_bytes(socket.fd()) > 0 => return None,
         Err(Errno::AGAIN) => {
-            *state = InputState::AwaitEdge;
+            socket.input.state = InputState::AwaitEdge;
             return None;
         }
         Err(_) => (InputState::Over, SocketEvent::ReceiveFailed),

@@ -106,6 +106,9 @@ impl Uring {
             socket.input.state = InputState::Open;
         }
         socket.input.is_dry = completion.buffer().is_some() && !completion.has_left_bytes();
+        if !socket.input.is_dry && !completion.is_last() {
+            self.unfinished.push(slot as u32);
+        }
         if let Some(buffer) = completion.buffer() {
             let chunk = self.buffers.take(buffer, completion.result.unwrap_or(0));
             if chunk.length() > 0 && !socket.is_closed {

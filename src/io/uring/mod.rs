@@ -51,6 +51,8 @@ pub struct Uring {
     next_generation: u32,
     /// The slots to look at before the next submission. A stale one does no harm.
     due: VecDeque<u32>,
+    /// The slots whose multishot receive left bytes behind in this turn.
+    unfinished: Vec<u32>,
     /// The slots that wait for a buffer.
     starved: EnumMap<Class, VecDeque<u32>>,
 }

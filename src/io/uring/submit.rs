@@ -38,6 +38,7 @@ impl Uring {
             }
             acceptor.submit(&mut self.ring);
         }
+        self.restart_unfinished();
         let has_fed_all = self.feed_starved();
         while self.ring.room() >= REQUESTS.len()
             && let Some(slot) = self.due.pop_front()
@@ -53,6 +54,16 @@ impl Uring {
             let poll = opcode::PollAdd::new(fd, libc::POLLIN as u32).multi(true);
             // SAFETY: a poll points to nothing.
             unsafe { self.ring.push(poll.build(), Token::Wake) };
+        }
+    }
+
+    /// At an urgent byte, a read finds nothing if the thread has a signal pending. A multishot receive
+    /// then sleeps on the bytes that it left, and a new one does not.
+    fn restart_unfinished(&mut self) {
+        while let Some(slot) = self.unfinished.pop() {
+            if self.sockets.get(slot as usize).is_some_and(|socket| !socket.input.is_dry) {
+                self.mark_due(slot as usize).restart_receive();
+            }
         }
     }
 
