@@ -99,6 +99,13 @@ impl Address {
         }
     }
 
+    pub fn unix(path: &Path) -> Result<Self, ParseError> {
+        let (text, fits) =
+            (path.to_string_lossy(), Location::Unix(path.into()).to_kernel().is_ok());
+        let is_valid = fits && !text.is_empty() && !text.contains(char::is_control);
+        is_valid.then(|| Self::Unix(path.into())).ok_or(ParseError::Path)
+    }
+
     pub fn loopback(port: u16) -> Self {
         Self::Literal((Ipv4Addr::LOCALHOST, port).into())
     }
@@ -113,9 +120,7 @@ impl FromStr for Address {
         }
         // With a port after it, `unix` is a host's name.
         if let Some(path) = text.strip_prefix("unix:").filter(|rest| rest.parse::<u16>().is_err()) {
-            let fits = Location::Unix(Path::new(path).into()).to_kernel().is_ok();
-            let is_valid = fits && !path.is_empty() && !path.contains(char::is_control);
-            return is_valid.then(|| Self::Unix(Path::new(path).into())).ok_or(ParseError::Path);
+            return Self::unix(Path::new(path));
         }
         if text.contains("://") {
             return Err(ParseError::Url);

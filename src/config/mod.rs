@@ -80,11 +80,18 @@ impl Config {
         let file = matches.get_one::<PathBuf>("config").cloned();
         let contents = file.as_deref().map(|path| file::load(path, &process_flags)).transpose()?;
         if let Some(contents) = &contents {
-            if let Some(flag) = path_flags.iter().find(|flag| is_given(&matches, flag.get_id())) {
+            if let Some(flag) =
+                path_flags.iter().find(|flag| is_given(&matches, flag.get_id().as_str()))
+            {
                 let flag = spell(&matches, flag);
                 return Err(format!("{flag} cannot go with --config; put it in the file").into());
             }
-            let unset = contents.settings.iter().filter(|(id, _)| !is_given(&matches, id));
+            // A path that is given asks for recovery, whatever the file says.
+            let is_overridden = |id: &str| {
+                is_given(&matches, id)
+                    || (id == "no_recovery" && is_given(&matches, "recovery_path"))
+            };
+            let unset = contents.settings.iter().filter(|(id, _)| !is_overridden(id.as_str()));
             let mut completed = arguments.clone();
             completed.splice(1..1, unset.flat_map(|(_, words)| words.clone()));
             matches = command_line::parse(Flags::command(), completed)?;
@@ -198,8 +205,8 @@ fn flags_by_scope() -> (Vec<Arg>, Vec<Arg>) {
         .partition(|flag| for_paths.get_arguments().any(|it| it.get_id() == flag.get_id()))
 }
 
-fn is_given(matches: &ArgMatches, id: &clap::Id) -> bool {
-    matches.value_source(id.as_str()).is_some_and(|source| source != ValueSource::DefaultValue)
+fn is_given(matches: &ArgMatches, id: &str) -> bool {
+    matches.value_source(id).is_some_and(|source| source != ValueSource::DefaultValue)
 }
 
 /// As the user gave it: the flag, or its variable.

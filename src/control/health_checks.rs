@@ -1,5 +1,6 @@
 //! Finds out which servers take a connection, so that no client has to.
 
+use std::collections::HashSet;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,16 +19,24 @@ use crate::time::Clock;
 pub fn start(upstreams: &[Arc<Upstream>], clock: Clock) -> JoinSet<()> {
     let mut tasks = JoinSet::new();
     for Upstream { servers, policy, .. } in upstreams.iter().map(Arc::as_ref) {
+        let Some(interval) = policy.health_interval else { continue };
         for server in servers.iter().cloned() {
-            match policy.health_interval {
-                Some(interval) => {
-                    _ = tasks.spawn_local(watch(server, interval, policy.clone(), clock))
-                }
-                None => server.health.expect_no_check(),
-            }
+            tasks.spawn_local(watch(server, interval, policy.clone(), clock));
         }
     }
     tasks
+}
+
+/// After a reload, no check brings back a server that it removed or that is no longer checked. Its
+/// clients have to find out for themselves.
+pub fn let_go_of_unchecked(earlier: &[Arc<Upstream>], current: &[Arc<Upstream>]) {
+    let checked = current.iter().filter(|upstream| upstream.policy.health_interval.is_some());
+    let checked: HashSet<_> = checked.flat_map(|it| &it.servers).map(Arc::as_ptr).collect();
+    for server in earlier.iter().flat_map(|upstream| &upstream.servers) {
+        if !checked.contains(&Arc::as_ptr(server)) {
+            server.health.expect_no_check();
+        }
+    }
 }
 
 async fn watch(server: Arc<Server>, interval: Duration, policy: Policy, clock: Clock) {

@@ -17,11 +17,14 @@ pub async fn serve(reload: Reload, requests: Rc<Notify>, stats: Stats) {
     let mut _checks = health_checks::start(&stats.routing.load().upstreams, stats.clock);
     loop {
         requests.notified().await;
+        let earlier = stats.routing.load_full();
         let outcome = on_own_thread(Arc::clone(&reload)).await;
         stats.aggregator.borrow_mut().record_reload(outcome.is_ok());
         match outcome {
             Ok(what) => {
-                _checks = health_checks::start(&stats.routing.load().upstreams, stats.clock);
+                let upstreams = &stats.routing.load().upstreams;
+                _checks = health_checks::start(upstreams, stats.clock);
+                health_checks::let_go_of_unchecked(&earlier.upstreams, upstreams);
                 info!("SIGHUP: reloaded {what}");
             }
             Err(cause) => warn!("SIGHUP: the old settings stay: {cause}"),

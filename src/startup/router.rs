@@ -97,18 +97,26 @@ impl Router {
     ) -> Result<Arc<Upstream>, Error> {
         let config::Upstream { name, policy, connector, .. } = config.clone();
         let earlier = known.iter().find(|upstream| upstream.name == name);
-        // A server's lookups go on at the interval that it was made with.
-        let reusable = earlier.filter(|it| it.policy.resolve_interval == policy.resolve_interval);
+        let has_same_lookups =
+            earlier.is_some_and(|it| it.policy.resolve_interval == policy.resolve_interval);
         let server = |wanted: &ServerAddress| {
             let name = wanted.to_string();
-            if let Some(kept) = reusable.and_then(|it| it.servers.iter().find(|it| it.name == name))
-            {
-                return Ok(Arc::clone(kept));
+            match earlier.and_then(|it| it.servers.iter().find(|it| it.name == name)) {
+                Some(kept) if has_same_lookups || !wanted.address.needs_lookup() => {
+                    Ok(Arc::clone(kept))
+                }
+                // Its lookups would go on at the interval that it was made with.
+                Some(replaced) => Ok(Arc::new(replaced.successor())),
+                None => match wanted.address.locations() {
+                    Ok(found) => Ok(Arc::new(Server::new(
+                        name,
+                        wanted.tls_name.clone(),
+                        found,
+                        self.workers,
+                    ))),
+                    Err(error) => Err(Error::Resolve(config.origin.clone(), name, error)),
+                },
             }
-            let found = wanted.address.locations();
-            let found = found
-                .map_err(|error| Error::Resolve(config.origin.clone(), name.clone(), error))?;
-            Ok(Arc::new(Server::new(name, wanted.tls_name.clone(), found, self.workers)))
         };
         let servers = config.servers.iter().map(server).collect::<Result<Vec<_>, Error>>()?;
         let is_unchanged = |earlier: &&Arc<Upstream>| {

@@ -79,7 +79,9 @@ fn read_upstreams(document: &Document, all: Value) -> Read<Vec<Upstream>> {
         if !has_servers {
             return Err(entry.fault("an upstream needs `servers`"));
         }
-        flags.servers.iter_mut().for_each(|server| settle_path(&mut server.address, document));
+        for server in &mut flags.servers {
+            settle_path(&mut server.address, document).map_err(|cause| entry.fault(cause))?;
+        }
         flags
             .into_upstream(name, entry.place(), |key| format!("`{key}`"))
             .map_err(|it| entry.fault(it))
@@ -109,7 +111,7 @@ fn read_listeners(
         } else {
             port.listen.to_string()
         };
-        settle_path(&mut port.listen, document);
+        settle_path(&mut port.listen, document).map_err(|cause| entry.fault(cause))?;
         if let Some(twin) =
             listeners.iter().find(|it| it.listen.address == port.listen && !is_any_port)
         {
@@ -122,8 +124,11 @@ fn read_listeners(
     Ok(listeners)
 }
 
-fn settle_path(address: &mut Address, document: &Document) {
+/// With the file's folder in front, a path may be too long for a socket.
+fn settle_path(address: &mut Address, document: &Document) -> Result<(), String> {
     if let Address::Unix(path) = address {
-        *path = document.beside(&path).into();
+        let path = document.beside(path.as_ref());
+        *address = Address::unix(&path).map_err(|cause| format!("{}: {cause}", path.display()))?;
     }
+    Ok(())
 }

@@ -67,6 +67,11 @@ impl<'a> RouteReader<'a> {
                 return Err(entry.fault(format_args!("this route is unreachable: {cause}")));
             }
             if route.destination.is_none() && !route.unwraps.is_empty() {
+                if index + 1 == entries.len() {
+                    return Err(entry.fault(
+                        "this route leads nowhere: give it a destination, or a route after it",
+                    ));
+                }
                 (unwrapped, first_rival) = (unwrapped.after(&route.unwraps), index + 1);
             }
             routes.push(route);

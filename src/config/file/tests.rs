@@ -72,6 +72,8 @@ fn a_flag_overrides_the_file_and_paths_are_relative_to_it() {
     assert_eq!(upstream.servers[0].to_string(), format!("unix:{}/s.sock", folder.path().display()));
     assert_eq!(upstream.policy.payload, Payload::Tcp);
 
+    let (config, _) = load(minimal("no_recovery = true"), "--recovery-path r.json");
+    assert_eq!(config.unwrap().recovery_path, Some("r.json".into()));
     let (Err(Refusal::Mistake(error)), _) = load(minimal(""), "--pool 2") else { panic!() };
     assert_eq!(error, "--pool cannot go with --config; put it in the file");
 }
@@ -109,6 +111,8 @@ fn a_mistake_is_named_with_its_line() {
         (minimal("").replace("upstreams.a", r#"upstreams."a\n""#), 2, "no control one"),
         (minimal("") + LISTENER + "routes = {}", 7, "foo.toml:4 listens on :2 already"),
         (listener(""), 3, "a listener needs `listen` and `routes`"),
+        (minimal("").replace("':1'", &format!("'unix:{}'", "x".repeat(100))), 2, "1 to 107 bytes"),
+        (listener("routes = { accept_proxy.from = '::1' }"), 5, "this route leads nowhere"),
         (listener("routes = { forward = 'b' }"), 5, "the upstreams are a"),
         (listener("routes = { forward = 'a', builtin = 'echo' }"), 5, "only one of"),
         (listener("routes = [{ name = 'x' },\n{ name = 'x' }]"), 6, "another route is named"),

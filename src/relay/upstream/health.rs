@@ -113,7 +113,6 @@ impl Health {
         }
     }
 
-    /// After a reload that ends its checks, clients have to find out again whether it is back.
     pub fn expect_no_check(&self) {
         let _ = self.retry_at_nanos.compare_exchange(NEVER, AT_ONCE, Relaxed, Relaxed);
     }

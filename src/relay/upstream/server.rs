@@ -45,6 +45,13 @@ impl Server {
         }
     }
 
+    /// Another at the same addresses, which carries on its counts.
+    pub fn successor(&self) -> Self {
+        let fresh =
+            Self::new(self.name.clone(), self.tls_name.clone(), self.addresses().to_vec(), 0);
+        Self { counters: self.counters.clone(), ..fresh }
+    }
+
     pub fn addresses(&self) -> Arc<Vec<Location>> {
         self.addresses.load_full()
     }

@@ -20,10 +20,11 @@ fn reload(proxy: &Proxy) -> String {
 fn new_clients_get_the_new_routes_and_open_ones_and_the_counts_stay() {
     for keys in ["", "pool = 1"] {
         let (a, b) = (Server::answering(), Server::answering());
-        let site = Site::new().upstream("a", a.address, keys).upstream("b", b.address, keys);
+        let mut site = Site::new().upstream("a", a.address, keys).upstream("b", b.address, keys);
         let proxy = site.start(&["name = 'all', forward = 'a'"]);
         let mut early = proxy.connect();
         early.ask(1);
+        site.upstreams = site.upstreams.replace("servers", "resolve_interval = '1h'\nservers");
         site.write(&["name = 'all', forward = 'b'"]);
         assert!(reload(&proxy).ends_with("reloaded foo.toml"));
         proxy.connect().ask(1);
@@ -124,4 +125,21 @@ fn a_server_that_checks_took_out_is_tried_again_once_a_reload_ends_them() {
     site.write(&["forward = 'a'"]);
     reload(&proxy);
     assert_eq!(proxy.get("/ready").status, 200);
+}
+
+#[test]
+fn a_pooled_client_finds_its_server_again_after_a_reload_has_removed_it() {
+    let (old, other) = (Server::down(), Server::down());
+    let mut site = Site::new();
+    let servers = format!("servers = ['{}', '{}']", old.address, other.address);
+    site.upstreams = format!("[upstreams.a]\n{servers}\npool = 1\nhealth_interval = '1h'\n");
+    let proxy = site.start(&["forward = 'a'"]);
+    eventually("both to be out", || (proxy.get("/ready").status == 503).then_some(()));
+    let mut client = proxy.connect();
+    proxy.wait_for_count("connections_active", 1);
+    site.upstreams.clear();
+    site.write(&["builtin = 'echo'"]);
+    assert!(reload(&proxy).contains("reloaded"));
+    old.start_answering();
+    (1..=4).for_each(|seq| client.ask(seq));
 }
