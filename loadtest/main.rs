@@ -47,6 +47,9 @@ fn main() -> ExitCode {
 fn merge(flags: &MergeFlags) -> Result<Report> {
     let mut merged = report::merge_files(&flags.results)?;
     merged.judge(flags.thresholds);
+    if std::mem::take(&mut merged.interrupted) {
+        merged.failures.push("a run was interrupted".into());
+    }
     Ok(merged)
 }
 

@@ -61,8 +61,6 @@ pub struct Outcome<'a> {
     pub clients: usize,
     pub dials: DialRecord,
     pub tally: Tally<'a>,
-    /// When the last request could have been due.
-    pub stopped_at: Moment,
 }
 
 impl<'a> Trial<'a> {
@@ -86,13 +84,13 @@ impl<'a> Trial<'a> {
         let connected = clients.connected();
         self.all_connected.wait();
         let is_anyone_connected = self.gauges.iter().any(|it| it.connected.load(Relaxed) > 0);
-        let stopped_at = if is_anyone_connected {
-            self.send(driver, &mut clients, thread)
+        if is_anyone_connected {
+            self.send(driver, &mut clients, thread);
         } else {
-            Moment::START
-        };
+            clients.tally.end = Moment::START;
+        }
         let (tally, dials) = clients.finish(driver);
-        Outcome { clients: connected, dials, tally, stopped_at }
+        Outcome { clients: connected, dials, tally }
     }
 
     /// For a thread that cannot run. It ends the trial.
@@ -114,22 +112,26 @@ impl<'a> Trial<'a> {
         }
     }
 
-    /// Returns when it stopped sending, once every request is accounted for.
-    fn send(&self, driver: &mut impl Layering, clients: &mut Clients, thread: usize) -> Moment {
+    /// Returns once every request is accounted for.
+    fn send(&self, driver: &mut impl Layering, clients: &mut Clients, thread: usize) {
         let clock = *self.clock.get_or_init(Clock::start);
         let mut schedule = Schedule::new(&self.timetable, thread, self.gauges.len());
-        let (mut end, mut timeout) = (self.timetable.end(), self.workload.timeout);
+        let timeout = self.workload.timeout;
         let (mut now, mut next_sweep) = (clock.now(), Moment::START);
         clients.begin(driver);
         loop {
             if now >= next_sweep {
-                if self.interrupted_at.get().is_some() {
-                    (end, timeout) = (end.min(now), timeout.min(LAST_WAIT));
-                    schedule = None;
+                let mut cutoff = now - timeout;
+                if let Some(interrupted_at) = self.interrupted_at.get() {
+                    (clients.tally.end, schedule) = (clients.tally.end.min(now), None);
+                    if interrupted_at.elapsed() >= LAST_WAIT {
+                        cutoff = Moment::END;
+                    }
                 }
-                clients.time_out(driver, now, now - timeout);
+                clients.time_out(driver, now, cutoff);
                 next_sweep = now + SWEEP_INTERVAL;
             }
+            let end = clients.tally.end;
             let next_due = match &mut schedule {
                 Some(schedule) => send_what_is_due(driver, clients, schedule, now, timeout),
                 None if now < end => {
@@ -140,7 +142,7 @@ impl<'a> Trial<'a> {
             };
             clients.tally.show(&self.gauges[thread]);
             if next_due.is_none() && now >= end && clients.awaited() == 0 {
-                return end;
+                return;
             }
             // An overdue request waits for a client to have room, which takes an event.
             let alarms = [next_due, Some(end), Some(next_sweep)];
@@ -187,7 +189,6 @@ impl Outcome<'_> {
             clients: self.clients + other.clients,
             dials: self.dials.plus(other.dials),
             tally: self.tally.plus(other.tally),
-            stopped_at: self.stopped_at.max(other.stopped_at),
         }
     }
 }

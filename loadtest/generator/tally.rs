@@ -17,6 +17,8 @@ use crate::report::{Counts, Latency, Measurement, Timeline};
 #[derive(Debug)]
 pub struct Tally<'a> {
     timetable: &'a Timetable,
+    /// The timetable's, unless the trial is interrupted.
+    pub end: Moment,
     steps: Vec<StepTally>,
     pub timeline: Timeline,
     pub first_wrong: Option<Line>,
@@ -44,6 +46,7 @@ impl<'a> Tally<'a> {
     pub fn new(timetable: &'a Timetable) -> Self {
         Self {
             timetable,
+            end: timetable.end(),
             steps: vec![StepTally::default(); timetable.steps().len()],
             timeline: Timeline::new(timetable.end().since(timetable.measuring_from())),
             first_wrong: None,
@@ -65,7 +68,7 @@ impl<'a> Tally<'a> {
             &mut self.steps[self.timetable.step_at(request.due)];
         *if kind == Kind::Ack { &mut counts.ack } else { &mut counts.nak } += 1;
         latency.record(now.since(request.due));
-        if now < self.timetable.end() {
+        if now < self.end {
             let step = self.timetable.step_at(now);
             self.steps[step].replies_during += 1;
             if step > 0 {
@@ -93,6 +96,7 @@ impl<'a> Tally<'a> {
         }
         self.timeline += &other.timeline;
         self.first_wrong = self.first_wrong.or(other.first_wrong);
+        self.end = self.end.max(other.end);
         self.dropped += other.dropped;
         self
     }
@@ -101,11 +105,11 @@ impl<'a> Tally<'a> {
         self.steps[0].counts
     }
 
-    /// The measured steps that had begun by `stopped_at`, each cut off there.
-    pub fn measurements(&self, stopped_at: Moment) -> impl Iterator<Item = Measurement> {
+    /// The measured steps that had begun by the end, each cut off there.
+    pub fn measurements(&self) -> impl Iterator<Item = Measurement> {
         let steps = self.timetable.steps().iter().zip(&self.steps).skip(1);
-        steps.filter_map(move |(step, tally)| {
-            let length = step.length.min(stopped_at.since(step.start));
+        steps.filter_map(|(step, tally)| {
+            let length = step.length.min(self.end.since(step.start));
             (length > Duration::ZERO).then(|| Measurement {
                 counts: tally.counts,
                 duration_s: length.as_secs_f64(),
@@ -114,5 +118,23 @@ impl<'a> Tally<'a> {
                 latency: tally.latency.clone(),
             })
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_reply_after_an_interruption_is_a_sample_but_no_part_of_the_rate() {
+        let timetable = Timetable::new(Duration::ZERO, Duration::from_secs(10), &[None]);
+        let (mut tally, at) =
+            (Tally::new(&timetable), |millis| Moment::START + Duration::from_millis(millis));
+        let request = Request { due: at(0), sent_at: at(0) };
+        tally.record_reply(request, Kind::Ack, at(400));
+        tally.end = at(500);
+        tally.record_reply(request, Kind::Ack, at(900));
+        let step = tally.measurements().next().unwrap();
+        assert_eq!((step.rate, step.latency.summary().count), (2.0, 2));
     }
 }

@@ -71,7 +71,11 @@ impl Report {
 
     pub fn misses(&self, Thresholds { max_p99, min_rate }: Thresholds) -> Vec<String> {
         let (p99, rate) = (self.total.latency.summary().p99_us, self.total.rate);
+        let Counts { sent, unsent, .. } = self.total.counts;
         let slow = max_p99.map(|most| most.as_micros() as u64).and_then(|most| match p99 {
+            Some(_) if unsent > sent / 99 => {
+                Some("over 1% of the requests were never sent, so --max-p99 is missed".to_owned())
+            }
             Some(p99) if p99 <= most => None,
             Some(p99) => Some(format!("p99 is {}, above --max-p99 {}", Micros(p99), Micros(most))),
             None => Some("there is no data to hold against --max-p99".to_owned()),
@@ -80,6 +84,11 @@ impl Report {
             format!("the rate is {} a second, below --min-rate {}", Grouped(rate), Grouped(least))
         });
         slow.into_iter().chain(low).collect()
+    }
+
+    /// With those of the warm-up.
+    pub fn all_counts(&self) -> Counts {
+        [self.warmup, self.total.counts].into_iter().sum()
     }
 
     /// What a reader should know besides the figures.

@@ -22,7 +22,7 @@ pub struct OwnProxy {
 struct Reaped(Child);
 
 impl OwnProxy {
-    /// Call it on the main thread. `arguments` override ours, but for the form of the log.
+    /// Call it on the main thread. `arguments` come after ours, but cannot change the form of the log.
     pub fn start(server: SocketAddr, engine: Engine, arguments: &[OsString]) -> Result<Self> {
         let program = env::current_exe()?.with_file_name("foo-proxy");
         let mut command = Command::new(&program);
@@ -49,7 +49,8 @@ impl OwnProxy {
         let (mut address, mut last_line) = (None, String::from("it said nothing"));
         while let Some(line) = lines.next() {
             address = address.or(address_after("listening on ", &line));
-            if let Some((address, http)) = address.zip(address_after("serving HTTP on ", &line)) {
+            if let Some(http) = address_after("serving HTTP on ", &line) {
+                let address = address.context("the proxy has to listen on a TCP port")?;
                 thread::Builder::new()
                     .name("proxy-log".into())
                     .spawn(move || lines.for_each(drop))?;

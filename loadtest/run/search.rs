@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use crate::flags::Thresholds;
-use crate::report::{Attempt, Report};
+use crate::report::{Attempt, Counts, Report};
 
 /// The search ends when the highest rate that held is this close to the lowest that did not.
 const PRECISION: f64 = 0.03;
@@ -12,7 +12,8 @@ const TRIALS_MAX: usize = 16;
 /// The first trial is a closed loop, whose throughput is the first rate to try. Returns the report
 /// of the highest rate that held, or else of the last trial.
 ///
-/// A timeout only shows that a rate is too high. Any other failure ends the search.
+/// A timeout only shows that a rate is too high. A wrong or lost reply, a failed connect, or counts
+/// that differ end the search.
 pub fn highest_rate(
     thresholds: Thresholds,
     mut run_trial: impl FnMut(Option<f64>) -> Result<Report>,
@@ -52,8 +53,10 @@ pub fn highest_rate(
 }
 
 fn ends_search(report: &Report) -> bool {
-    let has_timeouts = report.total.counts.timed_out + report.warmup.timed_out > 0;
-    report.interrupted || report.failures.len() > usize::from(has_timeouts)
+    let Counts { wrong, lost, .. } = report.all_counts();
+    report.interrupted
+        || wrong + lost + report.connect_errors > 0
+        || report.proxy_counts_agree == Some(false)
 }
 
 #[derive(Debug, Default)]

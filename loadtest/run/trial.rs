@@ -136,7 +136,7 @@ impl Rig {
     }
 
     fn report(&self, trial: &Trial, outcome: &Outcome, process: Option<Usage>) -> Report {
-        let steps: Vec<_> = outcome.tally.measurements(outcome.stopped_at).collect();
+        let steps: Vec<_> = outcome.tally.measurements().collect();
         let now = trial.clock.get().map_or(Moment::START, |clock| clock.now());
         let started = SystemTime::now() - now.since(trial.timetable.measuring_from());
         let since_epoch = started.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();

@@ -9,11 +9,12 @@ use foo_protocol_proxy::wire::{Kind, Line};
 
 use super::proxy_counts::ProxyCounts;
 use crate::generator::{DialError, Outcome};
-use crate::report::{Counts, Grouped, Report};
+use crate::report::{Grouped, Report};
 
 pub fn failures(report: &Report, outcome: &Outcome, timeout: Duration) -> Vec<String> {
-    let (all, warmup) = (all_counts(report), report.warmup);
-    let timeout = humantime::format_duration(timeout);
+    let (all, warmup) = (report.all_counts(), report.warmup);
+    let or_sooner = if report.interrupted { " or a second past the interruption" } else { "" };
+    let timeout = format!("{}{or_sooner}", humantime::format_duration(timeout));
     let first_wrong = outcome.tally.first_wrong.map(describe).unwrap_or_default();
     let first_error = outcome.dials.first_error.map(explain).unwrap_or_default();
     let kinds = [
@@ -28,12 +29,13 @@ pub fn failures(report: &Report, outcome: &Outcome, timeout: Duration) -> Vec<St
             if early > 0 { format!(" ({} in the warm-up)", Grouped(early)) } else { String::new() };
         format!("{what}: {}{early}{detail}", Grouped(count))
     });
-    sentences.collect()
+    let is_empty = report.total.counts.sent == 0 && !report.interrupted;
+    sentences.chain(is_empty.then(|| "no request was sent in the measured time".into())).collect()
 }
 
 /// `counted` is what the proxy's counts grew by.
 pub fn compare_counts(report: &mut Report, counted: Result<ProxyCounts>) {
-    let own = all_counts(report);
+    let own = report.all_counts();
     report.proxy_counts_agree = counted.as_ref().ok().map(|counted| counted.agree_with(own));
     match counted {
         Ok(counted) if counted.agree_with(own) => {}
@@ -60,10 +62,6 @@ pub fn explain(error: DialError) -> String {
         _ => "",
     };
     format!("{}{cure}", io::Error::from(error))
-}
-
-fn all_counts(report: &Report) -> Counts {
-    [report.warmup, report.total.counts].into_iter().sum()
 }
 
 fn describe(line: Line) -> String {

@@ -122,6 +122,11 @@ fn a_rate_that_the_target_cannot_do_is_reported_as_missed() {
     );
     outcome.says("the rate was missed: 200 requests a second were due");
     Outcome::of(run(twice_too_much).with("--min-rate 150").spawn(), 1).says("below --min-rate 150");
+    let mostly_unsent =
+        format!("--connect {address} --clients 1 --rate 10000 --timeout 1s --max-p99 1m");
+    Outcome::of(run(mostly_unsent).spawn(), 1).says("never sent, so --max-p99 is missed");
+    Outcome::of(run(format!("--connect {address} --rate 0.1")).spawn(), 1)
+        .says("no request was sent");
 }
 
 #[test]

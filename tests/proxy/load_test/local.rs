@@ -52,6 +52,7 @@ fn every_kind_of_load_agrees_with_the_proxys_counts() {
 fn flags_after_two_dashes_go_to_the_proxy() {
     let outcome = Outcome::of(run("-- --max-connections 1").spawn(), 1);
     outcome.says("requests lost with their connections");
+    assert!(run("-- --listen unix:s.sock").fail(3).contains("has to listen on a TCP port"));
     assert!(
         run("-- --nonsense").fail(3).contains("the proxy did not start: foo-proxy: unexpected")
     );
