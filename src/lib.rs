@@ -2,6 +2,7 @@
 //! change in any release. `docs/architecture.md` is the map.
 #![doc(hidden)]
 
+pub mod access_log;
 pub mod config;
 pub mod control;
 mod demo;

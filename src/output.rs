@@ -12,15 +12,19 @@ use std::time::Duration;
 const LINES_MAX: usize = 1024;
 
 /// How long an exit waits for a stream that nobody reads.
-const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
+pub const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 
-const RETRY_PAUSE: Duration = Duration::from_millis(10);
+pub const RETRY_PAUSE: Duration = Duration::from_millis(10);
 
 static DROPPED_LINES: AtomicU64 = AtomicU64::new(0);
 
-/// The lines that any outlet had no room for, or could not write.
+/// The lines that any outlet or the access log had no room for, or could not write.
 pub fn dropped_lines() -> u64 {
     DROPPED_LINES.load(Relaxed)
+}
+
+pub fn count_dropped_line() {
+    DROPPED_LINES.fetch_add(1, Relaxed);
 }
 
 #[derive(Debug)]
@@ -74,7 +78,7 @@ impl Write for &Outlet {
 /// A stream that is full or closed leaves nowhere to complain.
 fn count_if_failed<E>(result: Result<(), E>) {
     if result.is_err() {
-        DROPPED_LINES.fetch_add(1, Relaxed);
+        count_dropped_line();
     }
 }
 

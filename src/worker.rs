@@ -11,10 +11,10 @@ use core_affinity::CoreId;
 use socket2::Socket;
 use tokio::sync::oneshot;
 
-use crate::io::{
-    Driver, DriverJob, DriverOptions, Engine, Footprint, KernelDriver, SetupError, Waker,
-};
-use crate::layers::Layers;
+use crate::access_log::Queue;
+use crate::io::{DriverJob, DriverOptions, Engine, Footprint, KernelDriver, SetupError, Waker};
+use crate::layers::{Layering, Layers};
+use crate::relay::journal::{Journal, Metered};
 use crate::relay::routing::Routing;
 use crate::relay::{Admission, Relay, Settings};
 use crate::stats::{ObservedWorker, WorkerCounters};
@@ -70,13 +70,18 @@ struct Worker<'a> {
     common: &'a Common,
     index: usize,
     listeners: Vec<Socket>,
+    access_log: Option<Queue>,
     reporter: mpsc::Sender<Report>,
 }
 
 impl Workers {
     /// Starts one for each set of listeners, and returns once all are running. After an error the process
-    /// has to exit, because some may be.
-    pub fn start(listeners: Vec<Vec<Socket>>, plan: Plan) -> Result<Self, StartError> {
+    /// has to exit, because some may be. `access_log` has a queue for each, or none.
+    pub fn start(
+        listeners: Vec<Vec<Socket>>,
+        access_log: Vec<Queue>,
+        plan: Plan,
+    ) -> Result<Self, StartError> {
         let common = Arc::new(Common {
             all_have_drivers: Barrier::new(listeners.len()),
             is_draining: AtomicBool::new(false),
@@ -84,12 +89,19 @@ impl Workers {
             plan,
         });
         let (mut reports, mut exits) = (Vec::new(), Vec::new());
+        let mut queues = access_log.into_iter();
         for (index, listeners) in listeners.into_iter().enumerate() {
             let (reporter, report) = mpsc::channel();
             let (on_exit, exit) = oneshot::channel();
-            let common = Arc::clone(&common);
+            let (common, access_log) = (Arc::clone(&common), queues.next());
             let work = move || {
-                common.plan.engine.run(Worker { common: &common, index, listeners, reporter });
+                common.plan.engine.run(Worker {
+                    common: &common,
+                    index,
+                    listeners,
+                    access_log,
+                    reporter,
+                });
                 let _ = on_exit.send(());
             };
             let builder = thread::Builder::new().name(format!("worker-{index}"));
@@ -117,7 +129,7 @@ impl DriverJob for Worker<'_> {
     type Output = ();
 
     fn run<D: KernelDriver>(self) {
-        let Self { common, index, listeners, reporter } = self;
+        let Self { common, index, listeners, access_log, reporter } = self;
         let plan = &common.plan;
         // Pinned first, so that its memory comes from its own NUMA node.
         let cpu = plan.cpus.iter().cycle().nth(index);
@@ -131,7 +143,30 @@ impl DriverJob for Worker<'_> {
                 counters.record_turn(plan.clock.now());
                 let observed = ObservedWorker { cpu, counters: Arc::clone(&counters) };
                 let _ = reporter.send(Ok((observed, footprint)));
-                common.relay_until_drained(index, &mut Layers::new(driver), &counters);
+                let layers = Layers::new(driver);
+                match access_log {
+                    None => {
+                        let journal = Journal::default();
+                        common.relay_until_drained(
+                            index,
+                            layers,
+                            Layers::has_last_words,
+                            journal,
+                            &counters,
+                        );
+                    }
+                    Some(queue) => {
+                        let (metered, journal) = Metered::new(layers, queue);
+                        let has_last_words = |it: &Metered<Layers<D>>| it.driver.has_last_words();
+                        common.relay_until_drained(
+                            index,
+                            metered,
+                            has_last_words,
+                            journal,
+                            &counters,
+                        );
+                    }
+                }
             }
             Err(error) => _ = reporter.send(Err(error)),
         }
@@ -139,10 +174,12 @@ impl DriverJob for Worker<'_> {
 }
 
 impl Common {
-    fn relay_until_drained(
+    fn relay_until_drained<D: Layering>(
         &self,
         index: usize,
-        driver: &mut Layers<impl Driver>,
+        mut driver: D,
+        has_last_words: impl Fn(&D) -> bool,
+        journal: Journal,
         counters: &Arc<WorkerCounters>,
     ) {
         let Plan { idle_timeout, drain_timeout, clock, .. } = self.plan;
@@ -151,8 +188,9 @@ impl Common {
             Settings { routing: Arc::clone(routing.load()), idle_timeout, drain_timeout };
         let admission = Arc::clone(&self.plan.admission);
         let mut relay = Relay::new(settings, index, Arc::clone(counters), admission);
-        let mut now = clock.now();
-        while !relay.is_drained() || driver.has_last_words() {
+        relay.keep_journal(journal);
+        let (driver, mut now) = (&mut driver, clock.now());
+        while !relay.is_drained() || has_last_words(driver) {
             let wait = relay.next_deadline().map_or(WAIT_MAX, |deadline| deadline.since(now));
             driver.turn(wait.min(WAIT_MAX)).expect("the driver is intact");
             now = clock.now();

@@ -31,7 +31,7 @@ Examples:
 
 Signals:
   SIGUSR2          Print the stats to stdout, as one line of JSON
-  SIGHUP           Read the file and the certificates again
+  SIGHUP           Read the file and the certificates again, and reopen the access log
   SIGTERM, SIGINT  Finish the replies that are owed, save and exit. A second one exits at once
 ";
 
@@ -92,9 +92,13 @@ pub struct Flags {
     #[arg(long, env = "FOO_PROXY_LOG_LEVEL", value_name = "LEVEL", default_value = "info")]
     pub log_level: log::Level,
 
-    /// How the log on stderr is written; json is one object a line
+    /// How the logs are written; json is one object a line
     #[arg(long, env = "FOO_PROXY_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
     pub log_format: log::Format,
+
+    /// Append a line to this file for each connection that closes [default: off]
+    #[arg(long, env = "FOO_PROXY_ACCESS_LOG", value_name = "FILE")]
+    pub access_log: Option<PathBuf>,
 
     /// Run with a built-in server and clients, on loopback, and write no file
     #[arg(long, env = "FOO_PROXY_DEMO", value_parser = BoolishValueParser::new())]

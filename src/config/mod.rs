@@ -49,6 +49,7 @@ pub struct Config {
     pub engine: EngineChoice,
     pub zero_copy: ZeroCopy,
     pub log: log::Settings,
+    pub access_log: Option<PathBuf>,
     pub source: Source,
 }
 
@@ -129,6 +130,7 @@ impl Config {
             engine: flags.engine,
             zero_copy: flags.zero_copy,
             log: log::Settings { level: flags.log_level, format: flags.log_format },
+            access_log: flags.access_log,
             source,
         };
         if flags.demo { config.into_demo(matches) } else { Ok(config) }

@@ -66,6 +66,13 @@ impl Signals {
         Ok(signals)
     }
 
+    /// Each SIGHUP sets it at once, whatever becomes of the reload, or of an earlier one.
+    pub fn hangup_flag(&self) -> io::Result<Arc<AtomicBool>> {
+        let flag = Arc::default();
+        signal_hook::flag::register(SIGHUP, Arc::clone(&flag))?;
+        Ok(flag)
+    }
+
     /// Call it before there is anything to drain or save.
     pub fn stop_in_order(&self) {
         self.stop.is_orderly.store(true, SeqCst);

@@ -8,6 +8,7 @@ use super::connection::{Context, Next, Phase, Side};
 use super::dial::{Dial, Dialled};
 use super::end::End;
 use super::exchange::Exchange;
+use super::journal::Failure;
 use super::relaying::Relaying;
 use super::upstream::{Lease, Search, Upstream};
 use crate::io::{Errno, SocketEvent, SocketId};
@@ -87,6 +88,8 @@ impl Connecting {
             self.candidate = candidate;
             return Next::Stay;
         }
+        let handshake = self.candidate.dial.handshake_failure();
+        cx.shared.journal.note_failure(cx.key, handshake.map(Failure::Handshake));
         cx.counters().record_connect_error(failure.raw_os_error());
         cx.driver.close(self.client);
         Next::Closed(match failure {
@@ -104,6 +107,7 @@ impl Candidate {
         preamble: &[u8],
     ) -> Option<Self> {
         let index = search.next(upstream, cx.now)?;
+        cx.shared.journal.note_server(cx.key, Some(index));
         let (worker, owner) = (cx.shared.worker, cx.owner(Side::Server));
         let dial = Dial::start(
             cx.driver,

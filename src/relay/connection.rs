@@ -98,6 +98,7 @@ impl Phase {
             return Matching::start(cx, client, listener);
         };
         routing.count_match(route);
+        cx.shared.journal.note_route(cx.key, &routing.meters[route.number]);
         let upstream = Arc::clone(&routing.upstreams[upstream]);
         let Policy { balance, send_proxy, .. } = upstream.policy;
         let needs_address = balance == Balance::SourceHash || send_proxy.is_some();
@@ -112,6 +113,7 @@ impl Phase {
         upstream: Arc<Upstream>,
         caller: Option<&Caller>,
     ) -> Next {
+        cx.shared.journal.note_arrival(cx.key, client, Some(&upstream));
         let search = Search::new(caller.and_then(Caller::endpoints).map(|it| it.source.ip()));
         let Some(policy) = upstream.policy.pool else {
             let header = caller.zip(upstream.policy.send_proxy);

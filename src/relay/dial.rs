@@ -118,6 +118,11 @@ impl Dial {
         if self.target.server.tls_name.is_some() { 0 } else { self.target.preamble.len() }
     }
 
+    /// If that is what the dial failed of.
+    pub fn handshake_failure(&self) -> Option<HandshakeFailure> {
+        self.first_failure?.1
+    }
+
     pub fn abandon(&self, driver: &mut impl Layering) {
         driver.close(self.attempt.socket);
     }

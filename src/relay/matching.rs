@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use super::connection::{Context, Next, Phase, Side};
+use super::journal::Failure;
 use super::routing::{
     Caller, Condition, Destination, Listener, Peers, Route, Routing, Unwrap, Verdict,
 };
@@ -137,6 +138,7 @@ impl Matching {
 
     pub fn close(&mut self, cx: &mut Context<impl Layering>, reason: CloseReason) -> Next {
         cx.shared.matching[self.listener] -= 1;
+        cx.shared.journal.note_caller(cx.key, &self.caller);
         cx.driver.close(self.client);
         Next::Closed(reason)
     }
@@ -167,7 +169,7 @@ impl Matching {
         let routes = Arc::clone(&self.routes);
         let route = routes.get(self.route).ok_or(Halt::Failed(DetectionFailure::NoRoute))?;
         match self.awaiting {
-            Awaiting::Verdict => self.judge(route),
+            Awaiting::Verdict => self.judge(cx, route),
             Awaiting::BytesToUnwrap(index) => {
                 match (route.unwraps.get(index), &route.destination) {
                     (Some(unwrap), _) => self.unwrap(cx, unwrap, index),
@@ -182,12 +184,13 @@ impl Matching {
         }
     }
 
-    fn judge(&mut self, route: &Route) -> Result<(), Halt> {
+    fn judge(&mut self, cx: &Context<impl Layering>, route: &Route) -> Result<(), Halt> {
         match Condition::judge_all(&route.conditions, &self.caller, &self.early.bytes) {
             Verdict::NeedMore if !self.early.is_cut_short() => return Err(Halt::NeedsBytes),
             Verdict::NeedMore | Verdict::No => self.route += 1,
             Verdict::Yes => {
                 self.routing.count_match(route);
+                cx.shared.journal.note_route(cx.key, &self.routing.meters[route.number]);
                 self.awaiting = Awaiting::BytesToUnwrap(0);
                 if route.conditions.iter().any(|it| it.implied_protocol() == Some(Protocol::Tls))
                     && let Answer::Yes { value: hello, .. } = ClientHello::parse(&self.early.bytes)
@@ -280,6 +283,7 @@ impl Matching {
             Destination::Discard => Err(Fate::Discard),
         };
         cx.shared.matching[self.listener] -= 1;
+        cx.shared.journal.note_caller(cx.key, &self.caller);
         self.put_back(cx);
         match upstream {
             Ok(upstream) => Phase::hand_over(cx, self.client, upstream, Some(&self.caller)),
@@ -297,6 +301,7 @@ impl Matching {
 
     fn fail(&mut self, cx: &mut Context<impl Layering>, failure: DetectionFailure) -> Next {
         cx.counters().record_detection_failure(failure);
+        cx.shared.journal.note_failure(cx.key, Some(Failure::Detection(failure)));
         self.close(cx, CloseReason::DetectionFailed)
     }
 
@@ -306,6 +311,7 @@ impl Matching {
         failure: HandshakeFailure,
     ) -> Next {
         cx.counters().record_handshake_failure(failure);
+        cx.shared.journal.note_failure(cx.key, Some(Failure::Handshake(failure)));
         self.close(cx, CloseReason::HandshakeFailed)
     }
 }

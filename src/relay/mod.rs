@@ -9,6 +9,7 @@ mod connection;
 mod dial;
 mod end;
 mod exchange;
+pub mod journal;
 mod matching;
 mod pending;
 mod pool;
@@ -30,6 +31,7 @@ use slab::Slab;
 
 pub use self::admission::Admission;
 use self::connection::{Context, Next, Phase, Side};
+use self::journal::Journal;
 pub use self::pool::LINKS_MAX;
 use self::pool::{LinkLabel, Pools};
 use self::routing::Routing;
@@ -71,6 +73,7 @@ struct Shared {
     /// For each listener, how many of its clients are being matched.
     matching: Vec<usize>,
     pools: Pools,
+    journal: Journal,
     drain: Option<Drain>,
 }
 
@@ -95,12 +98,18 @@ impl Relay {
     ) -> Self {
         let matching = vec![0; settings.routing.listeners.len()];
         let pools = Pools::new(worker, Arc::clone(&counters));
+        let journal = Journal::default();
         Self {
-            shared: Shared { settings, counters, worker, matching, pools, drain: None },
+            shared: Shared { settings, counters, worker, matching, pools, journal, drain: None },
             admission,
             connections: Slab::new(),
             timers: BTreeSet::new(),
         }
+    }
+
+    /// Call it before the first event.
+    pub fn keep_journal(&mut self, journal: Journal) {
+        self.shared.journal = journal;
     }
 
     /// New clients go by `routing` from here on. It has as many listeners as the last one.
@@ -192,17 +201,18 @@ impl Relay {
 
     fn handle_accepted(&mut self, driver: &mut impl Layering, now: Moment, client: SocketId) {
         self.shared.counters.add(Count::Connections, 1);
+        let key = self.connections.vacant_key();
+        self.shared.journal.open(driver, now, key, client);
         if !self.admission.try_enter() {
-            self.shared.counters.record_close(CloseReason::ConnectionLimit);
+            self.record_close(now, key, CloseReason::ConnectionLimit);
             driver.close(client);
             return;
         }
-        let key = self.connections.vacant_key();
         let mut cx = Context { driver, shared: &mut self.shared, now, key };
         cx.driver.adopt(client, cx.owner(Side::Client));
         let phase = match Phase::begin(&mut cx, client) {
             Next::Enter(phase) => phase,
-            Next::Closed(reason) => return self.count_out(reason),
+            Next::Closed(reason) => return self.count_out(now, key, reason),
             Next::Stay => unreachable!("it has no phase to stay in"),
         };
         self.connections.insert(Connection { phase, timer: None });
@@ -227,7 +237,7 @@ impl Relay {
         loop {
             match next {
                 Next::Stay => return self.set_timer(key),
-                Next::Closed(reason) => return self.remove(key, reason),
+                Next::Closed(reason) => return self.remove(now, key, reason),
                 Next::Enter(phase) => connection.phase = phase,
             }
             // A phase that begins during a drain has missed its start.
@@ -249,15 +259,20 @@ impl Relay {
         }
     }
 
-    fn remove(&mut self, key: usize, reason: CloseReason) {
+    fn remove(&mut self, now: Moment, key: usize, reason: CloseReason) {
         if let Some(timer) = self.connections.remove(key).timer {
             self.timers.remove(&(timer, key));
         }
-        self.count_out(reason);
+        self.count_out(now, key, reason);
     }
 
-    fn count_out(&self, reason: CloseReason) {
+    fn count_out(&self, now: Moment, key: usize, reason: CloseReason) {
         self.admission.leave();
+        self.record_close(now, key, reason);
+    }
+
+    fn record_close(&self, now: Moment, key: usize, reason: CloseReason) {
+        self.shared.journal.close(key, now, reason, self.shared.drain.is_some());
         self.shared.counters.record_close(reason);
     }
 

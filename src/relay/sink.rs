@@ -25,6 +25,7 @@ pub enum Fate {
 
 impl Sink {
     pub fn start(cx: &mut Context<impl Driver>, client: SocketId, fate: Fate) -> Self {
+        cx.shared.journal.note_arrival(cx.key, client, None);
         Self { client: End::open(cx.driver, client), fate, activity: Activity::new(cx.now) }
     }
 

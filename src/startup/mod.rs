@@ -22,6 +22,7 @@ use self::capacity::Capacity;
 use self::ports::Ports;
 use self::reload::Reloader;
 use self::router::Router;
+use crate::access_log::{self, AccessLog};
 use crate::config::{Address, Config};
 use crate::control::{self, Control, RecoveryFile, Runtime, Signals, Warnings};
 use crate::demo::Demo;
@@ -53,6 +54,8 @@ pub enum Error {
     #[error(transparent)]
     Recovery(#[from] control::OpenError),
     #[error(transparent)]
+    AccessLog(#[from] access_log::OpenError),
+    #[error(transparent)]
     Engine(#[from] SetupError),
     #[error(transparent)]
     Workers(#[from] worker::StartError),
@@ -76,10 +79,18 @@ pub fn run(config: &Config, stdout: Arc<Outlet>, stderr: &Outlet) -> Result<(), 
     let claim = |path| RecoveryFile::claim(path, runtime.disk());
     let recovery_file = config.recovery_path.as_deref().map(claim).transpose()?;
     let history = recovery_file.as_ref().map(|file| file.load(Now::on(clock))).transpose()?;
+    let (access_log, queues) = match &config.access_log {
+        Some(path) => {
+            let file = access_log::LogFile::open(path, signals.hangup_flag()?)?;
+            let (log, queues) = AccessLog::start(file, config.log.format, clock, capacity.workers)?;
+            (Some(log), queues)
+        }
+        None => (None, Vec::new()),
+    };
     let plan = plan(config, &capacity, &ports, &routing, engine, clock);
     let admission = Arc::clone(&plan.admission);
     signals.stop_in_order();
-    let workers = Workers::start(ports.listeners, plan)?;
+    let workers = Workers::start(ports.listeners, queues, plan)?;
 
     if let Some(fallback) = fallback {
         warn!("{fallback}");
@@ -119,7 +130,11 @@ pub fn run(config: &Config, stdout: Arc<Outlet>, stderr: &Outlet) -> Result<(), 
         drop(ports.socket_files);
         workers.drain().await;
     };
-    Ok(runtime.block_on(control.run(Arc::new(move || reloader.reload()), drain))?)
+    let outcome = runtime.block_on(control.run(Arc::new(move || reloader.reload()), drain));
+    if let Some(access_log) = access_log {
+        access_log.finish();
+    }
+    Ok(outcome?)
 }
 
 fn announce_servers(routing: &Routing, capacity: &Capacity, engine: &str) {

@@ -188,6 +188,7 @@ impl Pool {
         }
         seat.server = None;
         let lane = seat.search.next(&self.upstream, now)?;
+        seat.last_server = Some(lane as u16);
         seat.server = Some((lane, self.upstream.servers[lane].lease(self.common.worker)));
         Some(lane)
     }

@@ -94,7 +94,7 @@ impl Pooled {
 
     pub fn close(&mut self, cx: &mut Context<impl Layering>, reason: CloseReason) -> Next {
         cx.driver.close(self.client(cx).socket);
-        self.intake.leave(&mut cx.shared.pools[self.pool]);
+        self.leave(cx);
         Next::Closed(reason)
     }
 
@@ -116,11 +116,18 @@ impl Pooled {
         match conclusion {
             Some(reason) if client.is_settled() => self.close(cx, reason),
             Some(reason) if client.input != Input::Ended => {
-                self.intake.leave(pool);
+                self.leave(cx);
                 Next::Enter(Phase::Closing(Closing::start(cx, client, reason)))
             }
             _ => Next::Stay,
         }
+    }
+
+    fn leave<D>(&mut self, cx: &mut Context<D>) {
+        let pool = &mut cx.shared.pools[self.pool];
+        let server = pool.common.seats[self.intake.seat()].last_server;
+        cx.shared.journal.note_server(cx.key, server.map(usize::from));
+        self.intake.leave(pool);
     }
 
     #[inline]

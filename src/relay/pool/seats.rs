@@ -32,6 +32,8 @@ pub struct Seat {
     pub search: Search,
     /// Chosen at the first request.
     pub server: Option<(usize, Lease)>,
+    /// Unlike `server`, it stays when that fails.
+    pub last_server: Option<u16>,
     /// The only link that it may use: the one that owes it replies, which keeps its requests in
     /// order, or the one that is being dialled for it.
     pub link: Option<usize>,
@@ -89,6 +91,7 @@ impl Seats {
             key: Some(key),
             search,
             server: None,
+            last_server: None,
             link: None,
             owed: 0,
             place: None,

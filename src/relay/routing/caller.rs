@@ -50,12 +50,16 @@ impl Caller {
         }
     }
 
+    /// The innermost that is known.
+    pub fn sni(&self) -> Option<&str> {
+        self.passed_sni.as_deref().or_else(|| self.tls.as_ref()?.sni.as_deref())
+    }
+
     /// What tells a server of this client. The name and the ALPN value are the innermost known.
     pub fn proxy_header_for_server(&self, version: ProxyVersion) -> Vec<u8> {
         let (header, tls) = (self.proxy_header.as_ref(), self.tls.as_ref());
-        let name = (self.passed_sni.as_deref())
-            .or(tls.and_then(|tls| tls.sni.as_deref()))
-            .or(header.and_then(|header| str::from_utf8(header.authority()?).ok()));
+        let name =
+            self.sni().or(header.and_then(|header| str::from_utf8(header.authority()?).ok()));
         let alpn = tls.and_then(|tls| tls.alpn.as_deref()).or(header.and_then(ProxyHeader::alpn));
         version.encode(self.endpoints(), name, alpn)
     }

@@ -4,6 +4,7 @@ mod connecting;
 mod counting;
 mod draining;
 mod failover;
+mod journal;
 mod matching;
 mod pool;
 mod relaying;

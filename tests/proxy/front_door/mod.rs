@@ -1,5 +1,6 @@
 //! PROXY headers, TLS, WebSocket, routes and reloads, with real peers where there are any.
 
+mod access_log;
 #[path = "../../../src/tls/test_authority.rs"]
 mod authority;
 mod peers;

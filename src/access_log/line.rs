@@ -1,0 +1,131 @@
+//! How a record reads, as text and as JSON. Both have the same fields, in the same order.
+
+use std::fmt::Write;
+use std::time::SystemTime;
+
+use serde_json::{Value, json};
+
+use crate::log::Format;
+use crate::relay::journal::{Failure, Origin, Record, Tlvs};
+
+/// `time` is when it closed. The line ends with its LF.
+pub fn render(record: &Record, time: SystemTime, format: Format) -> String {
+    let time = humantime::format_rfc3339_micros(time);
+    let mut line = match format {
+        Format::Text => time.to_string(),
+        Format::Json => format!(r#"{{"timestamp":"{time}""#),
+    };
+    for (name, value) in fields(record) {
+        let written = match (format, &value) {
+            (_, Value::Null) => continue,
+            (Format::Text, Value::String(text)) => write!(line, " {name}={}", as_one_word(text)),
+            (Format::Text, _) => write!(line, " {name}={value}"),
+            (Format::Json, _) => write!(line, r#","{name}":{value}"#),
+        };
+        written.expect("a string takes any text");
+    }
+    line + if format == Format::Json { "}\n" } else { "\n" }
+}
+
+/// Those that are null are left out.
+fn fields(Record { visit, closed_at, reason }: &Record) -> [(&'static str, Value); 15] {
+    let failure = visit.failure.map(|failure| match failure {
+        Failure::Detection(failure) => json!(failure),
+        Failure::Handshake(failure) => json!(failure),
+    });
+    [
+        ("client", json!(address(visit.client))),
+        ("peer", json!((visit.peer != visit.client).then(|| address(visit.peer)))),
+        ("route", json!(visit.route.as_ref().map(|route| &route.name))),
+        ("upstream", json!(visit.upstream.as_ref().map(|upstream| &upstream.name))),
+        ("server", json!(visit.server_name())),
+        ("bytes_in", json!(visit.from_client.bytes)),
+        ("bytes_out", json!(visit.to_client.bytes)),
+        ("messages_in", json!(visit.from_client.messages)),
+        ("messages_out", json!(visit.to_client.messages)),
+        ("duration_us", json!(closed_at.since(visit.opened_at).as_micros() as u64)),
+        ("reason", json!(reason)),
+        ("failure", json!(failure)),
+        ("sni", json!(visit.sni)),
+        ("tlvs", json!(in_hex(&visit.tlvs))),
+        ("tlvs_omitted", json!(Some(visit.tlvs.omitted).filter(|&count| count > 0))),
+    ]
+}
+
+fn address(origin: Origin) -> String {
+    match origin {
+        Origin::Tcp(address) => address.to_string(),
+        Origin::Unix => "unix".into(),
+        Origin::Unknown => "unknown".into(),
+    }
+}
+
+fn in_hex(tlvs: &Tlvs) -> Option<String> {
+    let each = tlvs.iter().map(|(kind, value)| {
+        value.iter().fold(format!("{kind:02x}:"), |text, byte| text + &format!("{byte:02x}"))
+    });
+    each.reduce(|all, next| all + "," + &next)
+}
+
+/// Quotes would not do: a reader that splits at spaces, or greps for `name=`, would still be fooled.
+fn as_one_word(text: &str) -> String {
+    let mut word = String::with_capacity(text.len());
+    for byte in text.bytes() {
+        if byte.is_ascii_graphic() && !br#"\="'"#.contains(&byte) {
+            word.push(byte.into());
+        } else {
+            word += &format!(r"\x{byte:02x}");
+        }
+    }
+    word
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::relay::journal::Visit;
+    use crate::stats::CloseReason;
+    use crate::time::Moment;
+
+    fn rendered(visit: Visit, format: Format) -> String {
+        let record =
+            Record { visit, closed_at: Moment::from_nanos(2500), reason: CloseReason::Drained };
+        render(&record, SystemTime::UNIX_EPOCH, format)
+    }
+
+    fn visit() -> Visit {
+        Visit::new(Moment::START, Origin::Unix)
+    }
+
+    #[test]
+    fn a_peers_text_can_forge_neither_a_line_nor_a_field() {
+        let name = "a b=\"c\",\\\n\u{1b}\u{2028}";
+        let named = || Visit { sni: Some(name.into()), ..visit() };
+        let expected = concat!(
+            "1970-01-01T00:00:00.000000Z client=unix bytes_in=0 bytes_out=0 messages_in=0 ",
+            "messages_out=0 duration_us=2 reason=drained ",
+            r"sni=a\x20b\x3d\x22c\x22,\x5c\x0a\x1b\xe2\x80\xa8",
+            "\n"
+        );
+        assert_eq!(rendered(named(), Format::Text), expected);
+
+        let json = rendered(named(), Format::Json);
+        let object: serde_json::Map<_, _> = serde_json::from_str(&json).unwrap();
+        assert!(json.lines().count() == 1 && object.len() == 9 && object["sni"] == name, "{json}");
+    }
+
+    #[test]
+    fn tlvs_are_shown_whole_or_counted_and_padding_is_neither() {
+        let all: [(u8, &[u8]); 6] = [
+            (2, b"a\n"),
+            (4, &[0; 9]),
+            (0xe0, &[1; 251]),
+            (0xe1, &[0xff; 250]),
+            (5, b""),
+            (0, b""),
+        ];
+        let line = rendered(Visit { tlvs: Tlvs::keep(all), ..visit() }, Format::Text);
+        let expected = format!(" tlvs=02:610a,e1:{} tlvs_omitted=2\n", "ff".repeat(250));
+        assert!(line.ends_with(&expected), "{line}");
+    }
+}
