@@ -30,8 +30,8 @@ use crate::tls;
 /// The caller's owners have to be below this.
 pub const FIRST_RESERVED_OWNER: u32 = 0xf000_0000;
 
-/// How many closed sockets may wait for a peer to make room for the layers' last words. Beyond it
-/// the oldest is reset.
+/// How many closed sockets may wait for a peer to make room for the layers' last words, or to say
+/// its own. Beyond it the oldest is cut off.
 pub const LINGERING_MAX: usize = 64;
 
 #[derive(Debug)]
@@ -177,7 +177,7 @@ impl<D: Driver> Layers<D> {
 
     fn close_lingering(&mut self) {
         let is_done = |stacks: &Stacks, socket: SocketId| {
-            stacks.get(socket.index()).is_some_and(|stack| stack.output.has_kernel_taken_all())
+            stacks.get(socket.index()).is_some_and(Stack::is_finished)
         };
         let tried = self.lingering.iter().take(self.lingering_tried);
         let stuck = tried.filter(|&&socket| !is_done(&self.stacks, socket)).count();

@@ -27,6 +27,9 @@ pub struct Stack {
     end: Option<StreamEnd>,
     is_end_told: bool,
     is_wanted: bool,
+    /// It was closed while its peer had an outer layer yet to end. Those bytes would meet a reset,
+    /// which throws away the replies that the kernel still holds. So it stays until the peer's FIN.
+    awaits_fin: bool,
     wire: Wire,
 }
 
@@ -68,6 +71,7 @@ impl Stack {
             end: None,
             is_end_told: false,
             is_wanted: false,
+            awaits_fin: false,
             wire: Wire::Unknown,
         }
     }
@@ -137,7 +141,11 @@ impl Stack {
         spares: &mut Spares,
     ) -> Option<SocketEvent> {
         match event {
-            SocketEvent::Received(chunk) if self.end.is_some() => driver.release(chunk),
+            SocketEvent::Received(chunk) if self.end.is_some() => {
+                driver.release(chunk);
+                // No owner is left to probe for a reset that came with these bytes.
+                self.awaits_fin = self.awaits_fin && !driver.is_broken(self.socket);
+            }
             SocketEvent::Received(chunk) => {
                 let result = self.decode(0, driver.bytes(&chunk), spares);
                 driver.release(chunk);
@@ -239,12 +247,19 @@ impl Stack {
         }
         if is_orderly {
             self.flush(driver, true, spares);
+            self.awaits_fin = self.has_peer_closed_inside() && !driver.is_broken(self.socket);
         }
         self.phase = Phase::Over;
         self.end.get_or_insert(StreamEnd::Ended);
         self.codecs.clear();
         spares.reclaim(&mut self.inbox);
-        is_orderly && !self.output.has_kernel_taken_all()
+        is_orderly && !self.is_finished()
+    }
+
+    /// After [`Self::close`]: whether the socket underneath can be closed without loss.
+    pub fn is_finished(&self) -> bool {
+        self.output.has_kernel_taken_all()
+            && (!self.awaits_fin || matches!(self.wire, Wire::Over(_)))
     }
 
     pub fn unread(&self, driver: &impl Driver) -> usize {
@@ -269,6 +284,11 @@ impl Stack {
             Codec::WebSocket(websocket) => Some(&**websocket),
             Codec::Tls(_) => None,
         })
+    }
+
+    fn has_peer_closed_inside(&self) -> bool {
+        let [outer, inner @ ..] = &self.codecs[..] else { return false };
+        !outer.has_peer_closed() && inner.iter().any(Codec::has_peer_closed)
     }
 
     fn has_input(&self) -> bool {

@@ -45,6 +45,22 @@ fn messages_become_a_stream_and_lines_become_messages_inside_tls() {
 }
 
 #[test]
+fn a_close_waits_for_the_end_of_tls_that_follows_the_clients_close() {
+    let pki = Pki::new("ca");
+    let pipe = Pipe::with([Layer::AcceptTls(pki.acceptor()), websocket_layer(100)]);
+    let stream = handshake(pki.client("localhost"), pipe.clone()).unwrap();
+    let (mut client, _) = tungstenite::client("ws://localhost/foo", stream).unwrap();
+    client.close(None).unwrap();
+    let mut world = pipe.world();
+    assert_eq!(world.told.last(), Some(&Told::Ended));
+    world.close();
+    (0..3).for_each(|_| world.turn());
+    assert!(world.kernel().is_shut_down && !world.kernel().is_closed);
+    world.happen(SocketEvent::Ended);
+    world.assert_closed_in_order();
+}
+
+#[test]
 fn frames_that_come_with_the_request_wait_for_a_resume() {
     let request = b"GET /foo HTTP/1.1\r\nHost: a\r\nUpgrade: websocket\r\nConnection: upgrade\r\n\
                     Sec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\nSec-WebSocket-Version: 13\r\n\r\n\
