@@ -148,6 +148,9 @@ impl Driver for FakeDriver {
     }
 
     fn addresses(&self, socket: SocketId) -> Addresses {
+        if self.sockets[socket.index()].is_broken {
+            return Addresses::Gone;
+        }
         let local = ([192, 0, 2, 200], 8002).into();
         let peer = self.sockets[socket.index()].peer_ip.map(|ip| (ip, 40000).into());
         peer.map_or(Addresses::Unix, |peer| Addresses::Tcp { peer, local })

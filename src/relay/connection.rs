@@ -22,7 +22,7 @@ use super::routing::Caller;
 use super::sink::Sink;
 use super::upstream::{Balance, Policy, Search, Upstream};
 use super::{Settings, Shared};
-use crate::io::{Owner, SocketEvent, SocketId};
+use crate::io::{Addresses, Owner, SocketEvent, SocketId};
 use crate::layers::Layering;
 use crate::stats::{CloseReason, WorkerCounters};
 use crate::time::Moment;
@@ -103,6 +103,12 @@ impl Phase {
         let Policy { balance, send_proxy, .. } = upstream.policy;
         let needs_address = balance == Balance::SourceHash || send_proxy.is_some();
         let caller = needs_address.then(|| Caller::at(cx.driver.addresses(client)));
+        // What it sent can still be read, and a header that names nobody would make that the proxy's.
+        if send_proxy.is_some() && caller.as_ref().is_some_and(|it| it.addresses == Addresses::Gone)
+        {
+            cx.driver.close(client);
+            return Next::Closed(CloseReason::ClientClosed);
+        }
         Self::hand_over(cx, client, upstream, caller.as_ref())
     }
 

@@ -113,8 +113,14 @@ impl Matching {
             return Next::Stay;
         }
         let on_silence = self.routing.listeners[self.listener].on_silence;
+        // A receive can sleep through a reset that came with its bytes, as a health checker's does.
+        let has_left = cx.driver.is_broken(self.client);
         match self.awaiting {
+            Awaiting::Handshake(_) if has_left => {
+                self.fail_handshake(cx, HandshakeFailure::PeerLeft)
+            }
             Awaiting::Handshake(_) => self.fail_handshake(cx, HandshakeFailure::Timeout),
+            _ if has_left => self.close(cx, CloseReason::ClientClosed),
             _ if !self.early.bytes.is_empty() => self.fail(cx, DetectionFailure::Timeout),
             _ if self.owes_proxy_header() => self.fail(cx, DetectionFailure::MissingProxyHeader),
             _ => match on_silence {

@@ -240,8 +240,10 @@ impl Relay {
                 Next::Closed(reason) => return self.remove(now, key, reason),
                 Next::Enter(phase) => connection.phase = phase,
             }
-            // A phase that begins during a drain has missed its start.
-            let is_draining = cx.shared.drain.is_some();
+            // A phase that begins during a drain has missed its start. A client that comes to a pool
+            // from being matched may have reads that are yet to be told, so it waits for a review.
+            let is_draining =
+                cx.shared.drain.is_some() && !matches!(connection.phase, Phase::Pooled(_));
             next = if is_draining { connection.phase.drain(&mut cx) } else { Next::Stay };
         }
     }

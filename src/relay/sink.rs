@@ -65,6 +65,9 @@ impl Sink {
         if self.deadline(&cx.shared.settings).is_none_or(|deadline| now < deadline) {
             return Next::Stay;
         }
+        if cx.driver.is_broken(socket) {
+            return self.close(cx, CloseReason::ClientError);
+        }
         self.activity.note_probe(now, cx.driver.undelivered(socket));
         if self.activity.has_run_out(now, cx.shared.settings.idle_timeout) {
             return self.close(cx, CloseReason::IdleTimeout);

@@ -187,3 +187,29 @@ fn a_client_keeps_the_routing_that_it_came_with() {
     rig.accept();
     assert_eq!(rig.dialled_ports(), [1, 9]);
 }
+
+#[test]
+fn a_reset_that_the_receive_slept_through_is_no_failure_and_no_leak() {
+    for on_silence in [None, Some(2)] {
+        let mut rig = rig(vec![accept_proxy("10.0.0.1", false), to(0, prefix("A"))], on_silence);
+        rig.receive(CLIENT, HEADER);
+        rig.socket(CLIENT).is_broken = true;
+        rig.wait_ms(3000);
+        rig.assert_closed(CloseReason::ClientClosed);
+    }
+    let mut rig = rig(vec![Route::for_test([], [], Some(Destination::Discard))], None);
+    rig.receive(CLIENT, "A");
+    rig.socket(CLIENT).is_broken = true;
+    rig.wait_ms(2000);
+    rig.assert_closed(CloseReason::ClientError);
+}
+
+#[test]
+fn a_client_that_resets_at_once_does_not_pass_for_the_proxy_itself() {
+    let policy = Policy { send_proxy: Some(ProxyVersion::V2), ..policy() };
+    let mut rig = Rig::new(settings_for(&[&[1]], policy));
+    let client = rig.driver.new_socket();
+    rig.socket(CLIENT).is_broken = true;
+    rig.relay.handle_event(&mut rig.driver, rig.now, Event::Accepted(client));
+    rig.assert_closed(CloseReason::ClientClosed);
+}

@@ -1,6 +1,8 @@
 //! What a pooled client may send, when it is held up, and how it ends.
 
 use super::*;
+use crate::io::Driver;
+use crate::relay::routing::{Condition, Destination, Route};
 
 #[test]
 fn other_lines_are_refused_in_their_turn_and_never_reach_the_server() {
@@ -155,4 +157,28 @@ fn a_drain_answers_what_had_reached_the_host_and_then_closes_the_links() {
     rig.wait_ms(50);
     assert!(rig.relay.is_drained() && rig.driver.sockets.iter().all(|socket| socket.is_closed));
     assert_eq!(rig.closed_as(CloseReason::Drained), 3);
+}
+
+#[test]
+fn a_client_that_is_matched_during_a_drain_loses_no_read_that_is_yet_to_be_told() {
+    let upstreams = pooled(&[&[1]], by_seq(1)).routing.upstreams.clone();
+    let prefix = Condition::Prefix(vec!["REQ".into()]);
+    let route = Route::for_test([prefix], [], Some(Destination::Upstream(0)));
+    let routing = Arc::new(Routing::for_test(vec![route], upstreams));
+    let (mut rig, [a]) = Rig::with_clients(Settings { routing, ..settings() });
+    rig.socket(a).unread = "REQ 1\nREQ 2\n".len();
+    rig.drain();
+    rig.socket(a).unread = 0;
+    for line in ["REQ 1\n", "REQ 2\n"] {
+        rig.receive(a, line);
+        while let Some(event) = rig.driver.next_event() {
+            rig.relay.handle_event(&mut rig.driver, rig.now, event);
+        }
+    }
+    let link = rig.answer_dial(CONNECTED);
+    rig.expect(link, &lines("REQ", 1..=2));
+    rig.say(link, &lines("ACK", 1..=2));
+    rig.expect(a, &lines("ACK", 1..=2));
+    rig.wait_ms(100);
+    assert_eq!(rig.closed_as(CloseReason::Drained), 1);
 }
