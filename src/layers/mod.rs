@@ -385,6 +385,15 @@ impl<D: Driver> Layering for Layers<D> {
     }
 }
 
+#[cfg(test)]
+impl<D> Layers<D> {
+    pub fn holds_nothing(&self) -> bool {
+        self.stacks.0.iter().all(Option::is_none)
+            && self.lingering.is_empty()
+            && self.lent.count() == 0
+    }
+}
+
 /// Tests look into the driver underneath.
 #[cfg(test)]
 impl<D> std::ops::Deref for Layers<D> {

@@ -16,6 +16,26 @@ impl Pki {
         Acceptor::load(&[self.issue("server", &["localhost"])], None, &[]).unwrap()
     }
 
+    /// An acceptor for `localhost`, whose certificate is its own CA. With Ed25519 and a set serial
+    /// number, each message of a handshake has the same length in every run.
+    pub fn with_fixed_lengths() -> (Self, Acceptor) {
+        let mut params = rcgen::CertificateParams::new(["localhost".into()]).unwrap();
+        params.serial_number = Some(1.into());
+        let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ED25519).unwrap();
+        let pki = Self::new("unused");
+        let cert = pki.write("ca.pem", params.self_signed(&key).unwrap().pem());
+        let identity = Identity { cert, key: pki.write("key.pem", key.serialize_pem()) };
+        let acceptor = Acceptor::load(&[identity], None, &[]).unwrap();
+        (pki, acceptor)
+    }
+
+    /// `ca` is the text of a PEM file.
+    pub fn connector_for(ca: &[u8]) -> Connector {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, ca).unwrap();
+        Connector::load(Some(file.path())).unwrap()
+    }
+
     pub fn connector(&self) -> Connector {
         Connector::load(Some(&self.ca)).unwrap()
     }

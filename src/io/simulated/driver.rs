@@ -77,19 +77,22 @@ impl Driver for Network {
     }
 
     fn adopt(&mut self, socket: SocketId, owner: Owner) {
-        self.command("adopt", socket).owner = Some(owner);
+        let socket = self.command("adopt", socket);
+        socket.owner = Some(owner);
+        socket.first_owner.get_or_insert(owner);
     }
 
     fn connect(&mut self, address: Location, _: Option<IpAddr>, owner: Owner) -> SocketId {
         let dialling =
             Socket { dialled: address.as_tcp(), dial: Dial::Wanted, ..Socket::default() };
-        let id = self.insert(Socket { owner: Some(owner), ..dialling });
+        let id = self.insert(Socket { owner: Some(owner), first_owner: Some(owner), ..dialling });
         self.log(format_args!("  connect {id:?} to {address} for {owner:?}"));
         id
     }
 
     fn resume(&mut self, socket: SocketId) {
-        self.command_for_open("resume", socket).is_paused = false;
+        let socket = self.command_for_open("resume", socket);
+        (socket.is_paused, socket.was_resumed) = (false, true);
     }
 
     fn pause(&mut self, socket: SocketId) {
@@ -128,7 +131,10 @@ impl Driver for Network {
     }
 
     fn addresses(&self, socket: SocketId) -> Addresses {
-        let (peer, local) = ([198, 51, 100, socket.0 as u8], [192, 0, 2, 200]);
+        if self.endpoint_of(socket).has_error() {
+            return Addresses::Gone;
+        }
+        let (peer, local) = (Self::peer_ip(socket.index()), [192, 0, 2, 200]);
         Addresses::Tcp { peer: (peer, 40000).into(), local: (local, 8002).into() }
     }
 
@@ -154,6 +160,11 @@ impl Driver for Network {
 }
 
 impl Network {
+    /// Of the client whose socket has this place.
+    pub fn peer_ip(index: usize) -> IpAddr {
+        [198, 51, 100, index as u8].into()
+    }
+
     fn insert(&mut self, socket: Socket) -> SocketId {
         self.sockets.push(Socket { is_paused: true, ..socket });
         SocketId(self.sockets.len() as u32 - 1)

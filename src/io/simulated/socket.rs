@@ -10,6 +10,8 @@ use crate::time::Moment;
 #[derive(Debug, Default)]
 pub struct Socket {
     pub owner: Option<Owner>,
+    /// The caller's own, which layers may since have replaced with theirs.
+    pub first_owner: Option<Owner>,
     /// `None` for a client's.
     pub dialled: Option<SocketAddr>,
     pub endpoint: Option<EndpointId>,
@@ -26,6 +28,7 @@ pub struct Socket {
     pub last_sent: Option<Stamp>,
     pub closed: Option<Stamp>,
     pub is_paused: bool,
+    pub was_resumed: bool,
     pub(super) is_shut_down: bool,
     pub(super) dial: Dial,
     pub(super) receive: Receive,

@@ -244,6 +244,10 @@ impl Pool {
         self.common.seats.is_empty() && self.lanes.iter().all(Lane::is_vacant)
     }
 
+    pub fn is_retired(&self) -> bool {
+        self.is_retired
+    }
+
     pub fn has_missed_a_wake(&self) -> bool {
         self.lanes.iter().any(|lane| lane.has_missed_a_wake(&self.common))
     }

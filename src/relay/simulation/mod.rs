@@ -5,12 +5,14 @@
 //! ```
 
 mod checks;
+mod door;
 mod history;
 mod peer;
 mod pooled;
 mod scenario;
 mod script;
 mod world;
+mod wrapping;
 
 use std::collections::BTreeMap;
 use std::fmt::Debug;
@@ -21,6 +23,9 @@ use self::world::World;
 use crate::stats::CloseReason;
 
 const SEEDS: u64 = 2000;
+
+/// TLS makes these slower.
+const DOOR_SEEDS: u64 = 500;
 
 /// A run goes on past its first failure, since a later seed may show the same fault more simply.
 const FAILURES_MAX: usize = 8;
@@ -34,17 +39,24 @@ struct Reach(BTreeMap<String, u64>);
 
 #[test]
 fn no_seed_corrupts_leaks_or_wedges() {
-    for_all_seeds("no_seed_corrupts", run_dedicated);
+    for_all_seeds("no_seed_corrupts", SEEDS, run_dedicated);
 }
 
 #[test]
 fn no_seed_misdelivers_on_shared_connections() {
-    for_all_seeds("no_seed_misdelivers", run_pooled);
+    for_all_seeds("no_seed_misdelivers", SEEDS, run_pooled);
+}
+
+#[test]
+fn no_seed_misroutes_at_the_front_door() {
+    for_all_seeds("no_seed_misroutes", DOOR_SEEDS, run_door);
 }
 
 #[test]
 fn a_seed_always_gives_the_same_run() {
-    for (seed, draw) in (0..40).zip([Scenario::new, pooled::scenario].into_iter().cycle()) {
+    for (seed, draw) in
+        (0..90).zip([Scenario::new, pooled::scenario, door::scenario].into_iter().cycle())
+    {
         let [first, second] = [(); 2].map(|()| {
             let mut world = World::new(seed, draw, false);
             world.run();
@@ -54,12 +66,12 @@ fn a_seed_always_gives_the_same_run() {
     }
 }
 
-fn for_all_seeds(test: &str, run: fn(u64, bool, &mut Reach)) {
+fn for_all_seeds(test: &str, seeds: u64, run: fn(u64, bool, &mut Reach)) {
     if let Some(seed) = variable("FOO_SIM_REPLAY") {
         return run(seed, true, &mut Reach::default());
     }
     let first = variable("FOO_SIM_FIRST_SEED").unwrap_or(0);
-    let count = variable("FOO_SIM_SEEDS").unwrap_or(SEEDS);
+    let count = variable("FOO_SIM_SEEDS").unwrap_or(seeds);
     let mut reach = Reach::default();
     let fails = |&seed: &u64| {
         let outcome = panic::catch_unwind(panic::AssertUnwindSafe(|| run(seed, false, &mut reach)));
@@ -73,10 +85,16 @@ fn for_all_seeds(test: &str, run: fn(u64, bool, &mut Reach)) {
         );
     }
     println!("of {count} seeds: {:#?}", reach.0);
-    if count >= SEEDS {
-        reach.0.retain(|_, seeds| *seeds < count / RARITY_MAX);
+    if count >= seeds {
+        reach.0.retain(|_, seeds| *seeds < (count / RARITY_MAX).max(1));
         assert!(reach.0.is_empty(), "too few of {count} seeds reach these: {:?}", reach.0);
     }
+}
+
+fn run_door(seed: u64, is_verbose: bool, reach: &mut Reach) {
+    let mut world = World::new(seed, door::scenario, is_verbose);
+    world.run();
+    reach.add(checks::door::at_end(&world));
 }
 
 fn run_pooled(seed: u64, is_verbose: bool, reach: &mut Reach) {

@@ -8,15 +8,20 @@ use memchr::{memchr, memchr_iter};
 
 use super::pooled::misbehave;
 use super::script::{Answers, Bytes, Cue, Exit, Script, Step};
+use super::wrapping::Wrapping;
 use crate::io::simulated::{EndpointId, Network, Read};
 use crate::time::Moment;
 use crate::wire::{Kind, Line, model};
+
+/// A handshake may have gone to a destination that never answers it.
+const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(300);
 
 #[derive(Debug)]
 pub struct Peer {
     pub endpoint: EndpointId,
     pub answers: Option<Answers>,
-    /// What its kernel has taken.
+    pub wrapping: Wrapping,
+    /// What its kernel has taken, or its wrapping if it has any.
     pub written: Vec<u8>,
     pub received: Vec<u8>,
     /// It left in the middle, so it is owed nothing.
@@ -45,6 +50,7 @@ impl Peer {
         Self {
             endpoint,
             answers: script.answers,
+            wrapping: Wrapping::new(&script.wrappers, rng.clone()),
             written: Vec::new(),
             received: Vec::new(),
             has_left: false,
@@ -71,7 +77,10 @@ impl Peer {
         self.write(network);
         self.read(network);
         self.write(network);
-        if self.has_read_all && self.steps.is_empty() {
+        if self.has_read_all
+            && self.steps.is_empty()
+            && self.wrapping.end_all(&mut network[self.endpoint])
+        {
             network.log(format_args!("{:?} is done", self.endpoint));
             network[self.endpoint].close();
             self.is_done = true;
@@ -98,7 +107,8 @@ impl Peer {
         if !self.has_come(self.reads_again_at, now) {
             return;
         }
-        match network[self.endpoint].read(self.rng.usize(1..=self.read_bytes_max)) {
+        let length_max = self.rng.usize(1..=self.read_bytes_max);
+        match self.wrapping.read(&mut network[self.endpoint], length_max) {
             Read::WouldBlock => {}
             Read::Ended | Read::Failed => self.has_read_all = true,
             Read::Bytes(bytes) => {
@@ -132,10 +142,12 @@ impl Peer {
 
     fn write(&mut self, network: &mut Network) {
         let now = network.now();
+        self.wrapping.flush(&mut network[self.endpoint]);
         while let Some(step) = self.steps.front_mut() {
             let is_over = match *step {
                 Step::Write(Bytes(ref mut bytes)) => {
-                    let Some(taken) = network[self.endpoint].write(bytes) else {
+                    let Some(taken) = self.wrapping.write(&mut network[self.endpoint], bytes)
+                    else {
                         return self.steps.clear();
                     };
                     self.written.extend_from_slice(&bytes[..taken]);
@@ -147,10 +159,7 @@ impl Peer {
                     let end = *self.step_ends_at.get_or_insert(now + span);
                     self.has_come(end, now)
                 }
-                Step::HalfClose => {
-                    network[self.endpoint].shut_down();
-                    true
-                }
+                Step::HalfClose => self.wrapping.end_one(&mut network[self.endpoint]),
             };
             if !is_over {
                 return;
@@ -161,6 +170,9 @@ impl Peer {
     }
 
     fn due_exit(&mut self, now: Moment) -> Option<Exit> {
+        if !self.wrapping.is_ready() && self.has_come(self.started_at + HANDSHAKE_PATIENCE, now) {
+            return Some(Exit::Close);
+        }
         let (cue, exit) = self.exit?;
         let is_due = match cue {
             Cue::After(span) => self.has_come(self.started_at + span, now),

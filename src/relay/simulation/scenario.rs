@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use super::door::Door;
 use super::pooled::Conduct;
 use super::script::{Scale, Script, pick, span};
 use crate::io::simulated::{Conditions, Host, Odds, Outage};
@@ -17,6 +18,8 @@ pub struct Scenario {
     pub settings: Settings,
     /// `None` if each client gets a connection of its own.
     pub conduct: Option<Conduct>,
+    /// `None` if the listener has nothing to match.
+    pub door: Option<Door>,
     pub connections_max: usize,
     pub conditions: Conditions,
     /// Each with the moment at which it connects, in order. A server's script is drawn when it is
@@ -70,6 +73,7 @@ impl Scenario {
             scale,
             settings,
             conduct: None,
+            door: None,
             connections_max,
             conditions,
             clients,

@@ -6,6 +6,8 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use super::wrapping::Wrapper;
+
 /// Data is cut from this, so that a byte in the wrong place shows. It has every value but LF.
 static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
     let mut rng = Rng::with_seed(0);
@@ -37,6 +39,8 @@ pub enum Scale {
 /// A peer writes and reads at the same time. It closes when it is done with both.
 #[derive(Clone, Debug)]
 pub struct Script {
+    /// Around all that it writes and reads. The first is nearest the wire.
+    pub wrappers: Vec<Wrapper>,
     pub steps: Vec<Step>,
     /// Having read so many bytes, it reads no more for so long. In order.
     pub stalls: Vec<(usize, Duration)>,
@@ -51,6 +55,7 @@ pub enum Step {
     Sleep(Duration),
     /// Until it has read so many lines, or the stream has ended, or it has lost patience.
     AwaitLines(usize, Duration),
+    /// With wrappers it takes one for each, and one more for the FIN.
     HalfClose,
 }
 
@@ -155,7 +160,7 @@ impl Script {
             let cues = [Cue::After(span(rng)), Cue::Moved(rng.usize(..2 * stream_bytes))];
             (pick(rng, cues), pick(rng, [Exit::Reset, Exit::Reset, Exit::Close, Exit::Vanish]))
         });
-        Self { steps, stalls, read_bytes_max, answers, exit }
+        Self { wrappers: Vec::new(), steps, stalls, read_bytes_max, answers, exit }
     }
 }
 

@@ -25,6 +25,8 @@ pub struct World {
     pub relay: Relay,
     /// Clients and servers, in the order they came.
     pub peers: Vec<Peer>,
+    /// How many there had been when the routing was replaced.
+    pub sockets_before_reload: Option<usize>,
     clients_started: usize,
     lags: usize,
     rng: Rng,
@@ -44,6 +46,7 @@ impl World {
             network: Layers::new(network),
             relay,
             peers: Vec::new(),
+            sockets_before_reload: None,
             clients_started: 0,
             lags: 0,
             rng,
@@ -70,6 +73,12 @@ impl World {
     /// A relay that has drained has no socket left, so it does no harm to go on calling it.
     fn move_relay(&mut self) {
         let now = self.network.now();
+        if let Some((due, routing)) = self.scenario.door.as_ref().and_then(|it| it.reload.as_ref())
+            && *due <= now
+        {
+            self.sockets_before_reload.get_or_insert(self.network.sockets.len());
+            self.relay.follow(routing);
+        }
         while let Some(event) = self.network.next_event() {
             self.relay.handle_event(&mut self.network, now, event);
         }
@@ -95,9 +104,10 @@ impl World {
             }
         }
         while let Some((address, endpoint)) = self.network.dialled.pop_front() {
-            let script = match self.scenario.conduct {
-                Some(conduct) => pooled::server(&mut self.rng, &self.scenario, conduct),
-                None => Script::server(&mut self.rng, self.scenario.scale),
+            let script = match (&self.scenario.door, self.scenario.conduct) {
+                (Some(door), _) => door.server(&mut self.rng, self.scenario.scale, address),
+                (_, Some(conduct)) => pooled::server(&mut self.rng, &self.scenario, conduct),
+                _ => Script::server(&mut self.rng, self.scenario.scale),
             };
             self.network.log(format_args!("{endpoint:?} is a server on {address}: {script:?}"));
             self.peers.push(Peer::new(script, endpoint, self.rng.fork(), now));

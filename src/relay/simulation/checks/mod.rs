@@ -2,6 +2,7 @@
 
 mod bytes;
 mod counts;
+pub mod door;
 mod endings;
 pub mod pool;
 
@@ -31,6 +32,9 @@ pub type Cases = EnumMap<Case, bool>;
 /// Whenever nothing moves until a timer fires.
 pub fn at_rest(world: &World) {
     assert_eq!(world.network.buffers_held(), 0, "a buffer is held while nothing moves");
+    if world.scenario.door.is_some() {
+        return door::at_rest(world);
+    }
     if world.scenario.conduct.is_some() {
         return pool::at_rest(world);
     }
