@@ -12,7 +12,7 @@ use tokio::time::timeout;
 
 use super::ticks;
 use crate::io::{Errno, Location};
-use crate::relay::{Policy, Server, Upstream};
+use crate::relay::{Policy, Server, Upstream, is_our_own_shortage};
 use crate::time::Clock;
 
 /// One task for each server that is checked. They end when the set is dropped.
@@ -46,7 +46,7 @@ async fn watch(server: Arc<Server>, interval: Duration, policy: Policy, clock: C
     loop {
         ticks.tick().await;
         match check(&server.addresses(), policy.connect_timeout, &greeting).await {
-            Ok(()) => server.health.record_success(),
+            Ok(()) => server.health.record_passed_check(),
             Err(errno) => server.health.record_failed_check(clock.now(), errno),
         }
     }
@@ -54,7 +54,7 @@ async fn watch(server: Arc<Server>, interval: Duration, policy: Policy, clock: C
 
 /// One address that answers is enough, as it is for a client.
 async fn check(addresses: &[Location], patience: Duration, greeting: &[u8]) -> Result<(), Errno> {
-    let mut first_failure = None;
+    let mut failures = Vec::new();
     for address in addresses {
         let failure =
             match timeout(patience / addresses.len() as u32, connect(address, greeting)).await {
@@ -62,9 +62,9 @@ async fn check(addresses: &[Location], patience: Duration, greeting: &[u8]) -> R
                 Ok(Err(error)) => Errno::from_io_error(&error).unwrap_or(Errno::IO),
                 Err(_) => Errno::TIMEDOUT,
             };
-        first_failure.get_or_insert(failure);
+        failures.push(failure);
     }
-    Err(first_failure.expect("a server has an address"))
+    Err(failures.iter().copied().find(|&it| !is_our_own_shortage(it)).unwrap_or(failures[0]))
 }
 
 async fn connect(address: &Location, greeting: &[u8]) -> io::Result<()> {

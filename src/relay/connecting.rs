@@ -70,6 +70,7 @@ impl Connecting {
     fn conclude(&mut self, cx: &mut Context<impl Layering>, dialled: Dialled) -> Next {
         match dialled {
             Ok(server) => {
+                self.upstream.servers[self.candidate.server].health.record_success();
                 let exchange =
                     Exchange::new(self.candidate.lease.clone(), self.upstream.policy.payload);
                 let server =

@@ -1,9 +1,9 @@
-//! Connects to one server, trying its addresses in turn, and tells its health the result.
+//! Connects to one server, trying its addresses in turn, and tells its health of a failure.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::upstream::{Approach, Server};
+use super::upstream::{Approach, Server, is_our_own_shortage};
 use crate::io::{Errno, Location, Owner, SocketEvent, SocketId};
 use crate::layers::{Layer, Layering};
 use crate::stats::{HandshakeFailure, ServerCount};
@@ -18,7 +18,8 @@ const SHORTAGE_WAIT: Duration = Duration::from_millis(10);
 pub struct Dial {
     target: Target,
     attempt: Attempt,
-    /// The first address is the likeliest, so its failure is the one to report.
+    /// The first address is the likeliest, so its failure is the one to report, unless that says
+    /// nothing about the server.
     first_failure: Option<(Errno, Option<HandshakeFailure>)>,
 }
 
@@ -74,7 +75,6 @@ impl Dial {
             SocketEvent::Connected => {
                 let Target { server, worker, .. } = &self.target;
                 server.prefer_address(self.attempt.address);
-                server.health.record_success();
                 server.counters(*worker).add(ServerCount::ConnectionsOpened, 1);
                 if self.backlog() > 0 {
                     driver.write(self.attempt.socket, &self.target.preamble);
@@ -134,6 +134,8 @@ impl Dial {
         failure: Errno,
     ) -> Option<Dialled> {
         let handshake = driver.failure(self.attempt.socket);
+        self.first_failure
+            .take_if(|(first, _)| is_our_own_shortage(*first) && !is_our_own_shortage(failure));
         let (failure, handshake) = *self.first_failure.get_or_insert((failure, handshake));
         if self.attempt.addresses_left > 1 && now < self.target.give_up_at {
             self.dial_again(driver, now, 1);

@@ -35,7 +35,9 @@ use self::journal::Journal;
 pub use self::pool::LINKS_MAX;
 use self::pool::{LinkLabel, Pools};
 use self::routing::Routing;
-pub use self::upstream::{Balance, Payload, Policy, PoolPolicy, SERVERS_MAX, Server, Upstream};
+pub use self::upstream::{
+    Balance, Payload, Policy, PoolPolicy, SERVERS_MAX, Server, Upstream, is_our_own_shortage,
+};
 use crate::io::{Event, SocketEvent, SocketId};
 use crate::layers::Layering;
 use crate::stats::{CloseReason, Count, WorkerCounters};

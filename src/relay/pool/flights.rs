@@ -16,9 +16,10 @@ pub struct Flight {
     pub seat: Option<SeatId>,
     /// Counts up with each request that the link takes.
     pub number: u64,
-    /// The turn in which it was written.
+    /// The turn in which it was queued for the server.
     pub turn: u64,
     pub read_at: Moment,
+    pub sent_at: Moment,
     pub deadline: Moment,
 }
 
@@ -61,7 +62,8 @@ impl Flights {
     }
 
     /// Takes the flight that `line` answers, whose first byte was read in `turn`. That cannot be a
-    /// request which had not left by then: the line would be a repeat, meant for an earlier one.
+    /// request which had not been queued by then: the line would be a repeat, meant for an earlier
+    /// one. When a queued request really leaves is not known, so a later repeat passes for its reply.
     ///
     /// `NAK 0` is how a server answers what it cannot decode, so it may be meant for any request.
     #[inline]

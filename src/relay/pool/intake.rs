@@ -66,9 +66,10 @@ impl Intake {
         self.held.bytes()
     }
 
+    /// It takes more lines, and holds none.
     #[inline]
-    pub fn is_open(&self) -> bool {
-        self.flow == Flow::Open
+    pub fn is_flowing(&self) -> bool {
+        self.flow == Flow::Open && self.held.is_empty()
     }
 
     /// When the request that waits for its turn times out.
@@ -213,13 +214,13 @@ impl Gate {
         read_at: Moment,
     ) -> bool {
         let seat = self.seat;
-        if pool.common.seats[seat].is_saturated() {
+        if pool.common.seats.is_saturated(seat) {
             return self.hold(Wait::Room);
         }
         let deadline = read_at.max(self.held_back_until) + pool.common.policy.request_timeout;
         let (seq, refusal) = match seq_of_request(line) {
             None => (0, Refusal::BadRequest),
-            Some(seq) if now >= deadline => (seq, Refusal::Timeout),
+            Some(seq) if pool.common.is_too_late_to_send(now, deadline) => (seq, Refusal::Timeout),
             Some(seq) => {
                 match pool.submit(driver, now, Request { seat, seq, text, read_at, deadline }) {
                     Submitted::Sent => return true,

@@ -15,38 +15,50 @@ use super::{Common, LinkLabel, Request, Submitted};
 use crate::io::{Errno, SocketEvent};
 use crate::layers::Layering;
 use crate::relay::dial::{Dial, Dialled};
-use crate::relay::upstream::{Approach, Upstream};
+use crate::relay::upstream::{Server, Upstream};
 use crate::stats::ServerCount;
 use crate::time::Moment;
 
 /// After a failed connect, a lane makes do with the links that it has for at least this long.
 const GROWTH_PAUSE: Duration = Duration::from_secs(1);
 
+/// A request waits no longer than this for a new link, if an open one would take it.
+const DIAL_PATIENCE: Duration = Duration::from_millis(50);
+
+/// So many hang-ups in a row take a server out, even though a request may have provoked each.
+const HANG_UPS_MAX: u32 = 3;
+
 #[derive(Debug)]
 pub struct Lane {
     pool: usize,
     index: usize,
-    approach: Approach,
+    upstream: Arc<Upstream>,
+    server: Arc<Server>,
     slots: Slab<Slot>,
     queues: Queues,
     failed_at: Option<Moment>,
+    /// How many links in a row have ended before their first reply. New ones are then on trial.
+    hang_ups: u32,
 }
 
 #[derive(Debug)]
 enum Slot {
-    Dialling(Dial),
+    /// With the time until which a seat waits for this very link. `None` once that has passed.
+    Dialling(Dial, Option<Moment>),
     Open(Link),
 }
 
 impl Lane {
-    pub fn new(upstream: &Upstream, pool: usize, index: usize) -> Self {
+    pub fn new(upstream: &Arc<Upstream>, pool: usize, index: usize) -> Self {
         Self {
             pool,
             index,
-            approach: upstream.approach(index),
+            upstream: Arc::clone(upstream),
+            server: Arc::clone(&upstream.servers[index]),
             slots: Slab::new(),
             queues: Queues::default(),
             failed_at: None,
+            hang_ups: 0,
         }
     }
 
@@ -55,7 +67,7 @@ impl Lane {
     }
 
     /// A server may serve each connection one request at a time. So while the lane can grow, a
-    /// request gets a new link sooner than a busy one.
+    /// request gets a new link sooner than a busy one, unless that is slow to open.
     #[inline]
     pub fn submit(
         &mut self,
@@ -68,7 +80,7 @@ impl Lane {
         if common.seats[id].place.is_some_and(|place| self.queues.seq_at(place) != seq) {
             self.withdraw(&mut common.seats, id);
         }
-        let best = self.best_link(&common.seats, id, seq);
+        let best = self.best_link(common, id, seq);
         let seat = &common.seats[id];
         let is_content = best.is_some_and(|(_, load)| load == 0 || seat.place.is_some());
         if !is_content && seat.link.is_none() && self.can_grow(common) {
@@ -97,11 +109,15 @@ impl Lane {
         bytes: &[u8],
     ) {
         let link = self.slots[index].link();
+        let was_fresh = !link.has_replied();
         if let Err(OutOfOrder) = link.receive(driver, now, common, &self.queues, bytes) {
             return self.lose(driver, now, common, index, Errno::PROTO);
         }
         if link.has_replied() {
-            self.approach.server.health.record_reply();
+            self.server.health.record_reply();
+            if was_fresh {
+                self.hang_ups = 0;
+            }
         }
         self.close_if_spent(driver, common, index);
     }
@@ -117,14 +133,14 @@ impl Lane {
         event: SocketEvent,
     ) {
         match (&mut self.slots[index], event) {
-            (Slot::Dialling(dial), event) => {
+            (Slot::Dialling(dial, _), event) => {
                 let dialled = dial.handle_event(driver, now, event);
                 self.follow_dial(driver, now, common, index, dialled);
             }
             (Slot::Open(link), SocketEvent::Sent { backlog, .. }) => {
                 link.note_sent(common, &self.queues, backlog);
             }
-            (Slot::Open(link), SocketEvent::SendFailed) => link.note_send_failed(),
+            (Slot::Open(link), SocketEvent::SendFailed) => link.wind_down(now),
             (Slot::Open(_), SocketEvent::Ended | SocketEvent::ReceiveFailed) => {
                 self.lose(driver, now, common, index, Errno::CONNRESET);
             }
@@ -135,12 +151,12 @@ impl Lane {
     pub fn review(&mut self, driver: &mut impl Layering, now: Moment, common: &mut Common) {
         for index in 0..self.slots.capacity() {
             match self.slots.get_mut(index) {
-                Some(Slot::Dialling(dial)) => {
+                Some(Slot::Dialling(dial, _)) => {
                     let dialled = dial.handle_time(driver, now);
                     self.follow_dial(driver, now, common, index, dialled);
                 }
                 Some(Slot::Open(link)) => {
-                    let has_moved = !self.approach.server.addresses().contains(&link.address);
+                    let has_moved = !self.server.addresses().contains(&link.address);
                     link.review(driver, now, common, &self.queues, has_moved);
                     self.close_if_spent(driver, common, index);
                 }
@@ -156,7 +172,7 @@ impl Lane {
     pub fn close_links(&mut self, driver: &mut impl Layering, common: &mut Common) {
         for slot in self.slots.drain() {
             match slot {
-                Slot::Dialling(dial) => dial.abandon(driver),
+                Slot::Dialling(dial, _) => dial.abandon(driver),
                 Slot::Open(link) => link.close(driver, common),
             }
         }
@@ -165,19 +181,21 @@ impl Lane {
     /// The least loaded link that the request may take, and its load. The first of equals wins, so
     /// that spare links fall idle.
     #[inline]
-    fn best_link(&self, seats: &Seats, id: SeatId, seq: i64) -> Option<(usize, usize)> {
+    fn best_link(&self, common: &Common, id: SeatId, seq: i64) -> Option<(usize, usize)> {
+        let (seats, turn) = (&common.seats, common.turn);
         let may_take = |index, link: &Link| {
             link.admits(seq) && self.queues.first_for(seats, index, seq).is_none_or(|it| it == id)
         };
         if let Some(pinned) = seats[id].link {
             let Slot::Open(link) = &self.slots[pinned] else { return None };
-            return may_take(pinned, link).then(|| (pinned, link.load()));
+            return may_take(pinned, link).then(|| (pinned, link.load(turn)));
         }
         let mut best = None;
         for (index, link) in self.links() {
-            if best.is_none_or(|(_, least)| link.load() < least) && may_take(index, link) {
-                best = Some((index, link.load()));
-                if link.load() == 0 {
+            let load = link.load(turn);
+            if best.is_none_or(|(_, least)| load < least) && may_take(index, link) {
+                best = Some((index, load));
+                if load == 0 {
                     break;
                 }
             }
@@ -189,6 +207,7 @@ impl Lane {
     fn can_grow(&self, common: &Common) -> bool {
         self.slots.len() < common.policy.connections_max
             && (self.failed_at.is_none() || self.slots.is_empty())
+            && !self.slots.iter().any(|(_, slot)| matches!(slot, Slot::Dialling(_, None)))
     }
 
     #[cold]
@@ -197,13 +216,14 @@ impl Lane {
         let dial = Dial::start(
             driver,
             now,
-            self.approach.clone(),
+            self.upstream.approach(self.index),
             Box::default(),
             common.worker,
             label.owner(),
         );
-        common.review_by(now, dial.deadline());
-        self.slots.insert(Slot::Dialling(dial))
+        let awaited_until = now + DIAL_PATIENCE;
+        common.review_by(now, dial.deadline().min(awaited_until));
+        self.slots.insert(Slot::Dialling(dial, Some(awaited_until)))
     }
 
     fn follow_dial(
@@ -214,15 +234,28 @@ impl Lane {
         index: usize,
         dialled: Option<Dialled>,
     ) {
-        let Slot::Dialling(dial) = &self.slots[index] else { unreachable!("it was dialling") };
+        let Slot::Dialling(dial, awaited_until) = &mut self.slots[index] else {
+            unreachable!("it was dialling")
+        };
         match dialled {
-            None => common.review_by(now, dial.deadline()),
+            None => {
+                let is_slow = awaited_until.take_if(|until| now >= *until).is_some();
+                common.review_by(now, dial.deadline().min(awaited_until.unwrap_or(Moment::END)));
+                if is_slow {
+                    self.release_waiters(&mut common.seats, index);
+                }
+            }
             Some(Ok(socket)) => {
-                let counters = Arc::clone(self.approach.server.counters(common.worker));
-                let link =
+                self.server.health.record_shared_connect();
+                let counters = Arc::clone(self.server.counters(common.worker));
+                let mut link =
                     Link::open(driver, now, common, index, (socket, dial.address()), counters);
+                if self.hang_ups > 0 {
+                    link.put_on_trial(now, common);
+                } else {
+                    self.failed_at = None;
+                }
                 self.slots[index] = Slot::Open(link);
-                self.failed_at = None;
                 self.release_waiters(&mut common.seats, index);
             }
             Some(Err(errno)) => {
@@ -234,8 +267,9 @@ impl Lane {
         }
     }
 
-    /// A server may close an idle link. One that only ever accepts and closes, as a forwarder in
-    /// front of a dead server does, is as good as down.
+    /// A server may close a link that has served. One that ends sooner is a hang-up: the server is
+    /// full, or a forwarder in front of a dead one, or it took offence at a request. The trial of
+    /// the next link tells which, so that no client can take every server out.
     #[cold]
     fn lose(
         &mut self,
@@ -246,15 +280,18 @@ impl Lane {
         cause: Errno,
     ) {
         let link = self.slots[index].link();
-        if link.is_awaited() {
-            self.approach.server.counters(common.worker).add(ServerCount::ConnectionsLost, 1);
-            if !link.has_replied() {
-                self.approach.server.health.record_failure(now, cause);
-            }
+        let (was_awaited, was_on_trial) = (link.is_awaited(), link.is_on_trial());
+        if !link.has_replied() {
+            self.hang_ups = self.hang_ups.saturating_add(1);
+            self.failed_at = Some(now);
         }
-        let was_useless = !link.was_ever_used();
+        let is_habit = was_awaited && !link.has_replied() && self.hang_ups >= HANG_UPS_MAX;
+        self.server.counters(common.worker).add(ServerCount::ConnectionsLost, was_awaited.into());
         self.close(driver, common, index);
-        if was_useless {
+        if was_on_trial || (is_habit && self.upstream.has_server_up_besides(self.index)) {
+            if !self.links().any(|(_, link)| link.has_replied()) {
+                self.server.health.record_hang_up(now);
+            }
             common.counters.record_connect_error(cause.raw_os_error());
             self.fail_over(now, &mut common.seats);
         }
@@ -318,7 +355,7 @@ impl Lane {
     fn links(&self) -> impl Iterator<Item = (usize, &Link)> {
         self.slots.iter().filter_map(|(index, slot)| match slot {
             Slot::Open(link) => Some((index, link)),
-            Slot::Dialling(_) => None,
+            Slot::Dialling(..) => None,
         })
     }
 }
@@ -328,7 +365,7 @@ impl Slot {
     fn link(&mut self) -> &mut Link {
         match self {
             Self::Open(link) => link,
-            Self::Dialling(_) => unreachable!("the link is open"),
+            Self::Dialling(..) => unreachable!("the link is open"),
         }
     }
 }
@@ -344,7 +381,7 @@ impl Lane {
         self.queues.seats().any(|id| {
             let seat = &common.seats[id];
             let seq = self.queues.seq_at(seat.place.expect("it waits"));
-            self.best_link(&common.seats, id, seq).is_some()
+            self.best_link(common, id, seq).is_some()
                 || (seat.link.is_none() && self.can_grow(common))
         })
     }

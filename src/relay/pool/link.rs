@@ -6,19 +6,21 @@ use std::time::Duration;
 use super::flights::{Flight, Flights};
 use super::queues::Queues;
 use super::refusal::Refusal;
-use super::seats::Answer;
+use super::seats::{Answer, Seats};
 use super::{Common, Request};
 use crate::io::{Driver, Location, SocketId};
-use crate::relay::tally::count_line;
+use crate::relay::tally::Tally;
+use crate::relay::upstream::PoolPolicy;
 use crate::stats::{Count, ServerCount, ServerCounters};
 use crate::time::Moment;
 use crate::wire::{Frame, Framer, Line};
 
 /// Past either, it takes no request until both are down to half.
-pub const FLIGHTS_MAX: usize = 1 << 16;
-pub const UNSENT_BYTES_MAX: usize = 1 << 20;
+const FLIGHTS_MAX: usize = 1 << 16;
+const UNSENT_BYTES_MAX: usize = 1 << 20;
 
-pub const IDLE_MAX: Duration = Duration::from_secs(60);
+const IDLE_MAX: Duration = Duration::from_secs(60);
+const TRIAL_MAX: Duration = Duration::from_millis(100);
 const REVIEW_INTERVAL_MAX: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
@@ -32,24 +34,31 @@ pub struct Link {
     /// How many of the flights have timed out.
     overdue: usize,
     requests_taken: u64,
+    /// The turn in which it last took one.
+    request_turn: Option<u64>,
     backlog: usize,
     is_full: bool,
     service: Service,
     framer: Framer,
     /// The turn in which the framer's unfinished line began.
     line_turn: u64,
-    has_replied: bool,
+    replied_at: Option<Moment>,
+    /// The longest that any reply has taken.
+    round_trip_max: Duration,
     used_at: Moment,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Service {
+    /// It takes no request until then, to see whether the server hangs up unprovoked.
+    OnTrial {
+        until: Moment,
+    },
     Open,
-    /// It takes no request, so that it can be replaced once none is in flight. A review may still
-    /// open it again.
-    WindingDown,
-    /// The same, for good.
-    Finished,
+    /// It never takes a request again, and is closed once none is in flight.
+    WindingDown {
+        since: Moment,
+    },
 }
 
 /// The server broke the promise to answer in order, so no later reply can be trusted.
@@ -75,37 +84,47 @@ impl Link {
             flights: Flights::new(common.policy.is_in_order),
             overdue: 0,
             requests_taken: 0,
+            request_turn: None,
             backlog: 0,
             is_full: false,
             service: Service::Open,
             framer: Framer::default(),
             line_turn: 0,
-            has_replied: false,
+            replied_at: None,
+            round_trip_max: Duration::ZERO,
             used_at: now,
         }
     }
 
+    pub fn put_on_trial(&mut self, now: Moment, common: &mut Common) {
+        let until = now + TRIAL_MAX.min(common.policy.request_timeout / 10);
+        self.service = Service::OnTrial { until };
+        common.review_by(now, until);
+    }
+
+    pub fn is_on_trial(&self) -> bool {
+        matches!(self.service, Service::OnTrial { .. })
+    }
+
+    /// Zero if it is idle. A link that has a send in this `turn` anyway counts for half, which saves
+    /// sends and lets no link get more than twice as busy as another.
     #[inline]
-    pub fn load(&self) -> usize {
-        self.flights.len()
+    pub fn load(&self, turn: u64) -> usize {
+        self.flights.len() * if self.request_turn == Some(turn) { 1 } else { 2 }
     }
 
     #[inline]
     pub fn admits(&self, seq: i64) -> bool {
-        self.service == Service::Open && !self.is_full && self.flights.admits(seq)
+        matches!(self.service, Service::Open) && !self.is_full && self.flights.admits(seq)
     }
 
     pub fn has_overdue(&self) -> bool {
         self.overdue > 0
     }
 
-    pub fn was_ever_used(&self) -> bool {
-        self.requests_taken > 0
-    }
-
     #[inline]
     pub fn has_replied(&self) -> bool {
-        self.has_replied
+        self.replied_at.is_some()
     }
 
     /// Whether a client, present or gone, still expects a reply from it.
@@ -117,7 +136,7 @@ impl Link {
     /// It has wound down, and can be closed without loss.
     #[inline]
     pub fn is_spent(&self) -> bool {
-        self.service != Service::Open && !self.is_awaited()
+        matches!(self.service, Service::WindingDown { .. }) && !self.is_awaited()
     }
 
     #[inline]
@@ -129,7 +148,10 @@ impl Link {
         Request { seat, seq, text, read_at, deadline }: Request,
     ) {
         let (number, turn) = (self.requests_taken, common.turn);
-        self.flights.push(Flight { seq, seat: Some(seat), number, turn, read_at, deadline });
+        let flight =
+            Flight { seq, seat: Some(seat), number, turn, read_at, sent_at: now, deadline };
+        self.flights.push(flight);
+        self.request_turn = Some(turn);
         self.requests_taken += 1;
         self.used_at = now;
         self.backlog = driver.write(self.socket, text);
@@ -147,9 +169,11 @@ impl Link {
         self.reopen_if_emptied(common, queues);
     }
 
-    /// Replies to what did get through may still be there to read.
-    pub fn note_send_failed(&mut self) {
-        self.service = Service::Finished;
+    /// It is still read, for the replies to what it has taken.
+    pub fn wind_down(&mut self, now: Moment) {
+        if !matches!(self.service, Service::WindingDown { .. }) {
+            self.service = Service::WindingDown { since: now };
+        }
     }
 
     #[inline]
@@ -161,27 +185,46 @@ impl Link {
         queues: &Queues,
         mut bytes: &[u8],
     ) -> Result<(), OutOfOrder> {
-        common.counters.add(Count::BytesFromServers, bytes.len() as u64);
-        let mut framer = std::mem::take(&mut self.framer);
-        loop {
-            if !framer.is_inside_line() {
-                self.line_turn = common.turn;
+        let Common { counters, seats, policy, turn, .. } = common;
+        counters.add(Count::BytesFromServers, bytes.len() as u64);
+        let mut tally = Tally::new(counters, &self.counters, now);
+        let mut first_sent_at = Moment::END;
+        let outcome = loop {
+            if !self.framer.is_inside_line() {
+                self.line_turn = *turn;
             }
-            let Some(frame) = framer.next(&mut bytes, common.policy.reply_bytes_max) else { break };
-            if let Some(seq) = self.deliver(driver, now, common, frame) {
-                queues.wake_first_for(&mut common.seats, self.index, seq);
-            } else if common.policy.is_in_order {
-                common.counters.add(Count::OrderViolations, 1);
-                return Err(OutOfOrder);
+            let (line, text) = match self.framer.next(&mut bytes, policy.reply_bytes_max) {
+                Some(Frame::Whole(text)) => (Line::of(text), Some(text)),
+                Some(Frame::TooLong(line)) => (line, None),
+                None => break Ok(()),
+            };
+            tally.count(line);
+            if let Some(flight) = self.flights.take(line, self.line_turn) {
+                first_sent_at = first_sent_at.min(flight.sent_at);
+                self.overdue -= usize::from(flight.seat.is_none());
+                deliver(driver, seats, &mut tally, flight, text);
+                queues.wake_first_for(seats, self.index, flight.seq);
+            } else {
+                counters.add(Count::StrayReplies, 1);
+                if policy.is_in_order {
+                    counters.add(Count::OrderViolations, 1);
+                    break Err(OutOfOrder);
+                }
             }
+        };
+        drop(tally);
+        if first_sent_at != Moment::END {
+            let round_trip = now.since(first_sent_at);
+            self.replied_at = Some(now);
+            self.round_trip_max = self.round_trip_max.max(round_trip);
+            common.note_round_trip(round_trip);
         }
-        self.framer = framer;
         self.reopen_if_emptied(common, queues);
-        Ok(())
+        outcome
     }
 
-    /// Times requests out, and decides whether to wind down: for lack of use, because the server
-    /// `has_moved`, or to free the Seqs that timed out.
+    /// Times requests out, ends a trial, and winds the link down if it is worn or the server
+    /// `has_moved`.
     pub fn review(
         &mut self,
         driver: &mut impl Driver,
@@ -192,31 +235,31 @@ impl Link {
     ) {
         let timed_out = self.refuse_due(driver, common, now, Refusal::Timeout);
         self.counters.add(ServerCount::RequestsTimedOut, timed_out as u64);
-
-        let timeout = common.policy.request_timeout;
-        let mut is_worn = has_moved || (!self.is_awaited() && now >= self.used_at + IDLE_MAX);
-        let mut next_deadline = now + timeout;
-        for flight in self.flights.iter_mut() {
-            match flight.seat {
-                Some(_) => next_deadline = next_deadline.min(flight.deadline),
-                None => is_worn |= queues.is_wanted(flight.seq) || now >= flight.deadline + timeout,
-            }
+        if has_moved || self.is_worn(now, &common.policy, queues) {
+            self.wind_down(now);
         }
-        // Winding down stops every client of the link, so it does not wait for a slow request.
-        let has_slow_request = next_deadline + timeout / 10 < now + timeout;
-        let service = match self.service {
-            Service::Finished => Service::Finished,
-            _ if common.policy.is_in_order && self.has_overdue() => Service::Finished,
-            _ if is_worn && !has_slow_request => Service::WindingDown,
-            _ => Service::Open,
-        };
-        if std::mem::replace(&mut self.service, service) != service && service == Service::Open {
-            queues.wake_all(&mut common.seats);
+        match self.service {
+            Service::OnTrial { until } if now < until => common.review_by(now, until),
+            Service::OnTrial { .. } => {
+                self.service = Service::Open;
+                queues.wake_all(&mut common.seats);
+            }
+            Service::WindingDown { since }
+                if self.waits_in_vain(now.since(since), &common.policy) =>
+            {
+                self.refuse_due(driver, common, Moment::END, Refusal::ConnectionLost);
+            }
+            Service::Open | Service::WindingDown { .. } => {}
         }
         if self.used_at + REVIEW_INTERVAL_MAX < now {
             self.framer.release_spare_memory();
         }
-        common.review_by(now, next_deadline.min(now + review_interval(common)));
+        if self.is_spent() {
+            return;
+        }
+        let awaited = self.flights.iter_mut().filter(|flight| flight.seat.is_some());
+        let due = awaited.map(|it| it.deadline).fold(now + review_interval(common), Moment::min);
+        common.review_by(now, due);
     }
 
     /// Whatever is in flight is refused. The server may have acted on it, so it is not sent again.
@@ -229,38 +272,23 @@ impl Link {
         driver.close(self.socket);
     }
 
-    /// Returns the Seq of the flight that the frame has ended. `None` if it is a stray.
-    #[inline]
-    fn deliver(
-        &mut self,
-        driver: &mut impl Driver,
-        now: Moment,
-        common: &mut Common,
-        frame: Frame,
-    ) -> Option<i64> {
-        let Common { counters, seats, .. } = common;
-        let line = match frame {
-            Frame::Whole(text) => Line::of(text),
-            Frame::TooLong(line) => line,
-        };
-        count_line(line, counters, &self.counters);
-        let Some(flight) = self.flights.take(line, self.line_turn) else {
-            counters.add(Count::StrayReplies, 1);
-            return None;
-        };
-        self.has_replied = true;
-        let answer = match frame {
-            Frame::Whole(text) => Answer::Reply(text),
-            Frame::TooLong(_) => Answer::Refusal(flight.seq, Refusal::ReplyTooLong),
-        };
-        self.overdue -= usize::from(flight.seat.is_none());
-        let is_taken = flight.seat.is_some_and(|seat| seats.answer(driver, counters, seat, answer));
-        if is_taken && let Answer::Reply(_) = answer {
-            counters.record_latency(now.since(flight.read_at));
-        } else {
-            counters.add(Count::DiscardedReplies, 1);
+    fn is_worn(&mut self, now: Moment, policy: &PoolPolicy, queues: &Queues) -> bool {
+        if !self.has_overdue() {
+            return !self.is_awaited() && now >= self.used_at + IDLE_MAX;
         }
-        Some(flight.seq)
+        let timeout = policy.request_timeout;
+        let is_hung = self.overdue > 1 && self.replied_at.is_none_or(|at| now >= at + timeout);
+        let mut overdue = self.flights.iter_mut().filter(|flight| flight.seat.is_none());
+        policy.is_in_order
+            || is_hung
+            || overdue.any(|it| queues.is_wanted(it.seq) || now >= it.deadline + timeout)
+    }
+
+    /// Winding down may stop every client of the server. So a server that has left one request
+    /// unanswered gets only a fair time for the others. One that answers in order drops none.
+    fn waits_in_vain(&self, waited: Duration, policy: &PoolPolicy) -> bool {
+        let patience = (policy.request_timeout / 10).max(self.round_trip_max * 2);
+        !policy.is_in_order && self.has_overdue() && waited >= patience
     }
 
     /// Refuses the requests that are due by `limit`, oldest first. Returns how many there were.
@@ -285,10 +313,32 @@ impl Link {
 
     #[inline]
     fn reopen_if_emptied(&mut self, common: &mut Common, queues: &Queues) {
-        if self.is_full && self.backlog <= UNSENT_BYTES_MAX / 2 && self.load() <= FLIGHTS_MAX / 2 {
+        if self.is_full
+            && self.backlog <= UNSENT_BYTES_MAX / 2
+            && self.flights.len() <= FLIGHTS_MAX / 2
+        {
             self.is_full = false;
             queues.wake_all(&mut common.seats);
         }
+    }
+}
+
+/// `reply` is `None` if it was too long to keep.
+#[inline]
+fn deliver(
+    driver: &mut impl Driver,
+    seats: &mut Seats,
+    tally: &mut Tally,
+    flight: Flight,
+    reply: Option<&[u8]>,
+) {
+    let answer = reply.map_or(Answer::Refusal(flight.seq, Refusal::ReplyTooLong), Answer::Reply);
+    let is_taken =
+        flight.seat.is_some_and(|seat| seats.answer(driver, tally.counters, seat, answer));
+    if is_taken && reply.is_some() {
+        tally.time_reply(flight.read_at);
+    } else {
+        tally.counters.add(Count::DiscardedReplies, 1);
     }
 }
 

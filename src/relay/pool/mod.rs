@@ -68,9 +68,11 @@ struct Common {
     worker: usize,
     counters: Arc<WorkerCounters>,
     seats: Seats,
-    /// Counts the driver's turns. What is written in one leaves at the start of the next.
+    /// Counts the driver's turns. What is written in one cannot leave before the next.
     turn: u64,
     review_at: Option<Moment>,
+    /// How long the slower of the recent replies took.
+    round_trip: Duration,
 }
 
 /// A whole, well-formed REQ line.
@@ -112,7 +114,15 @@ impl Pool {
         assert!(index < LinkLabel::POOLS_MAX && policy.connections_max <= LINKS_MAX);
         let lanes = (0..upstream.servers.len()).map(|lane| Lane::new(&upstream, index, lane));
         let seats = Seats::default();
-        let common = Common { policy, worker, counters, seats, turn: 0, review_at: None };
+        let common = Common {
+            policy,
+            worker,
+            counters,
+            seats,
+            turn: 0,
+            review_at: None,
+            round_trip: Duration::ZERO,
+        };
         Self { lanes: lanes.collect(), upstream, common, is_retired: false, scratch: Vec::new() }
     }
 
@@ -209,6 +219,19 @@ impl Pool {
 }
 
 impl Common {
+    #[inline]
+    fn note_round_trip(&mut self, latest: Duration) {
+        self.round_trip = latest.max(self.round_trip - self.round_trip / 8);
+    }
+
+    /// A request that times out in flight wastes the server's work and wears its link out. Under
+    /// overload that would be the fate of every request, since each has waited almost to its end.
+    #[inline]
+    fn is_too_late_to_send(&self, now: Moment, deadline: Moment) -> bool {
+        let left = deadline.since(now);
+        left <= self.round_trip * 2 && left <= self.policy.request_timeout / 2
+    }
+
     /// Asks for a review at `due`, or a little later.
     #[inline]
     fn review_by(&mut self, now: Moment, due: Moment) {

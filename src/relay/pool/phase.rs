@@ -13,7 +13,7 @@ use crate::stats::CloseReason;
 use crate::time::Moment;
 
 /// A client is paused while more than this is held for it, until half of it is gone.
-pub const HELD_BYTES_MAX: usize = 64 << 10;
+const HELD_BYTES_MAX: usize = 64 << 10;
 
 #[derive(Debug)]
 pub struct Pooled {
@@ -47,6 +47,9 @@ impl Pooled {
             SocketEvent::Sent { backlog, .. } => {
                 client.backlog = backlog;
                 self.activity.note_progress(now);
+                if self.intake.is_flowing() {
+                    return Next::Stay;
+                }
                 self.intake.serve_held(cx.driver, now, pool);
             }
             SocketEvent::Ended => {
@@ -132,7 +135,7 @@ impl Pooled {
 
     #[inline]
     fn probe_at(&self, settings: &Settings) -> Option<Moment> {
-        let may_be_unread = !self.intake.is_open() || self.intake.held_bytes() > 0;
+        let may_be_unread = !self.intake.is_flowing();
         self.activity.deadline(settings.idle_timeout, may_be_unread)
     }
 

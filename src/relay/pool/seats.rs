@@ -14,11 +14,17 @@ use crate::relay::upstream::{Lease, Search};
 use crate::stats::{Count, WorkerCounters};
 
 /// A burst gets no further ahead of other clients than this.
-pub const OWED_MAX: usize = 256;
+const OWED_MAX: usize = 256;
+
+/// Nor may it be owed more than this, going by the size of recent replies.
+const OWED_BYTES_MAX: usize = 4 << 20;
+
+/// Stands in for that size until the pool has seen a reply.
+const REPLY_BYTES_GUESS: usize = 256 << 10;
 
 /// A link is never paused, so the replies that are owed are queued whether the client reads or not.
-/// It takes replies of 128 KiB to reach this.
-pub const UNREAD_BYTES_MAX: usize = 32 << 20;
+/// It takes replies far larger than the recent ones to reach this.
+const UNREAD_BYTES_MAX: usize = 32 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct SeatId(u32);
@@ -38,6 +44,7 @@ pub struct Seat {
     /// order, or the one that is being dialled for it.
     pub link: Option<usize>,
     pub owed: usize,
+    reply_size: ReplySize,
     /// Where it waits in its lane's queues.
     pub place: Option<PlaceId>,
     /// Counts up with each seat that begins to wait.
@@ -50,7 +57,13 @@ pub struct Seats {
     seats: Slab<Seat>,
     woken: BinaryHeap<Reverse<(u64, SeatId)>>,
     tickets: u64,
+    /// Of all seats, for those that have had no reply yet.
+    reply_size: ReplySize,
 }
+
+/// The bytes in the larger of the recent replies, if there was any.
+#[derive(Clone, Copy, Debug, Default)]
+struct ReplySize(Option<usize>);
 
 /// What a flight ends with.
 #[derive(Clone, Copy, Debug)]
@@ -63,12 +76,6 @@ impl Seat {
     /// It has a request in flight or waiting, and so has to stay with its server.
     pub fn is_engaged(&self) -> bool {
         self.link.is_some() || self.place.is_some()
-    }
-
-    /// It has to take some replies before it may ask for more.
-    #[inline]
-    pub fn is_saturated(&self) -> bool {
-        self.owed >= OWED_MAX || self.client.backlog > BACKLOG_BYTES_MAX
     }
 
     #[inline]
@@ -94,11 +101,22 @@ impl Seats {
             last_server: None,
             link: None,
             owed: 0,
+            reply_size: ReplySize::default(),
             place: None,
             ticket: 0,
             is_woken: false,
         };
         SeatId(self.seats.insert(seat) as u32)
+    }
+
+    /// It has to take some replies before it may ask for more.
+    #[inline]
+    pub fn is_saturated(&self, id: SeatId) -> bool {
+        let seat = &self[id];
+        let reply_bytes = seat.reply_size.0.or(self.reply_size.0).unwrap_or(REPLY_BYTES_GUESS);
+        seat.owed >= OWED_MAX
+            || seat.owed * reply_bytes >= OWED_BYTES_MAX
+            || seat.client.backlog > BACKLOG_BYTES_MAX
     }
 
     /// The seat must have given up its place.
@@ -120,6 +138,10 @@ impl Seats {
         id: SeatId,
         answer: Answer,
     ) -> bool {
+        if let Answer::Reply(text) = answer {
+            self.reply_size.note(text.len());
+            self[id].reply_size.note(text.len());
+        }
         let seat = &mut self[id];
         seat.owed -= 1;
         seat.unpin_if_owed_nothing();
@@ -178,6 +200,13 @@ impl Seats {
         if self[id].owed == 0 {
             self.seats.remove(id.0 as usize);
         }
+    }
+}
+
+impl ReplySize {
+    #[inline]
+    fn note(&mut self, bytes: usize) {
+        self.0 = Some(self.0.map_or(bytes, |recent| bytes.max(recent - recent / 8)));
     }
 }
 

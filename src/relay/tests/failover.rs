@@ -108,6 +108,15 @@ fn with_every_server_out_each_client_still_tries_one() {
 }
 
 #[test]
+fn an_address_that_this_host_cannot_use_does_not_hide_a_dead_server() {
+    let mut rig = Rig::new(settings_for(&[&[1, 2]], policy()));
+    rig.accept();
+    rig.event(SERVER, SocketEvent::ConnectFailed(Errno::ADDRNOTAVAIL));
+    rig.event(SERVER + 1, REFUSED);
+    assert_eq!(rig.servers()[0].state, ServerState::Down);
+}
+
+#[test]
 fn new_connections_follow_a_server_that_has_moved() {
     let mut rig = Rig::connected(settings());
     rig.upstream().servers[0].move_to(vec![address(9).into()]);

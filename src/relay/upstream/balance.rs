@@ -38,8 +38,7 @@ impl Search {
             .filter(|server| !self.failed.contains(server))
             .partition(|&server| servers[server].health.is_usable(now));
         let Some(chosen) = self.balance(upstream, &usable) else {
-            let is_spent = std::mem::replace(&mut self.has_had_last_resort, true);
-            return in_turn(upstream, &out).next().filter(|_| !is_spent || self.failed.is_empty());
+            return self.last_resort(upstream, &out);
         };
         // One client is enough to find out whether it is back.
         let health = &servers[chosen].health;
@@ -56,6 +55,15 @@ impl Search {
     pub fn restart(&mut self) {
         self.failed.clear();
         self.has_had_last_resort = false;
+    }
+
+    /// One of the servers that are `out`. After a failure it does not go on to the others.
+    fn last_resort(&mut self, upstream: &Upstream, out: &[usize]) -> Option<usize> {
+        if self.has_had_last_resort && !self.failed.is_empty() {
+            return None;
+        }
+        self.has_had_last_resort = true;
+        in_turn(upstream, out).next()
     }
 
     fn balance(&self, upstream: &Upstream, candidates: &[usize]) -> Option<usize> {

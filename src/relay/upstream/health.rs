@@ -24,12 +24,15 @@ const BACKOFF_MAX: Duration = Duration::from_secs(30);
 const NEVER: i64 = i64::MAX;
 const AT_ONCE: i64 = i64::MIN;
 
+const HUNG_UP: i32 = i32::MIN;
+
 /// Any thread may write it. If a success and a failure race, the next of either settles it.
 #[derive(Debug)]
 pub struct Health {
     down_since_nanos: AtomicI64,
     retry_at_nanos: AtomicI64,
-    /// An errno, or below zero the number of a handshake's failure, inverted.
+    /// An errno, or below zero what failed after the connect: [`HUNG_UP`], or the number
+    /// of a handshake's failure, inverted.
     cause: AtomicI32,
     failed_checks: AtomicU64,
 }
@@ -68,6 +71,7 @@ impl Health {
     pub fn last_error(&self) -> io::Error {
         match self.cause.load(Relaxed) {
             errno @ 0.. => io::Error::from_raw_os_error(errno),
+            HUNG_UP => io::Error::other("it closes connections without a reply"),
             failure => io::Error::other(format!(
                 "TLS: {}",
                 HandshakeFailure::from_usize(!failure as usize)
@@ -83,6 +87,22 @@ impl Health {
         if !self.is_up() {
             self.retry_at_nanos.store(AT_ONCE, Relaxed);
             self.down_since_nanos.store(NEVER, Relaxed);
+        }
+    }
+
+    /// A server that hangs up takes connections all along, so only a reply brings it back.
+    pub fn record_shared_connect(&self) {
+        if self.cause.load(Relaxed) != HUNG_UP {
+            self.record_success();
+        }
+    }
+
+    /// A check only connects. Whether a fault beyond that is mended, a client has to find out.
+    pub fn record_passed_check(&self) {
+        if self.cause.load(Relaxed) >= 0 {
+            self.record_success();
+        } else {
+            self.expect_no_check();
         }
     }
 
@@ -102,6 +122,10 @@ impl Health {
 
     pub fn record_failed_handshake(&self, now: Moment, failure: HandshakeFailure) {
         self.go_down(now, !(failure.into_usize() as i32));
+    }
+
+    pub fn record_hang_up(&self, now: Moment) {
+        self.go_down(now, HUNG_UP);
     }
 
     /// No client has to find out whether it is back: the next check will.
@@ -133,7 +157,7 @@ impl Health {
 }
 
 /// This host ran out of descriptors, memory or ports, which says nothing about the server.
-fn is_our_own_shortage(errno: Errno) -> bool {
+pub fn is_our_own_shortage(errno: Errno) -> bool {
     [Errno::MFILE, Errno::NFILE, Errno::NOBUFS, Errno::NOMEM, Errno::ADDRNOTAVAIL].contains(&errno)
 }
 
@@ -169,6 +193,20 @@ mod tests {
         assert_eq!(health.state(at(1000)), ServerState::Down);
         health.record_success();
         assert_eq!(health.state(at(1000)), ServerState::Up);
+    }
+
+    #[test]
+    fn a_check_brings_back_only_a_server_whose_connect_failed() {
+        let [refused, insecure, rude] = [(); 3].map(|()| Health::default());
+        refused.record_failure(at(0), Errno::CONNREFUSED);
+        insecure.record_failed_handshake(at(0), HandshakeFailure::from_usize(0));
+        rude.record_hang_up(at(0));
+        let states = [refused, insecure, rude].map(|health| {
+            health.record_passed_check();
+            [health.state(at(0)), health.state(at(1))]
+        });
+        let out = [ServerState::Down, ServerState::Retrying];
+        assert_eq!(states, [[ServerState::Up; 2], out, out]);
     }
 
     #[test]

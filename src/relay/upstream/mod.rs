@@ -13,7 +13,7 @@ use std::time::Duration;
 
 pub use self::balance::Balance;
 pub(super) use self::balance::Search;
-pub use self::health::Health;
+pub use self::health::{Health, is_our_own_shortage};
 pub(super) use self::server::Lease;
 pub use self::server::Server;
 use crate::stats::ServerReport;
@@ -98,6 +98,10 @@ impl Upstream {
 
     pub fn has_usable_server(&self, now: Moment) -> bool {
         self.servers.iter().any(|server| server.health.is_usable(now))
+    }
+
+    pub(super) fn has_server_up_besides(&self, server: usize) -> bool {
+        self.servers.iter().enumerate().any(|(index, it)| index != server && it.health.is_up())
     }
 
     pub fn reports(&self, now: Moment) -> impl Iterator<Item = ServerReport> {

@@ -105,6 +105,19 @@ fn a_client_that_stops_reading_holds_up_nobody_and_loses_nothing() {
 }
 
 #[test]
+fn a_client_that_is_slow_to_read_large_replies_is_held_and_gets_them_all() {
+    let (mut rig, [a]) = Rig::with_clients(pooled(&[&[1]], in_order(1)));
+    rig.say(a, &"REQ 1\n".repeat(40));
+    let link = rig.answer_dial(CONNECTED);
+    let reply = format!("ACK 1 {}\n", "x".repeat((1 << 20) - 7));
+    for batch in [16, 4, 4, 4, 4, 4, 4] {
+        rig.expect(link, &"REQ 1\n".repeat(batch));
+        (0..batch).for_each(|_| rig.say(link, &reply));
+        assert_eq!(rig.hear(a).len(), batch * reply.len());
+    }
+}
+
+#[test]
 fn a_client_whose_unread_replies_pass_the_limit_is_closed() {
     let (mut rig, [a], link) = Rig::sharing(in_order(1));
     rig.say(a, &"REQ 1\n".repeat(40));

@@ -78,16 +78,51 @@ fn a_link_is_replaced_to_free_a_seq_once_its_other_requests_are_answered() {
 }
 
 #[test]
-fn a_replacement_does_not_stop_everyone_for_a_slow_request() {
+fn a_replacement_does_not_stop_everyone_for_another_dropped_request() {
     let (mut rig, [a, b, c], link) = Rig::sharing(by_seq(1));
     rig.say(a, "REQ 1\n");
     rig.wait_ms(TIMEOUT_MS + 100);
-    rig.say(a, "REQ 2 slow\n");
-    rig.say(b, "REQ 1\n");
+    rig.say(a, "REQ 2 dropped\n");
+    rig.say(b, "REQ 1 b\n");
     rig.wait_ms(100);
-    rig.say(c, "REQ 3\n");
+    rig.say(c, "REQ 3 c\n");
+    rig.expect(link, "REQ 1\nREQ 2 dropped\n");
     rig.wait_ms(4000);
-    rig.expect(link, "REQ 1\nREQ 2 slow\nREQ 3\n");
+    rig.expect(a, "NAK 1 PROXY_TIMEOUT\nNAK 2 PROXY_CONNECTION_LOST\n");
+    let next = rig.answer_dial(CONNECTED);
+    rig.expect(next, "REQ 1 b\nREQ 3 c\n");
+}
+
+#[test]
+fn a_replacement_waits_for_a_server_that_is_known_to_be_slow() {
+    let (mut rig, [a, b], link) = Rig::sharing(by_seq(1));
+    rig.say(a, "REQ 1\nREQ 2\n");
+    rig.wait_ms(8000);
+    rig.say(link, "ACK 2\n");
+    rig.wait_ms(TIMEOUT_MS - 7000);
+    rig.say(a, "REQ 3\n");
+    rig.say(b, "REQ 1\n");
+    rig.wait_ms(12_000);
+    rig.say(link, "ACK 3\n");
+    rig.expect(a, "ACK 2\nNAK 1 PROXY_TIMEOUT\nACK 3\n");
+    assert!(rig.socket(link).is_closed);
+}
+
+#[test]
+fn a_silent_link_is_replaced_while_requests_keep_coming() {
+    for (has_moved, port) in [(false, 1), (true, 9)] {
+        let (mut rig, [a], link) = Rig::sharing(by_seq(1));
+        if has_moved {
+            rig.upstream().servers[0].move_to(vec![address(port).into()]);
+        }
+        for seq in 1..=TIMEOUT_MS / 1000 + 5 {
+            rig.say(a, &format!("REQ {seq}\n"));
+            rig.wait_ms(1000);
+            rig.hear(a);
+        }
+        assert!(rig.socket(link).is_closed);
+        assert_eq!(rig.dialled_ports(), [1, port]);
+    }
 }
 
 #[test]
@@ -96,10 +131,49 @@ fn time_in_the_queue_counts_against_the_request_and_not_against_the_server() {
     [a, b, c].into_iter().for_each(|client| rig.say(client, "REQ 1\n"));
     rig.wait_ms(TIMEOUT_MS - 1000);
     rig.say(link, "ACK 1\n");
-    rig.expect(link, "REQ 1\nREQ 1\n");
-    rig.wait_ms(1010);
+    rig.expect(link, "REQ 1\n");
     assert_eq!([b, c].map(|it| rig.hear(it)), ["NAK 1 PROXY_TIMEOUT\n"; 2]);
     assert_eq!(rig.servers()[0].state, ServerState::Up);
+}
+
+#[test]
+fn under_overload_all_that_the_server_can_answer_is_answered() {
+    let (mut rig, [_], link) = Rig::sharing(by_seq(1));
+    for _ in 0..50 {
+        for _ in 0..2 {
+            rig.accept();
+            rig.say(rig.driver.sockets.len() - 1, "REQ 1\n");
+        }
+        rig.expect(link, "REQ 1\n");
+        rig.wait_ms(3100);
+        rig.say(link, "ACK 1\n");
+    }
+    let stats = rig.stats();
+    assert!(stats.requests_timed_out > 30);
+    assert_eq!((stats.replies_discarded, rig.dialled_ports().len()), (0, 1));
+}
+
+#[test]
+fn a_request_does_not_wait_long_for_a_dial_while_another_link_works() {
+    let (mut rig, [a, b, c], link) = Rig::sharing(by_seq(3));
+    rig.say(a, "REQ 1\n");
+    rig.say(b, "REQ 2\n");
+    rig.wait_ms(50);
+    rig.say(c, "REQ 3\n");
+    rig.expect(link, &lines("REQ", 1..=3));
+    assert_eq!(rig.dialled_ports().len(), 2);
+}
+
+#[test]
+fn a_turn_keeps_to_one_link_until_that_is_twice_as_busy() {
+    let (mut rig, [a, b, clients @ ..], first) = Rig::sharing::<7>(in_order(2));
+    rig.say(a, &lines("REQ", 1..=3));
+    rig.say(b, &lines("REQ", 1..=3));
+    let second = rig.answer_dial(CONNECTED);
+    [first, second].into_iter().for_each(|link| rig.expect(link, &lines("REQ", 1..=3)));
+    clients.into_iter().for_each(|client| rig.receive(client, &format!("REQ {client}\n")));
+    rig.expect(first, &lines("REQ", 2..=5));
+    rig.expect(second, "REQ 6\n");
 }
 
 #[test]
@@ -145,16 +219,6 @@ fn a_server_that_refuses_a_second_link_goes_on_with_the_first() {
     rig.expect(link, "REQ 1 a\nREQ 1 b\n");
     rig.say(link, "ACK 1 a\n");
     assert_eq!((rig.dialled_ports().len(), rig.servers()[0].state), (2, ServerState::Up));
-}
-
-#[test]
-fn a_server_that_accepts_and_closes_is_taken_out() {
-    let (mut rig, [a]) = Rig::with_clients(pooled(&[&[1], &[2]], by_seq(1)));
-    rig.say(a, "REQ 1\n");
-    let link = rig.answer_dial(CONNECTED);
-    rig.happen(link, SocketEvent::Ended);
-    rig.say(a, "REQ 2\n");
-    assert_eq!(rig.dialled_ports(), [1, 2]);
 }
 
 #[test]

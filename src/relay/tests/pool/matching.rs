@@ -57,7 +57,7 @@ fn repeats_and_unknown_seqs_are_counted_and_dropped() {
     let (mut rig, [a, b], link) = Rig::sharing(by_seq(1));
     rig.say(a, "REQ 1 a\n");
     rig.receive(link, "ACK 1 a\nACK 1 a\nACK 7\njunk\nREQ 1\n");
-    // These began to arrive before b's request left.
+    // These began to arrive before b's request was queued, or in the same turn.
     rig.receive(b, "REQ 1 b\n");
     rig.say(link, "ACK 1 a\nAC");
     rig.say(link, "K 1 a\nACK 1 b\n");

@@ -1,6 +1,7 @@
 //! Shared server connections. Each step of a test is a whole turn.
 
 mod clients;
+mod hang_ups;
 mod links;
 mod matching;
 
