@@ -4,7 +4,7 @@ use std::env;
 use std::ffi::OsString;
 
 use clap::error::{ContextKind, ErrorKind};
-use clap::{Arg, ArgMatches, Command, value_parser};
+use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 use clap_complete::Shell;
 
 /// Why the program has nothing to run.
@@ -51,22 +51,28 @@ fn completion_script(command: &Command, arguments: &[OsString]) -> Option<String
     Some(String::from_utf8_lossy(&script).replace(&wrong, &right))
 }
 
-/// Turns `-flag` into `--flag`, except where it is the value of the flag before it.
-fn with_double_dashes(command: &Command, mut arguments: Vec<OsString>) -> Vec<OsString> {
-    let mut rest = arguments.iter_mut().skip(1);
-    while let Some(argument) = rest.next() {
-        if let [b'-', b'a'..=b'z', _, ..] = argument.as_encoded_bytes() {
-            *argument = [OsString::from("-"), argument.clone()].into_iter().collect();
+/// Turns `-flag` into `--flag`, except where it is the value of the flag before it. As in Go, a flag
+/// with one dash replaces what it was given earlier, even if it takes a list.
+fn with_double_dashes(command: &Command, arguments: Vec<OsString>) -> Vec<OsString> {
+    let mut rest = arguments.into_iter();
+    // Each word, with the flag that it is or is the value of.
+    let mut words = Vec::from_iter(rest.next().map(|program| (None, program)));
+    while let Some(mut word) = rest.next() {
+        let has_one_dash = matches!(word.as_encoded_bytes(), [b'-', b'a'..=b'z', _, ..]);
+        if has_one_dash {
+            word = [OsString::from("-"), word].into_iter().collect();
         }
-        let name = argument.to_str().and_then(|argument| argument.strip_prefix("--"));
-        if name
-            .and_then(|name| flag(command, name))
-            .is_some_and(|it| it.get_action().takes_values())
-        {
-            rest.next();
+        let text = word.to_string_lossy();
+        let named = text.strip_prefix("--").and_then(|it| flag(command, it.split('=').next()?));
+        let action = named.map(Arg::get_action);
+        let awaits_value = action.is_some_and(ArgAction::takes_values) && !text.contains('=');
+        if has_one_dash && matches!(action, Some(ArgAction::Append)) {
+            words.retain(|&(earlier, _)| earlier != named);
         }
+        words.push((named, word));
+        words.extend(rest.by_ref().take(awaits_value.into()).map(|value| (named, value)));
     }
-    arguments
+    words.into_iter().map(|(_, word)| word).collect()
 }
 
 fn in_one_line(command: &Command, error: &clap::Error) -> String {

@@ -32,9 +32,14 @@ fn go_spells_a_flag_in_four_ways_and_the_last_one_counts() {
 }
 
 #[test]
-fn each_forward_adds_a_server() {
-    let servers = &config("-forward :1 --forward :2,unix:x -forward=1").paths.upstreams[0].servers;
-    assert_eq!(Vec::from_iter(servers.iter().map(ToString::to_string)), [":1", ":2", "unix:x"]);
+fn forward_adds_a_server_with_two_dashes_and_replaces_them_with_one_as_in_go() {
+    for (line, expected) in [
+        ("-forward :1 --forward :2,unix:x --forward=1", ":1 :2 unix:x"),
+        ("--forward=:1 -forward :2 -listen :9 -forward=:3", ":3"),
+    ] {
+        let servers = &config(line).paths.upstreams[0].servers;
+        assert_eq!(Vec::from_iter(servers.iter().map(ToString::to_string)).join(" "), expected);
+    }
 }
 
 #[test]
