@@ -35,7 +35,7 @@ struct Options {
     workloads: Vec<String>,
 
     /// How often each contender runs each workload
-    #[arg(long, default_value = "9", value_parser = one_to(100))]
+    #[arg(long, default_value = "7", value_parser = one_to(100))]
     rounds: usize,
 
     /// How long each such run is measured
