@@ -136,49 +136,31 @@ impl DriverJob for Worker<'_> {
         let cpu = cpu.filter(|&&cpu| core_affinity::set_for_current(cpu)).map(|cpu| cpu.id);
         let driver = D::new(listeners, Arc::clone(&common.waker), plan.driver);
         common.all_have_drivers.wait();
-        match driver {
-            Ok(mut driver) => {
-                let footprint = driver.pin_buffers(plan.driver.lockable_bytes);
-                let counters = Arc::<WorkerCounters>::default();
-                counters.record_turn(plan.clock.now());
-                let observed = ObservedWorker { cpu, counters: Arc::clone(&counters) };
-                let _ = reporter.send(Ok((observed, footprint)));
-                let layers = Layers::new(driver);
-                match access_log {
-                    None => {
-                        let journal = Journal::default();
-                        common.relay_until_drained(
-                            index,
-                            layers,
-                            Layers::has_last_words,
-                            journal,
-                            &counters,
-                        );
-                    }
-                    Some(queue) => {
-                        let (metered, journal) = Metered::new(layers, queue);
-                        let has_last_words = |it: &Metered<Layers<D>>| it.driver.has_last_words();
-                        common.relay_until_drained(
-                            index,
-                            metered,
-                            has_last_words,
-                            journal,
-                            &counters,
-                        );
-                    }
-                }
+        let mut driver = match driver {
+            Ok(driver) => driver,
+            Err(error) => return drop(reporter.send(Err(error))),
+        };
+        let footprint = driver.pin_buffers(plan.driver.lockable_bytes);
+        let counters = Arc::<WorkerCounters>::default();
+        counters.record_turn(plan.clock.now());
+        let observed = ObservedWorker { cpu, counters: Arc::clone(&counters) };
+        let _ = reporter.send(Ok((observed, footprint)));
+        let mut layers = Layers::new(driver);
+        match access_log {
+            None => common.relay_until_drained(index, &mut layers, Journal::default(), &counters),
+            Some(queue) => {
+                let (mut metered, journal) = Metered::new(layers, queue);
+                common.relay_until_drained(index, &mut metered, journal, &counters);
             }
-            Err(error) => _ = reporter.send(Err(error)),
         }
     }
 }
 
 impl Common {
-    fn relay_until_drained<D: Layering>(
+    fn relay_until_drained(
         &self,
         index: usize,
-        mut driver: D,
-        has_last_words: impl Fn(&D) -> bool,
+        driver: &mut impl Layering,
         journal: Journal,
         counters: &Arc<WorkerCounters>,
     ) {
@@ -189,8 +171,8 @@ impl Common {
         let admission = Arc::clone(&self.plan.admission);
         let mut relay = Relay::new(settings, index, Arc::clone(counters), admission);
         relay.keep_journal(journal);
-        let (driver, mut now) = (&mut driver, clock.now());
-        while !relay.is_drained() || has_last_words(driver) {
+        let mut now = clock.now();
+        while !relay.is_drained() || driver.has_last_words() {
             let wait = relay.next_deadline().map_or(WAIT_MAX, |deadline| deadline.since(now));
             driver.turn(wait.min(WAIT_MAX)).expect("the driver is intact");
             now = clock.now();

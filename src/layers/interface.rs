@@ -22,6 +22,9 @@ pub trait Layering: Driver {
     /// not send. The handshake has no deadline but the caller's.
     fn wrap(&mut self, socket: SocketId, owner: Owner, layer: Layer);
 
+    /// Whether a socket that was closed needs one more turn, to send its close_notify or the like.
+    fn has_last_words(&self) -> bool;
+
     /// Of the innermost TLS layer that has finished its handshake.
     fn tls_facts(&self, socket: SocketId) -> Option<tls::Facts>;
 

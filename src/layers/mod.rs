@@ -99,11 +99,6 @@ impl<D: Driver> Layers<D> {
         }
     }
 
-    /// Whether a socket that was closed needs one more turn, to send its close_notify or the like.
-    pub fn has_last_words(&self) -> bool {
-        self.lingering.len() > self.lingering_tried
-    }
-
     /// Follows up on whatever has changed a stack.
     fn settle(&mut self, index: usize) {
         let Some(stack) = self.stacks.get_mut(index) else { return };
@@ -367,6 +362,10 @@ impl<D: Driver> Layering for Layers<D> {
         let stack = self.stacks.claim(&mut self.driver, socket, owner);
         stack.wrap(&mut self.driver, layer, &mut self.spares);
         self.settle(socket.index());
+    }
+
+    fn has_last_words(&self) -> bool {
+        self.lingering.len() > self.lingering_tried
     }
 
     fn tls_facts(&self, socket: SocketId) -> Option<tls::Facts> {

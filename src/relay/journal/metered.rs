@@ -19,7 +19,7 @@ use crate::wire::{Line, Scanner};
 
 #[derive(Debug)]
 pub struct Metered<D> {
-    pub driver: D,
+    pub(in crate::relay) driver: D,
     book: Rc<RefCell<Book>>,
 }
 
@@ -156,6 +156,10 @@ impl<D: Layering> Layering for Metered<D> {
 
     fn wrap(&mut self, socket: SocketId, owner: Owner, layer: Layer) {
         self.driver.wrap(socket, owner, layer);
+    }
+
+    fn has_last_words(&self) -> bool {
+        self.driver.has_last_words()
     }
 
     fn tls_facts(&self, socket: SocketId) -> Option<tls::Facts> {
