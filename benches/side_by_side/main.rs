@@ -34,12 +34,13 @@ struct Options {
     #[arg(value_name = "WORKLOAD")]
     workloads: Vec<String>,
 
-    /// How often each contender runs each workload
-    #[arg(long, default_value = "7", value_parser = one_to(100))]
+    /// How often each contender runs a workload. The slow ones, and those with a wide margin, get a third
+    #[arg(long, default_value = "21", value_parser = one_to(100))]
     rounds: usize,
 
-    /// How long each such run is measured
-    #[arg(long, default_value = "1s", value_parser = positive_duration)]
+    /// How long a run with few clients is measured. Short runs are close enough to share a noisy
+    /// machine's mood
+    #[arg(long, default_value = "300ms", value_parser = positive_duration)]
     duration: Duration,
 
     /// Only the contenders whose names hold one of these words
@@ -79,8 +80,9 @@ fn main() -> Result<()> {
             *rate = results.half_of_slower_peer();
         }
         let mut samples = vec![Vec::new(); contenders.len()];
-        for round in 0..options.rounds {
-            eprintln!("{}: round {} of {}", workload.name, round + 1, options.rounds);
+        let rounds = workload.share_of(options.rounds);
+        for round in 0..rounds {
+            eprintln!("{}: round {} of {}", workload.name, round + 1, rounds);
             // Each goes first in its turn, so that a drift of the machine favours nobody.
             for index in (0..contenders.len()).cycle().skip(round).take(contenders.len()) {
                 let contender = &contenders[index];

@@ -57,9 +57,9 @@ fn put_under_load(
 ) -> Result<Sample> {
     let Workload { clients, pipeline, data_bytes, load, .. } = *workload;
     // A proxy takes a second or so to connect many thousands of clients.
-    let warmup_ms = 400 + clients / 6;
+    let warmup_ms = 150 + clients / 6;
     // Their replies come in waves, of which it has to cover several.
-    let duration = duration * (clients as u32 / 3000).max(1);
+    let duration = duration * (1 + clients as u32 / 900);
     let mut arguments = format!(
         "run --json --threads 1 --clients {clients} --pipeline {pipeline} --data-bytes {data_bytes} \
          --warmup {warmup_ms}ms --duration {}ms --timeout 20s ",

@@ -67,6 +67,14 @@ impl Workload {
         all.into_iter().filter(|workload| is_needed(workload.name)).collect()
     }
 
+    pub fn share_of(&self, rounds: usize) -> usize {
+        if self.has_tls || matches!(self.name, "scale" | "idle") {
+            rounds.div_ceil(3)
+        } else {
+            rounds
+        }
+    }
+
     pub fn title(&self) -> String {
         let Self { name, clients, pipeline, data_bytes, .. } = self;
         let load = match self.load {
