@@ -1,6 +1,6 @@
 //! `foo-loadtest`: a Foo server and a load generator, on the proxy's own drivers.
 //!
-//! Imports point one way: `main` → `run` → `generator`, `server`, `report`.
+//! Imports point one way: `main` → `run` → `generator`, `server` → `reactor` → `report` → `flags`.
 
 mod flags;
 mod generator;
@@ -9,7 +9,6 @@ mod report;
 mod run;
 mod server;
 
-use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
 use std::process::ExitCode;
 use std::{env, fs};
@@ -20,6 +19,7 @@ use foo_protocol_proxy::config::Refusal;
 
 use self::flags::{Command, MergeFlags, OutputFlags};
 use self::report::Report;
+use self::report::text::tell;
 
 const CHECK_FAILED: u8 = 1;
 const USAGE_ERROR: u8 = 2;
@@ -86,10 +86,4 @@ fn print(text: &str) -> Result<()> {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
         result => result.context("cannot write to stdout"),
     }
-}
-
-/// One line on stderr. It may quote a file or a peer.
-fn tell(text: impl Display) {
-    let line = format!("foo-loadtest: {}\n", report::text::printable(&text.to_string()));
-    let _ = io::stderr().write_all(line.as_bytes());
 }

@@ -9,6 +9,7 @@ use rustix::process::Resource;
 use socket2::Socket;
 
 use crate::flags::ReactorFlags;
+use crate::report::text::tell;
 
 /// A server and the clients in one process have so many threads each.
 #[derive(Clone, Copy, Debug)]
@@ -22,7 +23,7 @@ impl Reactors {
     pub fn settle(flags: ReactorFlags) -> Result<Self> {
         let threads = flags.threads.unwrap_or_else(|| host::default_worker_count().div_ceil(2));
         let (engine, fallback) = flags.engine.settle(2 * threads)?;
-        fallback.into_iter().for_each(crate::tell);
+        fallback.into_iter().for_each(tell);
         Ok(Self { engine, threads })
     }
 

@@ -1,5 +1,6 @@
-//! The insides of `foo-proxy`, shared with its tests. This is not a public API: any of it may
-//! change in any release. `docs/architecture.md` is the map.
+//! The insides of `foo-proxy`, shared with `foo-loadtest`, the tests and the benches.
+//! This is not a public API: any of it may change in any release.
+//! `docs/architecture.md` is the map.
 #![doc(hidden)]
 
 pub mod access_log;

@@ -1,8 +1,26 @@
-//! Text files as editors and shells save them.
+//! Text from outside: files as editors and shells save them, and words that are to be printed.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::Path;
 
 #[derive(Debug, thiserror::Error)]
 #[error("it is not UTF-8 or UTF-16 text")]
 pub struct NotText;
+
+/// The limit is a whole number of MiB.
+pub fn read_at_most(path: &Path, bytes_max: u64) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    if File::open(path)?.take(bytes_max + 1).read_to_end(&mut bytes)? as u64 > bytes_max {
+        return Err(io::Error::other(format!("it is larger than {} MiB", bytes_max >> 20)));
+    }
+    Ok(bytes)
+}
+
+/// Text from a file or a peer must not steer the terminal, or forge a line.
+pub fn printable(text: &str) -> String {
+    text.replace(char::is_control, "\u{fffd}")
+}
 
 /// Windows may save as UTF-16, which a byte-order mark then announces. The mark is dropped.
 pub fn decode_text(bytes: &[u8]) -> Result<String, NotText> {

@@ -1,11 +1,9 @@
 //! Reads results, and combines those of hosts that ran at the same time.
 
-use std::fs::File;
-use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use foo_protocol_proxy::text::decode_text;
+use foo_protocol_proxy::text::{decode_text, read_at_most};
 use serde::Deserialize;
 
 use super::{Measurement, Report, VERSION};
@@ -51,10 +49,7 @@ fn read(path: &Path) -> Result<Report> {
         version: u32,
     }
 
-    let mut bytes = Vec::new();
-    File::open(path)?.take(FILE_BYTES_MAX + 1).read_to_end(&mut bytes)?;
-    ensure!(bytes.len() as u64 <= FILE_BYTES_MAX, "it is larger than {} MiB", FILE_BYTES_MAX >> 20);
-    let text = decode_text(&bytes)?;
+    let text = decode_text(&read_at_most(path, FILE_BYTES_MAX)?)?;
     let not_a_result = "it is not a result of `foo-loadtest run --json`";
     let Versioned { version } = serde_json::from_str(&text).context(not_a_result)?;
     ensure!(version == VERSION, "it has format {version}, and this program reads {VERSION}");

@@ -1,4 +1,9 @@
-//! The summary for a terminal.
+//! What a terminal gets: the summary, and single lines.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+
+use foo_protocol_proxy::text::printable;
 
 use super::facts::{self, PERCENTILES, Table};
 use super::{Latency, Micros, Report};
@@ -29,9 +34,10 @@ pub fn summary(report: &Report, is_for_terminal: bool) -> String {
     format!("{body}\x1b[1;{colour}m{verdict}\x1b[0m\n")
 }
 
-/// Text from a file or a peer must not steer the terminal, or forge a line.
-pub fn printable(text: &str) -> String {
-    text.replace(char::is_control, "\u{fffd}")
+/// One line on stderr. It may quote a file or a peer.
+pub fn tell(text: impl Display) {
+    let line = format!("foo-loadtest: {}\n", printable(&text.to_string()));
+    let _ = io::stderr().write_all(line.as_bytes());
 }
 
 fn latency_chart(latency: &Latency) -> Vec<String> {

@@ -11,6 +11,8 @@ use anyhow::{Context, Result, bail};
 use foo_protocol_proxy::io::Engine;
 use foo_protocol_proxy::io::process::end_with_this_thread;
 
+use crate::report::text::tell;
+
 #[derive(Debug)]
 pub struct OwnProxy {
     child: Reaped,
@@ -90,6 +92,6 @@ fn address_after(prefix: &str, line: &str) -> Option<SocketAddr> {
 
 fn pass_on_warning(line: &str) {
     if let Some((_, warning)) = line.split_once(" WARN ") {
-        crate::tell(format_args!("the proxy warns: {warning}"));
+        tell(format_args!("the proxy warns: {warning}"));
     }
 }

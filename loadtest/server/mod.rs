@@ -20,6 +20,7 @@ use socket2::Socket;
 use self::service::Service;
 use crate::flags::{Manner, ServerFlags};
 use crate::reactor::Reactors;
+use crate::report::text::tell;
 
 const WAIT_MAX: Duration = Duration::from_secs(60);
 
@@ -28,7 +29,7 @@ pub fn serve(flags: &ServerFlags) -> Result<()> {
     let mut stops = Signals::new([SIGINT, SIGTERM])?;
     let listen = Listen { address: flags.listen.clone(), may_move: false };
     let address = start(&listen, Reactors::settle(flags.reactors)?, flags.manner)?;
-    crate::tell(format_args!("listening on {address}"));
+    tell(format_args!("listening on {address}"));
     stops.forever().next();
     Ok(())
 }

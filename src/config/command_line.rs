@@ -7,6 +7,8 @@ use clap::error::{ContextKind, ErrorKind};
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 use clap_complete::Shell;
 
+use crate::text::printable;
+
 /// Why the program has nothing to run.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Refusal {
@@ -83,7 +85,7 @@ fn in_one_line(command: &Command, error: &clap::Error) -> String {
     let lines =
         lines.take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
     let line = lines.collect::<Vec<_>>().join(" ").replace(" tip: ", "; ");
-    let line = line.trim_start_matches("error: ").replace(char::is_control, "\u{fffd}");
+    let line = printable(line.trim_start_matches("error: "));
 
     // Whoever forgot that a variable is set would look for the flag in vain.
     let variable = context(ContextKind::InvalidArg).and_then(|usage| {

@@ -74,7 +74,7 @@ pub struct PortFlags {
     #[arg(value_parser = positive_duration)]
     pub match_timeout: Duration,
 
-    /// How many clients may be at that stage at once, on each worker
+    /// How many clients may be at that stage at once, for each worker and listener
     #[arg(long, env = "FOO_PROXY_MAX_MATCHING", value_name = "N", default_value = "10000")]
     #[arg(value_parser = one_to(CONNECTIONS_MAX as u64))]
     pub max_matching: usize,

@@ -27,6 +27,7 @@ pub use self::upstream::{ServerAddress, Upstream};
 use self::values::unless_off;
 use crate::io::{EngineChoice, ZeroCopy};
 use crate::log;
+use crate::text::printable;
 
 /// Both sockets of so many connections fit the 24 bits that a driver has for a slot, twice over.
 pub const CONNECTIONS_MAX: usize = 4_000_000;
@@ -193,7 +194,7 @@ impl Source {
 
 impl From<String> for Refusal {
     fn from(cause: String) -> Self {
-        Self::Mistake(cause.replace(char::is_control, "\u{fffd}"))
+        Self::Mistake(printable(&cause))
     }
 }
 

@@ -1,7 +1,7 @@
 //! The recovery file on disk: claimed, loaded once, and replaced atomically.
 
 use std::fs::{self, File, TryLockError};
-use std::io::{self, ErrorKind, Read};
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
@@ -10,6 +10,7 @@ use tracing::warn;
 use super::runtime::{Disk, off_thread};
 use crate::retry::ride_out;
 use crate::stats::recovery::{self, FILE_BYTES_MAX, History, Now};
+use crate::text::read_at_most;
 
 /// As in the kernel.
 const SYMLINKS_MAX: usize = 40;
@@ -64,7 +65,7 @@ impl RecoveryFile {
 
     /// A file that cannot be used is moved out of the way of the next save. It blocks.
     pub fn load(&self, now: Now) -> Result<History, OpenError> {
-        let cause = match self.read() {
+        let cause = match read_at_most(&self.path, FILE_BYTES_MAX) {
             Ok(bytes) => match recovery::decode(&bytes, now) {
                 Ok(history) => return Ok(history),
                 // It may quote the file.
@@ -96,12 +97,6 @@ impl RecoveryFile {
         disk.write_new(&temporary, self.permissions, bytes).await?;
         disk.rename(&temporary, &self.path).await?;
         disk.sync_folder(folder).await
-    }
-
-    fn read(&self) -> io::Result<Vec<u8>> {
-        let mut bytes = Vec::new();
-        File::open(&self.path)?.take(FILE_BYTES_MAX + 1).read_to_end(&mut bytes)?;
-        Ok(bytes)
     }
 
     fn set_aside(&self) -> io::Result<PathBuf> {

@@ -72,7 +72,7 @@ impl Drop for Tally<'_> {
 
 /// For a line that went to a server, or came from one.
 #[inline]
-pub fn count_line(line: Line, counters: &WorkerCounters, server: &ServerCounters) {
+fn count_line(line: Line, counters: &WorkerCounters, server: &ServerCounters) {
     counters.add(count_of(line), 1);
     match line {
         Line::Message { kind: Kind::Req, .. } => server.add(ServerCount::Requests, 1),

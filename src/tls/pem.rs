@@ -1,7 +1,6 @@
 //! Reads certificates and keys, and says what is wrong with a file that has none.
 
-use std::fs::File;
-use std::io::{self, Read};
+use std::io;
 use std::path::{Path, PathBuf};
 
 use memchr::memmem;
@@ -9,6 +8,8 @@ use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 /// A system's whole bundle of roots has about 200 KiB.
+use crate::text::read_at_most;
+
 const FILE_BYTES_MAX: u64 = 16 << 20;
 
 #[derive(Debug, thiserror::Error)]
@@ -37,8 +38,6 @@ pub enum LoadError {
 pub enum FileProblem {
     #[error("cannot read it: {0}")]
     Unreadable(io::Error),
-    #[error("it is larger than 16 MiB")]
-    TooLarge,
     #[error("it is DER or PKCS#12, and not PEM: convert it with openssl")]
     Der,
     #[error("it is UTF-16: save it as UTF-8")]
@@ -65,12 +64,8 @@ pub struct PemFile<'a> {
 impl<'a> PemFile<'a> {
     pub fn read(path: &'a Path) -> Result<Self, LoadError> {
         let mut file = Self { path, text: Vec::new() };
-        let read = File::open(path)
-            .and_then(|opened| opened.take(FILE_BYTES_MAX + 1).read_to_end(&mut file.text));
-        if read.map_err(|error| file.error(FileProblem::Unreadable(error)))? as u64 > FILE_BYTES_MAX
-        {
-            return Err(file.error(FileProblem::TooLarge));
-        }
+        file.text = read_at_most(path, FILE_BYTES_MAX)
+            .map_err(|error| file.error(FileProblem::Unreadable(error)))?;
         match file.text[..] {
             [0xff, 0xfe, ..] | [0xfe, 0xff, ..] => return Err(file.error(FileProblem::Utf16)),
             [0x30, ..] if !file.has("-----BEGIN") => return Err(file.error(FileProblem::Der)),

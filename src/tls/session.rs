@@ -3,15 +3,13 @@
 use std::io::{BufRead, Write};
 use std::sync::Arc;
 
+use super::{Acceptor, Connector, ServerName};
+use crate::wire::common_name;
 use rustls::pki_types::CertificateDer;
 use rustls::{
     AlertDescription, CertificateError, ClientConnection, Connection, Error, ProtocolVersion,
     ServerConnection,
 };
-use serde::Deserialize;
-
-use super::{Acceptor, Connector, ServerName};
-use crate::wire::common_name;
 
 /// The most plaintext in one record.
 pub const RECORD_BYTES_MAX: usize = 1 << 14;
@@ -35,11 +33,9 @@ pub struct Facts {
     pub peer_names: Vec<String>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Version {
-    #[serde(rename = "1.2")]
     Tls12,
-    #[serde(rename = "1.3")]
     Tls13,
 }
 

@@ -4,7 +4,7 @@ use super::answer::{Answer, Cursor, Stop, require};
 use super::host;
 
 /// For the records that carry a ClientHello, with their headers.
-pub const CLIENT_HELLO_BYTES_MAX: usize = 64 << 10;
+const CLIENT_HELLO_BYTES_MAX: usize = 64 << 10;
 /// Each look at an unfinished ClientHello walks over its records.
 const RECORDS_MAX: usize = 1024;
 const RECORD_BYTES_MAX: usize = 1 << 14;

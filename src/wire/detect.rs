@@ -1,15 +1,12 @@
 //! Tells protocols by a client's first bytes.
 
-use serde::{Deserialize, Serialize};
-
 use super::answer::{Answer, Cursor, Stop, require};
 use super::{client_hello, http1, http2, proxy, websocket};
 
 /// For a Foo message up to its Data, and for a SOCKS4 request up to the end of its user name.
 const OPENING_BYTES_MAX: usize = 512;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Deserialize, Serialize)]
-#[serde(rename_all = "lowercase")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Protocol {
     Foo,
     /// The signature of either version. What follows it may still be malformed.

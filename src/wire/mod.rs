@@ -19,10 +19,9 @@ pub mod websocket;
 
 pub use answer::Answer;
 pub use certificate::common_name;
-pub use client_hello::{CLIENT_HELLO_BYTES_MAX, ClientHello};
+pub use client_hello::ClientHello;
 pub use detect::Protocol;
 pub use foo::{Kind, Line, Scanner};
 pub use http::HttpRequest;
-pub use http1::HEAD_BYTES_MAX;
 pub use lines::{Frame, Framer};
-pub use proxy::{Endpoints, PROXY_HEADER_BYTES_MAX, ProxyHeader, ProxyRefusal, ProxyVersion};
+pub use proxy::{Endpoints, ProxyHeader, ProxyRefusal, ProxyVersion};

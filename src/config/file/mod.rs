@@ -9,8 +9,6 @@ mod routes;
 mod tests;
 
 use std::ffi::OsString;
-use std::fs::File;
-use std::io::Read as _;
 use std::path::Path;
 
 use clap::Arg;
@@ -22,7 +20,7 @@ use super::upstream::{Upstream, UpstreamFlags};
 use super::{Address, Paths};
 use crate::io::LISTENERS_MAX;
 use crate::relay::routing::UPSTREAMS_MAX;
-use crate::text::decode_text;
+use crate::text::{decode_text, read_at_most};
 
 const FILE_BYTES_MAX: u64 = 1 << 20;
 
@@ -58,12 +56,7 @@ pub fn load(path: &Path, process_flags: &[Arg]) -> Result<Contents, String> {
 }
 
 fn read_text(path: &Path) -> Result<String, Box<dyn std::error::Error>> {
-    let mut bytes = Vec::new();
-    File::open(path)?.take(FILE_BYTES_MAX + 1).read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > FILE_BYTES_MAX {
-        return Err("it is larger than 1 MiB".into());
-    }
-    Ok(decode_text(&bytes)?)
+    Ok(decode_text(&read_at_most(path, FILE_BYTES_MAX)?)?)
 }
 
 fn read_upstreams(document: &Document, all: Value) -> Read<Vec<Upstream>> {

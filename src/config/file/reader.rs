@@ -87,7 +87,7 @@ impl<'a> Value<'a> {
     }
 
     /// A string, a number or a boolean, as a flag would spell it.
-    pub fn scalar(self) -> Option<String> {
+    fn scalar(self) -> Option<String> {
         match self.value {
             DeValue::String(text) => Some(text.to_string()),
             DeValue::Integer(number) => {

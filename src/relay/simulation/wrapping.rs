@@ -227,7 +227,7 @@ impl Layer {
                         (self.header, inside) = (Some(value), self.got[used..].to_vec());
                     }
                     Answer::NeedMore => {}
-                    Answer::No(cause) => panic!("a server got {cause}"),
+                    Answer::No(cause) => panic!("a server got {cause:?}"),
                 }
             }
             _ => inside.extend_from_slice(outside),

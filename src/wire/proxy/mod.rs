@@ -5,15 +5,11 @@ mod v2;
 
 use std::net::{IpAddr, SocketAddr};
 
-use serde::Deserialize;
-
 use super::answer::Answer;
 
-pub const PROXY_HEADER_BYTES_MAX: usize = v2::FIXED_BYTES + u16::MAX as usize;
 pub(super) const SIGNATURES: [&[u8]; 2] = [v1::SIGNATURE, v2::SIGNATURE];
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "lowercase")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ProxyVersion {
     V1,
     V2,
@@ -35,28 +31,18 @@ pub struct ProxyHeader {
     tlvs: Vec<u8>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ProxyRefusal {
     /// The bytes may well be another protocol's. Every other refusal is of a malformed header.
-    #[error("no PROXY header")]
     NotAHeader,
-    #[error("a PROXY v1 line of more than 107 bytes")]
     TooLong,
-    #[error("a PROXY header of an unknown version")]
     Version,
-    #[error("a PROXY header with an unknown command")]
     Command,
-    #[error("a PROXY header with an unknown address family or transport")]
     Family,
-    #[error("a PROXY header with a bad or missing address")]
     Address,
-    #[error("a PROXY header with a bad port")]
     Port,
-    #[error("a PROXY v1 line that does not end in CRLF")]
     LineEnd,
-    #[error("a PROXY header with a TLV that overruns it")]
     Tlv,
-    #[error("a PROXY header with a wrong checksum")]
     Checksum,
 }
 

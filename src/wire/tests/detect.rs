@@ -1,4 +1,5 @@
 use super::*;
+use crate::wire::http1::HEAD_BYTES_MAX;
 use Protocol::*;
 
 const UPGRADE: &[u8] = b"GET /a HTTP/1.1\r\nHost: a\r\nUPGRADE: h2c, WebSocket\r\n\r\n";
@@ -76,10 +77,4 @@ fn an_endless_opening_is_refused_at_the_limit() {
     assert_eq!(Http.detect(&line[..HEAD_BYTES_MAX - 1]), Answer::NeedMore);
     assert_eq!(Http.detect(&line[..HEAD_BYTES_MAX]), Answer::No(()));
     assert_eq!(Http.detect(&line), Answer::No(()));
-}
-
-#[test]
-fn the_names_are_those_of_the_config_file() {
-    let names = r#"["foo","proxy","tls","http","websocket","ssh","socks4","socks5"]"#;
-    assert_eq!(serde_json::from_str::<[Protocol; 8]>(names).unwrap(), Protocol::ALL);
 }

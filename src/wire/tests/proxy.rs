@@ -120,7 +120,7 @@ fn the_checksum_covers_the_bytes_on_both_sides_of_it() {
 #[test]
 fn the_largest_header_is_taken_whole() {
     let header = v2(0x21, 0x11, &[TCP4, b"\x04\xff\xf0", &[7; 0xfff0]]);
-    assert_eq!(header.len(), PROXY_HEADER_BYTES_MAX);
+    assert_eq!(header.len(), 65_551);
     parse(&header).unwrap();
 }
 
