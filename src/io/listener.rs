@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use socket2::Socket;
 
-use super::Errno;
+use super::{Errno, net};
 
 /// Out of descriptors or memory, an accept fails again at once. Clients wait in the backlog.
 pub const BACKOFF: Duration = Duration::from_millis(50);
@@ -23,17 +23,26 @@ pub fn is_shared(listener: &Socket) -> bool {
     listener.local_addr().is_ok_and(|address| address.is_unix())
 }
 
+/// Every client passes through here. That of a Unix listener inherits no option from it.
+pub fn prepare(client: Socket, is_listener_shared: bool) -> Socket {
+    if is_listener_shared {
+        net::keep_urgent_bytes(&client);
+    }
+    client
+}
+
 /// Shutting a listener down frees its port at once, and ends a waiting accept with `EINVAL`.
 /// It also resets the clients in its queue, which may have sent requests, so they are taken out.
 /// A shared one is left open, or the workers that have yet to stop would see it fail. Its file is
 /// gone by now, so no client can reach it.
 pub fn stop(listener: &Socket) -> Vec<Socket> {
-    let accept = || listener.accept().ok().map(|(client, _)| client);
+    let is_shared = is_shared(listener);
+    let accept = || listener.accept().ok().map(|(client, _)| prepare(client, is_shared));
     let queued = match listener.set_nonblocking(true) {
         Ok(()) => std::iter::from_fn(accept).take(LAST_ACCEPTS_MAX).collect(),
         Err(_) => Vec::new(),
     };
-    if !is_shared(listener) {
+    if !is_shared {
         let _ = listener.shutdown(Shutdown::Read);
     }
     queued

@@ -55,7 +55,7 @@ pub fn local_address(socket: &Socket) -> io::Result<SocketAddr> {
 
 pub(super) fn dialling_socket(domain: Domain, source: Option<IpAddr>) -> io::Result<Socket> {
     if domain == Domain::UNIX {
-        return Socket::new(domain, Type::STREAM, None);
+        return Socket::new(domain, Type::STREAM, None).inspect(keep_urgent_bytes);
     }
     let socket = tcp_socket(domain)?;
     if let Some(source) = source {
@@ -80,9 +80,15 @@ fn tcp_socket(domain: Domain) -> io::Result<Socket> {
     let socket = Socket::new(domain, Type::STREAM, None)?;
     socket.set_tcp_nodelay(true)?;
     socket.set_tcp_keepalive(&KEEPALIVE)?;
-    // Without it, the kernel takes an urgent byte out of the stream.
-    socket.set_out_of_band_inline(true)?;
+    keep_urgent_bytes(&socket);
     Ok(socket)
+}
+
+/// Without this the kernel takes an urgent byte out of the stream. A Unix socket even goes on
+/// counting it as unread.
+pub(super) fn keep_urgent_bytes(socket: &Socket) {
+    // Linux takes it on every socket.
+    let _ = socket.set_out_of_band_inline(true);
 }
 
 /// When nothing listens on a local port, a socket that dials it may be given that very port as its

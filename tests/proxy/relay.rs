@@ -1,13 +1,16 @@
 //! Bytes pass unchanged and at once, and each direction ends by itself.
 
-use std::io::Write;
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::net::{UnixListener, UnixStream};
 use std::thread;
 use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use crate::support::{Launch, Peer, Server, noise, skip, wait_until, zero_copy_modes};
+use crate::support::{
+    Launch, PATIENCE, Peer, Server, eventually, noise, skip, wait_until, zero_copy_modes,
+};
 
 fn lines(kind: &str, count: u64) -> String {
     (1..=count).map(|seq| format!("{kind} {seq}\n")).collect()
@@ -37,6 +40,27 @@ fn an_urgent_byte_passes_as_an_ordinary_one() {
         socket2::SockRef::from(peers[from].stream()).send_out_of_band(b"ab").unwrap();
         peers[from].send("c");
         peers[1 - from].expect("abc");
+    }
+}
+
+#[test]
+fn an_urgent_byte_passes_on_unix_sockets_too() {
+    let launch = Launch::forwarding("unix:server").with("--listen unix:proxy");
+    let server = UnixListener::bind(launch.path("server")).unwrap();
+    let _proxy = launch.spawn();
+    let client = eventually("the socket", || UnixStream::connect(launch.path("proxy")).ok());
+    let peers = [client, server.accept().unwrap().0];
+    for (from, start) in [(0, 1), (1, 1), (0, 10_000), (1, 10_000)] {
+        let start = "a".repeat(start);
+        (&peers[from]).write_all(start.as_bytes()).unwrap();
+        if socket2::SockRef::from(&peers[from]).send_out_of_band(b"b").is_err() {
+            return skip("this kernel has no urgent bytes on Unix sockets");
+        }
+        (&peers[from]).write_all(b"c\n").unwrap();
+        let mut arrived = String::new();
+        peers[1 - from].set_read_timeout(Some(PATIENCE)).unwrap();
+        BufReader::new(&peers[1 - from]).read_line(&mut arrived).unwrap();
+        assert_eq!(arrived.strip_prefix(&start), Some("bc\n"));
     }
 }
 

@@ -73,7 +73,8 @@ impl Acceptor {
                 Err(Errno::AGAIN) if !self.is_watched => self.back_off(),
                 Err(Errno::AGAIN) => self.next = Next::AwaitClients,
                 Err(errno) if listener::is_passing(errno) => {}
-                outcome => return Some(outcome.map(|(client, _)| client)),
+                Err(errno) => return Some(Err(errno)),
+                Ok((client, _)) => return Some(Ok(listener::prepare(client, self.is_shared))),
             }
         }
         None

@@ -61,8 +61,11 @@ impl Acceptor {
     /// Returns a client, or a failure that is worth telling.
     pub fn complete_accept(&mut self, completion: Completion) -> Option<Result<Socket, Errno>> {
         let outcome = match completion.result {
-            // SAFETY: the result of an accept is a new descriptor, which nothing else owns.
-            Ok(fd) => Some(Ok(unsafe { Socket::from_raw_fd(fd as RawFd) })),
+            Ok(fd) => {
+                // SAFETY: the result of an accept is a new descriptor, which nothing else owns.
+                let client = unsafe { Socket::from_raw_fd(fd as RawFd) };
+                Some(Ok(listener::prepare(client, self.is_shared)))
+            }
             Err(errno) if listener::is_passing(errno) => None,
             Err(errno) => (self.next != Next::Nothing).then_some(Err(errno)),
         };
