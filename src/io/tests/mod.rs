@@ -42,6 +42,7 @@ on_both_drivers! {
     a_peer_that_never_reads_holds_no_shared_buffer_and_is_reset_when_closed,
     a_paused_socket_leaves_its_bytes_in_the_kernel,
     what_arrived_in_one_go_is_told_to_its_end,
+    a_socket_may_go_back_and_forth_between_streams_and_small_reads,
     a_reset_shows_on_a_socket_that_is_not_read,
     a_closed_socket_tells_nothing_to_the_next_in_its_slot,
     chunks_of_many_sockets_reach_one_in_order,
@@ -156,34 +157,54 @@ fn a_paused_socket_leaves_its_bytes_in_the_kernel<D: Inspect>() {
 
 /// Each of these stops a read short, and nothing arrives afterwards to wake the driver.
 fn what_arrived_in_one_go_is_told_to_its_end<D: Inspect>() {
-    for expected in ["abcd", "abcd Ended", "abcd ReceiveFailed"] {
-        let mut rig = Rig::<D>::new();
-        let (mut client, socket) = rig.accept();
-        client.set_nodelay(true).unwrap();
-        SockRef::from(&client).send_out_of_band(b"ab").unwrap();
-        client.write_all(b"cd").unwrap();
-        rig.expect_no_event_until(|driver| driver.unread(socket) == 4);
-        match expected {
-            "abcd" => {}
-            "abcd Ended" => client.shutdown(Shutdown::Write).unwrap(),
-            _ => reset(client),
-        }
-        rig.expect_no_event_until(|_| true);
-
-        rig.driver.resume(socket);
-        let mut told = String::new();
-        while told.len() < expected.len() {
-            match rig.next_event() {
-                Event::Socket(_, SocketEvent::Received(chunk)) => {
-                    told += str::from_utf8(rig.driver.bytes(&chunk)).unwrap();
-                    rig.driver.release(chunk);
-                }
-                Event::Socket(_, end) => told += &format!(" {end:?}"),
-                other => panic!("{other:?}"),
+    for ending in ["", " Ended", " ReceiveFailed"] {
+        for (is_stream, is_paused) in [(false, true), (false, false), (true, true), (true, false)] {
+            let mut rig = Rig::<D>::new();
+            let (mut client, socket) = rig.accept();
+            client.set_nodelay(true).unwrap();
+            rig.driver.resume(socket);
+            if is_stream {
+                let stream = "x".repeat(20_000);
+                client.write_all(stream.as_bytes()).unwrap();
+                rig.expect_to_be_told(&stream);
             }
+            if is_paused {
+                rig.driver.pause(socket);
+            }
+            rig.expect_no_event_until(|driver| driver.is_receiving(socket) != is_paused);
+
+            SockRef::from(&client).send_out_of_band(b"ab").unwrap();
+            client.write_all(b"cd").unwrap();
+            rig.wait_without_a_turn(|driver| driver.unread(socket) == 4);
+            match ending {
+                "" => {}
+                " Ended" => client.shutdown(Shutdown::Write).unwrap(),
+                _ => reset(client),
+            }
+            if is_paused {
+                rig.expect_no_event_until(|_| true);
+                rig.driver.resume(socket);
+            }
+            rig.expect_to_be_told(&format!("abcd{ending}"));
         }
-        assert_eq!(told, expected);
     }
+}
+
+/// Each piece is sent once the last has been told, so a wake-up that is missed stops the test.
+fn a_socket_may_go_back_and_forth_between_streams_and_small_reads<D: Inspect>() {
+    let mut rig = Rig::<D>::new();
+    let (mut client, socket) = rig.accept();
+    client.set_nodelay(true).unwrap();
+    rig.driver.resume(socket);
+    for stream_bytes in [4 << 10, 64 << 10, (64 << 10) + 1, 4 << 10, 5000] {
+        for bytes in [stream_bytes; 3].into_iter().chain([1; 20]) {
+            let piece = "x".repeat(bytes);
+            client.write_all(piece.as_bytes()).unwrap();
+            rig.expect_to_be_told(&piece);
+        }
+    }
+    rig.driver.close(socket);
+    rig.expect_everything_back();
 }
 
 fn a_reset_shows_on_a_socket_that_is_not_read<D: Inspect>() {
@@ -305,6 +326,10 @@ fn each_wake_ends_a_wait<D: Inspect>() {
 fn an_idle_turn_sleeps_however_short_it_is<D: Inspect>() {
     let mut rig = Rig::<D>::new();
     let _idle = rig.accept();
+    let (mut client, stream) = rig.accept();
+    rig.driver.resume(stream);
+    client.write_all(&[b'x'; 20_000]).unwrap();
+    rig.expect_to_be_told(&"x".repeat(20_000));
     rig.waker.wake();
     for timeout in [Duration::from_micros(300), Duration::from_millis(2)] {
         let started = Instant::now();

@@ -110,6 +110,31 @@ impl<D: Inspect> Rig<D> {
         self.run_until(|_, event| panic!("{event:?}"), is_done);
     }
 
+    /// For what the kernel does by itself.
+    pub fn wait_without_a_turn(&self, is_done: impl Fn(&D) -> bool) {
+        let started = Instant::now();
+        while !is_done(&self.driver) {
+            assert!(started.elapsed() < PATIENCE, "it never happened");
+            thread::yield_now();
+        }
+    }
+
+    /// Received bytes are told as they are, and any other event as a space and its name.
+    pub fn expect_to_be_told(&mut self, expected: &str) {
+        let mut told = String::new();
+        while told.len() < expected.len() {
+            match self.next_event() {
+                Event::Socket(_, SocketEvent::Received(chunk)) => {
+                    told += str::from_utf8(self.driver.bytes(&chunk)).unwrap();
+                    self.driver.release(chunk);
+                }
+                Event::Socket(_, end) => told += &format!(" {end:?}"),
+                other => panic!("{other:?}"),
+            }
+        }
+        assert_eq!(told, expected);
+    }
+
     pub fn expect_everything_back(&mut self) {
         self.echo_until(|driver| driver.socket_count() + driver.held_buffers() == 0);
     }

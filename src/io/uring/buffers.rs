@@ -28,6 +28,9 @@ const BULK_COUNT: u16 = 32;
 /// the CPU's cache. The rest of them stand in for those that are lent.
 const BULK_STOCK: u16 = 4;
 
+/// The small ring is kept shallow for the same reason: at twice what recent turns took from it.
+const SMALL_STOCK_MIN: u16 = 32;
+
 impl Class {
     pub const fn buffer_bytes(self) -> usize {
         match self {
@@ -111,6 +114,9 @@ impl Buffers {
     #[inline]
     pub fn stock(&mut self, class: Class) -> usize {
         let group = &mut self.groups[class];
+        if class == Class::Small {
+            group.follow_demand();
+        }
         while group.stocked < group.stock_wanted
             && let Some(buffer) = group.reserve.pop()
         {
@@ -195,6 +201,14 @@ impl BufferPool for Buffers {
 }
 
 impl Group {
+    /// It doubles after a turn that emptied the ring, and falls by one in a quiet turn.
+    #[inline]
+    fn follow_demand(&mut self) {
+        let taken = self.stock_wanted.saturating_sub(self.stocked);
+        let wanted = (2 * taken).max(self.stock_wanted - 1);
+        self.stock_wanted = wanted.clamp(SMALL_STOCK_MIN, self.count);
+    }
+
     fn register(registrar: &Submitter, class: Class, count: u16) -> io::Result<Self> {
         let entries = map_forever(usize::from(count) * size_of::<BufRingEntry>())?;
         let address = entries.as_ptr().expose_provenance() as u64;
@@ -202,7 +216,7 @@ impl Group {
         unsafe { registrar.register_buf_ring_with_flags(address, count, class.group_id(), 0) }?;
         let stock_wanted = match class {
             Class::Bulk => BULK_STOCK,
-            Class::Small => count,
+            Class::Small => SMALL_STOCK_MIN,
         };
         let reserve = Vec::with_capacity(count.into());
         Ok(Self {

@@ -1,10 +1,11 @@
 //! From completions to events.
 
 use super::Uring;
+use super::input::InputState;
 use super::ring::Completion;
-use super::socket::{InputState, Progress};
+use super::socket::Progress;
 use super::token::{Request, Tenant, Token};
-use crate::io::{BufferPool, Errno, Event, SocketEvent};
+use crate::io::{BufferPool, Errno, Event, SocketEvent, net};
 
 impl Uring {
     #[inline]
@@ -19,6 +20,12 @@ impl Uring {
             Token::Socket(tenant, Request::Send) => {
                 self.advance(tenant, Request::Send, true, |uring, slot| {
                     uring.complete_send(slot, completion.result, false)
+                })
+            }
+            Token::Socket(tenant, Request::Watch) => {
+                self.advance(tenant, Request::Watch, completion.is_last(), |uring, slot| {
+                    uring.complete_watch(slot, completion.result);
+                    None
                 })
             }
             Token::Socket(tenant, Request::Connect) => {
@@ -100,37 +107,60 @@ impl Uring {
     }
 
     #[inline]
+    fn complete_watch(&mut self, slot: usize, result: Result<u32, Errno>) {
+        let has_hung_up = result.is_ok_and(|events| events != libc::POLLIN as u32);
+        if self.sockets[slot].input.note_watch(has_hung_up) {
+            self.line_up(slot);
+        }
+    }
+
+    #[inline]
     fn complete_receive(&mut self, slot: usize, completion: Completion) -> Option<SocketEvent> {
         let socket = &mut self.sockets[slot];
-        if completion.is_last() && socket.input.state == InputState::Stale {
-            socket.input.state = InputState::Open;
-        }
-        socket.input.is_dry = completion.buffer().is_some() && !completion.has_left_bytes();
-        if !socket.input.is_dry && !completion.is_last() {
-            self.unfinished.push(slot as u32);
-        }
+        socket.input.is_dry = false;
+        let mut event = None;
         if let Some(buffer) = completion.buffer() {
             let chunk = self.buffers.take(buffer, completion.result.unwrap_or(0));
             if chunk.length() > 0 && !socket.is_closed {
-                if socket.input.adapt_to(chunk.length()) {
-                    socket.restart_receive();
+                if socket.input.note_read(chunk.length(), completion.has_left_bytes()) {
+                    self.mark_due(slot).restart_receive();
                 }
-                return Some(SocketEvent::Received(chunk));
+                event = Some(SocketEvent::Received(chunk));
+            } else {
+                self.buffers.release(chunk);
             }
-            self.buffers.release(chunk);
         }
-        let event = match completion.result {
-            Ok(1..) | Err(Errno::CANCELED | Errno::INTR | Errno::AGAIN) => return None,
+        let socket = &mut self.sockets[slot];
+        match completion.result {
+            Ok(1..) | Err(Errno::CANCELED | Errno::INTR) => {}
+            // At an urgent byte, a read finds nothing if the thread has a signal pending.
+            Err(Errno::AGAIN) => socket.input.is_dry = net::unread_bytes(socket.fd()) == 0,
             Err(Errno::NOBUFS) => {
-                socket.input.state = InputState::Starved;
-                self.starved[socket.input.class].push_back(slot as u32);
+                self.line_up(slot);
                 return None;
             }
-            Ok(0) => SocketEvent::Ended,
-            Err(_) => SocketEvent::ReceiveFailed,
-        };
-        socket.input.state = InputState::Over;
-        Some(event)
+            Ok(0) | Err(_) => {
+                socket.input.state = InputState::Over;
+                let has_failed = completion.result.is_err();
+                return Some(if has_failed {
+                    SocketEvent::ReceiveFailed
+                } else {
+                    SocketEvent::Ended
+                });
+            }
+        }
+        if !completion.is_last() {
+            self.unfinished.extend((!socket.input.is_dry).then_some(slot as u32));
+        } else if socket.input.note_end_of_receive() {
+            self.line_up(slot);
+        }
+        event
+    }
+
+    fn line_up(&mut self, slot: usize) {
+        let input = &mut self.sockets[slot].input;
+        input.state = InputState::AwaitBuffer;
+        self.lines[input.class].push_back(slot as u32);
     }
 
     #[inline]

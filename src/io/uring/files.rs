@@ -1,7 +1,7 @@
-//! The ring's table of registered files, which spares each send a look-up and a reference count.
+//! The ring's table of registered files, which spares a request a look-up and a reference count.
 //!
-//! A multishot receive looks its socket up only once, and an entry costs two system calls. So only
-//! sends use the table, and only on sockets that have lasted.
+//! A multishot request looks its socket up only once, and an entry costs two system calls. So only
+//! sends and the receives of streams use the table, and only on sockets that have lasted.
 
 use std::os::fd::AsRawFd;
 
@@ -11,7 +11,7 @@ use io_uring::types::Fd;
 use super::ring::Ring;
 use super::socket::{FileEntry, Socket};
 
-const SENDS_BEFORE_REGISTERING: u8 = 16;
+const USES_BEFORE_REGISTERING: u8 = 16;
 
 /// Sockets in later slots go by their descriptors.
 const ENTRIES_MAX: usize = 1 << 16;
@@ -30,13 +30,13 @@ impl FileTable {
         Self { entries: if is_registered { entries } else { 0 } }
     }
 
-    /// How the next send names its socket: a number, and the flag that says what it means.
+    /// How the next request names its socket: a number, and the flag that says what it means.
     #[inline]
     pub fn target(&self, ring: &Ring, socket: &mut Socket) -> (Fd, Flags) {
         let (slot, fd) = (socket.tenant.slot(), socket.fd().as_raw_fd());
-        if let FileEntry::NotYet { sends } = socket.file_entry {
-            socket.file_entry = if sends < SENDS_BEFORE_REGISTERING {
-                FileEntry::NotYet { sends: sends + 1 }
+        if let FileEntry::NotYet { uses } = socket.file_entry {
+            socket.file_entry = if uses < USES_BEFORE_REGISTERING {
+                FileEntry::NotYet { uses: uses + 1 }
             } else if slot < self.entries
                 && ring.registrar().register_files_update(slot as u32, &[fd]).is_ok()
             {

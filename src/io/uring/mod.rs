@@ -8,6 +8,7 @@ mod acceptor;
 mod buffers;
 mod complete;
 mod files;
+mod input;
 mod ring;
 mod setup;
 mod socket;
@@ -54,7 +55,7 @@ pub struct Uring {
     /// The slots whose multishot receive left bytes behind in this turn.
     unfinished: Vec<u32>,
     /// The slots that wait for a buffer.
-    starved: EnumMap<Class, VecDeque<u32>>,
+    lines: EnumMap<Class, VecDeque<u32>>,
 }
 
 impl BufferPool for Uring {
@@ -236,7 +237,7 @@ impl super::tests::Inspect for Uring {
     }
 
     fn is_starved(&self) -> bool {
-        self.starved.values().any(|line| !line.is_empty())
+        self.lines.values().any(|line| !line.is_empty())
     }
 
     fn is_receiving(&self, socket: SocketId) -> bool {

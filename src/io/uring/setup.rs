@@ -78,7 +78,7 @@ impl KernelDriver for Uring {
             next_generation: 0,
             due: VecDeque::new(),
             unfinished: Vec::new(),
-            starved: EnumMap::default(),
+            lines: EnumMap::default(),
         })
     }
 

@@ -2,14 +2,11 @@
 
 use enum_map::EnumMap;
 
-use super::buffers::Class;
+use super::input::{Input, InputState};
 use super::token::{Request, Tenant};
 use crate::io::dial::Dial;
 use crate::io::outbox::Outbox;
 use crate::io::{Errno, Owner, SocketId, net};
-
-/// After so many reads in a row that a small buffer would have held, a stream is over.
-const SMALL_READS_TO_LEAVE_BULK: u8 = 16;
 
 #[derive(Debug)]
 pub struct Socket {
@@ -42,30 +39,10 @@ pub enum Progress {
     Cancelling,
 }
 
-#[derive(Debug)]
-pub struct Input {
-    pub is_wanted: bool,
-    pub state: InputState,
-    pub class: Class,
-    small_reads: u8,
-    /// The last receive left nothing in the socket.
-    pub is_dry: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum InputState {
-    Open,
-    /// The receive in flight is to be replaced.
-    Stale,
-    /// It found no buffer, and waits in line for one.
-    Starved,
-    Over,
-}
-
 /// Whether the socket is in the ring's table of registered files.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FileEntry {
-    NotYet { sends: u8 },
+    NotYet { uses: u8 },
     Registered,
     Never,
 }
@@ -80,15 +57,9 @@ impl Socket {
             dial: None,
             dial_error: None,
             requests: EnumMap::default(),
-            input: Input {
-                is_wanted: false,
-                state: InputState::Open,
-                class: Class::Small,
-                small_reads: 0,
-                is_dry: false,
-            },
+            input: Input::new(),
             outbox: Outbox::default(),
-            file_entry: FileEntry::NotYet { sends: 0 },
+            file_entry: FileEntry::NotYet { uses: 0 },
             is_remote: None,
             is_closed: false,
             is_due: false,
@@ -114,7 +85,8 @@ impl Socket {
         !self.is_closed
             && match request {
                 Request::Connect => self.dial.is_some(),
-                Request::Receive => self.input.is_wanted && self.input.state == InputState::Open,
+                Request::Receive => self.input.needs_receive(),
+                Request::Watch => self.input.needs_watch(),
                 Request::Send => self.outbox.backlog() > 0,
             }
     }
@@ -128,23 +100,5 @@ impl Socket {
         if self.requests[Request::Receive] != Progress::Idle {
             self.input.state = InputState::Stale;
         }
-    }
-}
-
-impl Input {
-    /// Picks the class of buffer for the reads that follow this one. Returns whether it changed.
-    #[inline]
-    pub fn adapt_to(&mut self, read_bytes: usize) -> bool {
-        let before = self.class;
-        if read_bytes >= Class::Small.buffer_bytes() {
-            self.class = Class::Bulk;
-            self.small_reads = 0;
-        } else if self.class == Class::Bulk {
-            self.small_reads += 1;
-            if self.small_reads == SMALL_READS_TO_LEAVE_BULK {
-                self.class = Class::Small;
-            }
-        }
-        self.class != before
     }
 }

@@ -11,19 +11,17 @@ use io_uring::{opcode, squeue};
 
 use super::Uring;
 use super::buffers::Class;
-use super::socket::{InputState, Progress};
+use super::input::InputState;
+use super::socket::Progress;
 use super::token::{Request, Token};
 use crate::io::net::SEND_OR_GIVE_UP;
 use crate::io::outbox::Offer;
 use crate::io::{BufferPool, ZeroCopy};
 
-const REQUESTS: [Request; 3] = [Request::Connect, Request::Send, Request::Receive];
+const REQUESTS: [Request; 4] = [Request::Connect, Request::Send, Request::Receive, Request::Watch];
 
 /// Below this, tracking a lent buffer costs more than the copy that it saves.
 const ZERO_COPY_BYTES_MIN: usize = 16 << 10;
-
-/// `IORING_RECVSEND_POLL_FIRST`: wait for bytes before the first try, which would be in vain.
-const POLL_FIRST: u16 = 1;
 
 impl Uring {
     /// Fills the submission queue. Returns whether that was all there is to do.
@@ -39,13 +37,13 @@ impl Uring {
             acceptor.submit(&mut self.ring);
         }
         self.restart_unfinished();
-        let has_fed_all = self.feed_starved();
+        let has_served_all = self.serve_lines();
         while self.ring.room() >= REQUESTS.len()
             && let Some(slot) = self.due.pop_front()
         {
             self.reconcile(slot as usize);
         }
-        has_fed_all && self.due.is_empty()
+        has_served_all && self.due.is_empty()
     }
 
     fn watch_waker(&mut self) {
@@ -67,25 +65,25 @@ impl Uring {
         }
     }
 
-    /// Stocks the rings, and lets a starved socket try again for each buffer, longest wait first.
+    /// Stocks the rings, and lets a socket out of the line for each buffer, longest wait first.
     /// Returns false if more may follow without any completion: those may find nothing to read.
-    fn feed_starved(&mut self) -> bool {
-        let mut has_fed_all = true;
-        for (class, starved) in &mut self.starved {
+    fn serve_lines(&mut self) -> bool {
+        let mut has_served_all = true;
+        for (class, line) in &mut self.lines {
             let stock = self.buffers.stock(class);
-            for slot in starved.drain(..stock.min(starved.len())).rev() {
+            for slot in line.drain(..stock.min(line.len())).rev() {
                 // A socket may have been closed while it waited.
                 if let Some(socket) = self.sockets.get_mut(slot as usize)
-                    && socket.input.state == InputState::Starved
+                    && socket.input.state == InputState::AwaitBuffer
                 {
                     socket.input.state = InputState::Open;
                     socket.is_due = true;
                     self.due.push_front(slot);
                 }
             }
-            has_fed_all &= starved.is_empty() || stock == 0;
+            has_served_all &= line.is_empty() || stock == 0;
         }
-        has_fed_all
+        has_served_all
     }
 
     /// Pushes at most one entry for each kind of request.
@@ -102,6 +100,7 @@ impl Uring {
                         Request::Connect => self.start_connect(slot),
                         Request::Receive => self.start_receive(slot),
                         Request::Send => self.start_send(slot),
+                        Request::Watch => self.start_watch(slot),
                     }
                 }
                 (Progress::InFlight, false) => {
@@ -134,20 +133,34 @@ impl Uring {
         unsafe { self.ring.push(entry, Token::Socket(socket.tenant, Request::Connect)) };
     }
 
-    /// A stream gets one buffer per turn. With a multishot receive it could take them all.
     fn start_receive(&mut self, slot: usize) {
-        let socket = &self.sockets[slot];
-        let (fd, class) = (Fd(socket.fd().as_raw_fd()), socket.input.class);
+        let socket = &mut self.sockets[slot];
+        socket.input.note_submission();
+        let class = socket.input.class;
         let entry = match class {
-            Class::Small => opcode::RecvMulti::new(fd, class.group_id()).build(),
-            Class::Bulk => opcode::Recv::new(fd, std::ptr::null_mut(), class.buffer_bytes() as u32)
-                .buf_group(class.group_id())
-                .ioprio(if socket.input.is_dry { POLL_FIRST } else { 0 })
-                .build()
-                .flags(squeue::Flags::BUFFER_SELECT),
+            Class::Small => {
+                opcode::RecvMulti::new(Fd(socket.fd().as_raw_fd()), class.group_id()).build()
+            }
+            Class::Bulk => {
+                let (fd, fd_flags) = self.files.target(&self.ring, socket);
+                opcode::Recv::new(fd, std::ptr::null_mut(), class.buffer_bytes() as u32)
+                    .buf_group(class.group_id())
+                    .flags(libc::MSG_DONTWAIT)
+                    .build()
+                    .flags(fd_flags | squeue::Flags::BUFFER_SELECT)
+            }
         };
         // SAFETY: the kernel picks a buffer that nobody holds, in memory that is never unmapped.
         unsafe { self.ring.push(entry, Token::Socket(socket.tenant, Request::Receive)) };
+    }
+
+    /// It fires at once if there is something to read, and from then on for each arrival.
+    fn start_watch(&mut self, slot: usize) {
+        let socket = &self.sockets[slot];
+        let events = (libc::POLLIN | libc::POLLRDHUP) as u32;
+        let poll = opcode::PollAdd::new(Fd(socket.fd().as_raw_fd()), events).multi(true);
+        // SAFETY: a poll points to nothing.
+        unsafe { self.ring.push(poll.build(), Token::Socket(socket.tenant, Request::Watch)) };
     }
 
     #[inline]

@@ -8,6 +8,8 @@ pub enum Request {
     Connect,
     Receive,
     Send,
+    /// A multishot poll for the bytes of a stream.
+    Watch,
 }
 
 /// A socket's slot, and which of that slot's tenants it is.
@@ -87,7 +89,7 @@ mod tests {
     fn every_token_survives_the_trip_through_the_kernel() {
         let mut tokens = vec![Token::Accept(0xfff), Token::AcceptBackoff(7), Token::Wake];
         for tenant in [Tenant::new(0, u32::MAX), Tenant::new(0xff_ffff, 0), Tenant::new(7, 9)] {
-            for request in [Request::Connect, Request::Receive, Request::Send] {
+            for request in [Request::Connect, Request::Receive, Request::Send, Request::Watch] {
                 tokens.extend([Token::Socket(tenant, request), Token::Cancel(tenant, request)]);
             }
             tokens.extend([0, 0xfff].map(|buffer| Token::ZeroCopySend(tenant, buffer)));

@@ -1,0 +1,162 @@
+//! When a socket is read, and into what.
+//!
+//! Small reads come from a multishot receive. A stream would take every buffer that way, and all
+//! would be cold before the first is sent. So a stream is only watched. When it has bytes it joins a
+//! line, and at the head of the line it gets one receive, which does not wait.
+
+use super::buffers::Class;
+
+/// After so many reads in a row that a small buffer would have held, a stream is over.
+const SMALL_READS_TO_LEAVE_BULK: u8 = 16;
+
+#[derive(Debug)]
+pub struct Input {
+    pub is_wanted: bool,
+    pub state: InputState,
+    pub class: Class,
+    small_reads: u8,
+    /// As far as is known, the last receive left nothing in the socket.
+    pub is_dry: bool,
+    /// The watch has fired since the last receive of a stream was submitted.
+    has_news: bool,
+    hint: Hint,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum InputState {
+    Open,
+    /// The receive in flight is to be replaced.
+    Stale,
+    /// A stream waits for its watch to fire.
+    AwaitBytes,
+    /// It is in line.
+    AwaitBuffer,
+    Over,
+}
+
+/// What the kernel's word that a receive left nothing behind is worth. Unless it holds, a stream is
+/// read until a receive finds nothing, since its watch fires only for what is new.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Hint {
+    /// Some kinds of socket say so whatever is left.
+    Unproven,
+    Holds,
+    /// The peer has hung up, and a reset does not count as something left.
+    Void,
+}
+
+impl Input {
+    pub fn new() -> Self {
+        Self {
+            is_wanted: false,
+            state: InputState::Open,
+            class: Class::Small,
+            small_reads: 0,
+            is_dry: false,
+            has_news: false,
+            hint: Hint::Unproven,
+        }
+    }
+
+    #[inline]
+    pub fn needs_receive(&self) -> bool {
+        self.is_wanted && self.state == InputState::Open
+    }
+
+    #[inline]
+    pub fn needs_watch(&self) -> bool {
+        self.class == Class::Bulk && self.is_wanted && self.state != InputState::Over
+    }
+
+    /// Picks the class of buffer for the reads that follow this one. Returns whether it changed.
+    #[inline]
+    pub fn note_read(&mut self, bytes: usize, has_left_bytes: bool) -> bool {
+        if has_left_bytes && self.hint == Hint::Unproven {
+            self.hint = Hint::Holds;
+        }
+        let before = self.class;
+        if bytes >= Class::Small.buffer_bytes() {
+            self.class = Class::Bulk;
+            self.small_reads = 0;
+        } else if self.class == Class::Bulk {
+            self.small_reads += 1;
+            if self.small_reads == SMALL_READS_TO_LEAVE_BULK {
+                self.class = Class::Small;
+            }
+        }
+        self.is_dry = !has_left_bytes && (self.class == Class::Small || self.hint == Hint::Holds);
+        self.class != before
+    }
+
+    /// The receive that is about to be submitted finds all that the watch has told of.
+    #[inline]
+    pub fn note_submission(&mut self) {
+        self.has_news = false;
+    }
+
+    /// Returns whether the socket has to join the line.
+    #[inline]
+    pub fn note_watch(&mut self, has_hung_up: bool) -> bool {
+        self.has_news = true;
+        if has_hung_up {
+            self.hint = Hint::Void;
+        }
+        self.state == InputState::AwaitBytes
+    }
+
+    /// A receive has ended, and the stream has not. Returns whether the socket has to join the line.
+    #[inline]
+    pub fn note_end_of_receive(&mut self) -> bool {
+        self.state = match self.class {
+            Class::Small => InputState::Open,
+            Class::Bulk => InputState::AwaitBytes,
+        };
+        self.class == Class::Bulk && (self.has_news || !self.is_dry)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// One whose kernel has, or has never, said that a receive left bytes behind.
+    fn stream(has_left_bytes: bool) -> Input {
+        let mut input = Input::new();
+        assert!(input.note_read(Class::Small.buffer_bytes(), has_left_bytes));
+        input
+    }
+
+    /// After a receive that is said to have left nothing.
+    fn is_read_again(input: &mut Input, meanwhile: impl FnOnce(&mut Input)) -> bool {
+        input.state = InputState::Open;
+        input.note_submission();
+        meanwhile(input);
+        input.note_read(5000, false);
+        input.note_end_of_receive()
+    }
+
+    #[test]
+    fn a_stream_that_is_dry_waits_for_its_watch() {
+        let mut input = stream(true);
+        assert!(!is_read_again(&mut input, |_| {}));
+        assert!(input.note_watch(false));
+    }
+
+    #[test]
+    fn bytes_that_come_during_a_receive_get_another() {
+        assert!(is_read_again(&mut stream(true), |input| assert!(!input.note_watch(false))));
+    }
+
+    #[test]
+    fn a_socket_that_never_tells_what_is_left_is_read_until_it_has_nothing() {
+        assert!(is_read_again(&mut stream(false), |_| {}));
+    }
+
+    #[test]
+    fn after_a_hang_up_a_stream_is_read_to_its_end() {
+        let mut input = stream(true);
+        input.note_watch(true);
+        input.note_read(5000, true);
+        assert!(is_read_again(&mut input, |_| {}));
+    }
+}
