@@ -4,15 +4,20 @@
 //! takes less, the rest is copied to a private queue, so that a slow peer holds no shared buffer.
 //! Bytes that were never in a chunk go to that queue too.
 
+use smallvec::SmallVec;
+
 use super::driver::{BufferPool, Chunk, Errno, SocketEvent};
 
 /// How much memory a driver keeps in queues that no socket is using.
 const SPARE_BYTES_MAX: usize = 4 << 20;
 
+/// Nearly always there is one, and two take no more room than a pointer to them would.
+type Chunks = SmallVec<[Chunk; 2]>;
+
 #[derive(Debug, Default)]
 pub struct Outbox {
     /// These leave first.
-    chunks: Vec<Chunk>,
+    chunks: Chunks,
     /// Never empty.
     private: Option<Box<PrivateQueue>>,
     backlog: usize,
@@ -186,7 +191,7 @@ impl SpareQueues {
 
 /// Releases the chunks that were sent whole, and returns how much of the next one was sent.
 #[inline]
-fn release_sent(chunks: &mut Vec<Chunk>, mut sent: usize, pool: &mut impl BufferPool) -> usize {
+fn release_sent(chunks: &mut Chunks, mut sent: usize, pool: &mut impl BufferPool) -> usize {
     let mut whole = 0;
     while let Some(rest) = chunks.get(whole).and_then(|chunk| sent.checked_sub(chunk.length())) {
         sent = rest;

@@ -19,6 +19,9 @@ const ABANDONED_AFTER: Duration = Duration::from_secs(30);
 
 #[derive(Debug, Default)]
 pub struct Pending {
+    /// Most connections never have a second run, and for those this spares an allocation and a
+    /// cache miss per read. While it is in use, `runs` is empty.
+    only_run: Option<Run>,
     /// Oldest first.
     runs: VecDeque<Run>,
     /// When the newest request that has been answered was sent.
@@ -41,13 +44,13 @@ pub struct Answered {
 
 impl Pending {
     pub fn len(&self) -> u64 {
-        self.runs.iter().map(Run::len).sum()
+        self.only_run.iter().chain(&self.runs).map(Run::len).sum()
     }
 
     /// Returns how many requests stay untimed for lack of room: this one, or older ones.
     #[inline]
     pub fn add(&mut self, seq: i64, now: Moment) -> u64 {
-        if let Some(last) = self.runs.back_mut()
+        if let Some(last) = self.only_run.as_mut().or_else(|| self.runs.back_mut())
             && last.sent_at == now
             && last.last_seq.checked_add(1) == Some(seq)
         {
@@ -59,6 +62,12 @@ impl Pending {
 
     #[inline(never)]
     fn start_run(&mut self, seq: i64, now: Moment) -> u64 {
+        let run = Run { first_seq: seq, last_seq: seq, sent_at: now };
+        if self.only_run.is_none() && self.runs.is_empty() {
+            self.only_run = Some(run);
+            return 0;
+        }
+        self.runs.extend(self.only_run.take());
         let mut evicted = 0;
         if self.runs.len() == RUNS_MAX {
             // Always evicting the oldest would time nothing on a pipeline deeper than the limit.
@@ -69,31 +78,34 @@ impl Pending {
             }
             evicted = self.evict_oldest();
         }
-        self.runs.push_back(Run { first_seq: seq, last_seq: seq, sent_at: now });
+        self.runs.push_back(run);
         evicted
     }
 
     /// Of requests with the same Seq, the oldest is the one answered.
     #[inline]
     pub fn remove(&mut self, seq: i64) -> Option<Answered> {
-        match self.runs.front_mut() {
-            Some(oldest) if seq == oldest.first_seq && seq < oldest.last_seq => {
-                oldest.first_seq += 1;
-                self.answered_up_to = self.answered_up_to.max(Some(oldest.sent_at));
-                Some(Answered { sent_at: oldest.sent_at, evicted: 0 })
-            }
-            _ => self.search_and_remove(seq),
+        let oldest = self.only_run.as_mut().or_else(|| self.runs.front_mut())?;
+        let sent_at = oldest.sent_at;
+        if seq != oldest.first_seq {
+            return self.search_and_remove(seq);
+        } else if seq < oldest.last_seq {
+            oldest.first_seq += 1;
+        } else if self.only_run.take().is_none() {
+            self.runs.pop_front();
         }
+        self.answered_up_to = self.answered_up_to.max(Some(sent_at));
+        Some(Answered { sent_at, evicted: 0 })
     }
 
     #[inline(never)]
     fn search_and_remove(&mut self, seq: i64) -> Option<Answered> {
+        self.runs.extend(self.only_run.take());
         let index =
             self.runs.iter().position(|run| (run.first_seq..=run.last_seq).contains(&seq))?;
         let run = self.runs[index];
         let mut evicted = 0;
         match (seq == run.first_seq, seq == run.last_seq) {
-            (true, true) if index == 0 => _ = self.runs.pop_front(),
             (true, true) => _ = self.runs.remove(index),
             (true, false) => self.runs[index].first_seq += 1,
             (false, true) => self.runs[index].last_seq -= 1,

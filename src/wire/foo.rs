@@ -29,7 +29,7 @@ impl Line {
     /// What one line is, from the whole of it or from its start. A header that is cut is invalid.
     #[inline]
     pub fn of(start: &[u8]) -> Self {
-        if let Some((line, _)) = usual_header(start) {
+        if let Some(line) = usual_header(start) {
             return line;
         }
         match Scanner::after_start(start).awaiting {
@@ -61,28 +61,37 @@ impl Scanner {
     /// Calls `on_line` for each line whose LF is in `bytes`.
     #[inline]
     pub fn scan(&mut self, mut bytes: &[u8], mut on_line: impl FnMut(Line)) {
-        let mut awaiting = self.awaiting;
-        while let Some((&byte, rest)) = bytes.split_first() {
-            if let Awaiting::LineStart = awaiting
-                && let Some((line, rest)) = usual_header(bytes)
-            {
-                awaiting = Awaiting::LineEnd(line);
-                bytes = rest;
-            }
-            if let Awaiting::LineEnd(line) = awaiting {
-                let Some(end) = find_line_feed(bytes) else { break };
-                on_line(line);
-                awaiting = Awaiting::LineStart;
-                bytes = &bytes[end + 1..];
-            } else {
-                awaiting = awaiting.after(byte);
-                // Any header state turns an LF into `LineEnd`, which then has to find it.
-                if byte != b'\n' {
-                    bytes = rest;
+        loop {
+            if let Awaiting::LineStart = self.awaiting {
+                while let Some(line) = usual_header(bytes) {
+                    let Some(end) = find_line_feed(bytes) else {
+                        return self.awaiting = Awaiting::LineEnd(line);
+                    };
+                    on_line(line);
+                    bytes = &bytes[end + 1..];
                 }
             }
+            let Some(line) = self.finish_line(&mut bytes) else { return };
+            on_line(line);
         }
-        self.awaiting = awaiting;
+    }
+
+    /// The long way, for a line that is cut or unusual. `None` means that `bytes` is used up.
+    #[inline]
+    fn finish_line(&mut self, bytes: &mut &[u8]) -> Option<Line> {
+        loop {
+            if let Awaiting::LineEnd(line) = self.awaiting {
+                *bytes = &bytes[find_line_feed(bytes)? + 1..];
+                self.awaiting = Awaiting::LineStart;
+                return Some(line);
+            }
+            let (&byte, rest) = bytes.split_first()?;
+            self.awaiting = self.awaiting.after(byte);
+            // Any header state turns an LF into `LineEnd`, which then has to find it.
+            if byte != b'\n' {
+                *bytes = rest;
+            }
+        }
     }
 
     /// Ends the stream. A line that never got its LF is invalid.
@@ -186,9 +195,9 @@ impl Kind {
 }
 
 /// A shortcut past [`Awaiting::after`] for the header that nearly every line has: uncut, with one
-/// space and no sign. Returns the verdict and what follows the Seq.
+/// space and no sign.
 #[inline(always)]
-fn usual_header(bytes: &[u8]) -> Option<(Line, &[u8])> {
+fn usual_header(bytes: &[u8]) -> Option<Line> {
     /// So many digits cannot overflow an `i64`.
     const DIGITS_MAX: usize = 18;
 
@@ -203,9 +212,7 @@ fn usual_header(bytes: &[u8]) -> Option<(Line, &[u8])> {
     for (digits, &byte) in rest.iter().enumerate() {
         match byte {
             b'0'..=b'9' if digits < DIGITS_MAX => seq = seq * 10 + i64::from(byte - b'0'),
-            b' ' | b'\n' if digits > 0 => {
-                return Some((Line::Message { kind, seq: Some(seq) }, &rest[digits..]));
-            }
+            b' ' | b'\n' if digits > 0 => return Some(Line::Message { kind, seq: Some(seq) }),
             _ => break,
         }
     }
