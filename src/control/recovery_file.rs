@@ -88,15 +88,18 @@ impl RecoveryFile {
     /// Whenever it fails or the power goes, the old file or the new one is there whole.
     pub(super) async fn save(&mut self, bytes: Vec<u8>) -> io::Result<()> {
         let disk = self.disk;
-        let folder = self.path.parent().expect("the path names a file");
         let temporary = self.path.with_added_extension("tmp");
-        disk.create_folders(folder).await?;
         self.lock.renew(&self.path, disk).await?;
         // Made anew, so that a link planted under this name is not written through.
-        let _ = disk.remove(&temporary).await;
-        disk.write_new(&temporary, self.permissions, bytes).await?;
+        match disk.write_new(&temporary, self.permissions, bytes.clone()).await {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+                let _ = disk.remove(&temporary).await;
+                disk.write_new(&temporary, self.permissions, bytes).await?;
+            }
+            written => written?,
+        }
         disk.rename(&temporary, &self.path).await?;
-        disk.sync_folder(folder).await
+        disk.sync_folder(folder_of(&self.path)).await
     }
 
     fn set_aside(&self) -> io::Result<PathBuf> {
@@ -119,7 +122,8 @@ impl Lock {
         Ok(Self { inode: file.metadata().map_err(TryLockError::Error)?.ino(), _file: file })
     }
 
-    /// A lock file that somebody has deleted keeps nobody out, so a new one is taken.
+    /// A lock file that somebody has deleted keeps nobody out, so a new one is taken. The folder may
+    /// have gone with it.
     async fn renew(&mut self, guarded: &Path, disk: Disk) -> io::Result<()> {
         let take = |guarded: &Path| {
             Self::take(guarded).map_err(|error| match error {
@@ -128,6 +132,7 @@ impl Lock {
             })
         };
         if disk.inode(&Self::path_for(guarded)).await.ok() != Some(self.inode) {
+            disk.create_folders(folder_of(guarded)).await?;
             *self = off_thread(guarded, take).await?;
         }
         Ok(())
@@ -136,6 +141,10 @@ impl Lock {
     fn path_for(guarded: &Path) -> PathBuf {
         guarded.with_added_extension("lock")
     }
+}
+
+fn folder_of(file: &Path) -> &Path {
+    file.parent().expect("the path names a file")
 }
 
 /// Follows links, even to a file that does not exist yet, and makes the folder.

@@ -15,6 +15,8 @@ const DESCRIPTORS_PER_WORKER: usize = 3;
 
 const HTTP_CONNECTIONS_MAX: usize = 64;
 
+const CONTROL_NICENESS: i32 = 5;
+
 /// The CPUs that this process may run on.
 pub fn allowed_cpus() -> Vec<CoreId> {
     core_affinity::get_core_ids().unwrap_or_default()
@@ -23,6 +25,13 @@ pub fn allowed_cpus() -> Vec<CoreId> {
 /// One for each allowed CPU, or fewer under a cgroup's CPU quota.
 pub fn default_worker_count() -> usize {
     std::thread::available_parallelism().map_or(1, NonZeroUsize::get)
+}
+
+/// Lowers the priority of this thread and of those that it goes on to start: on Linux each thread
+/// has its own. Where it shares a CPU with a busy worker, it still gets a quarter.
+pub fn give_way_to_workers() {
+    // If a sandbox refuses, a save or a scrape only holds messages up for longer.
+    let _ = rustix::process::nice(CONTROL_NICENESS);
 }
 
 /// The descriptors that relaying takes.

@@ -130,6 +130,7 @@ pub fn run(config: &Config, stdout: Arc<Outlet>, stderr: &Outlet) -> Result<(), 
         drop(ports.socket_files);
         workers.drain().await;
     };
+    host::give_way_to_workers();
     let outcome = runtime.block_on(control.run(Arc::new(move || reloader.reload()), drain));
     if let Some(access_log) = access_log {
         access_log.finish();

@@ -65,8 +65,17 @@ impl Latencies {
         self.0.iter().map(|&(bucket, count)| (bucket, u64::from(count)))
     }
 
+    /// A save or a scrape merges hundreds of parts, so they are summed in place and not sorted.
     pub fn merged<'a>(parts: impl IntoIterator<Item = &'a Self>) -> Self {
-        parts.into_iter().flat_map(Self::iter).collect()
+        let mut sums = Vec::<u32>::new();
+        for Self(part) in parts {
+            let needed = part.last().map_or(0, |(bucket, _)| bucket.index() + 1);
+            sums.resize(sums.len().max(needed), 0);
+            for &(bucket, count) in part {
+                sums[bucket.index()] = sums[bucket.index()].saturating_add(count);
+            }
+        }
+        Self(Bucket::all().zip(sums).filter(|&(_, count)| count > 0).collect())
     }
 }
 
@@ -103,7 +112,7 @@ pub struct LatencySummary {
 impl LatencySummary {
     pub(super) fn of<'a>(parts: impl IntoIterator<Item = &'a Latencies>) -> Self {
         let mut histogram = empty_histogram();
-        for (bucket, count) in parts.into_iter().flat_map(Latencies::iter) {
+        for (bucket, count) in Latencies::merged(parts).iter() {
             histogram.saturating_record_n(u64::from(bucket.lowest_micros()), count);
         }
         Self::of_histogram(&histogram)

@@ -9,6 +9,7 @@ use std::{fs, thread};
 use foo_protocol_proxy::io::Engine;
 use nix::sys::signal::Signal;
 use rustix::io::ioctl_fionbio;
+use rustix::process::{Pid, getpriority_process};
 
 use crate::support::host::Stranger;
 use crate::support::{
@@ -75,6 +76,21 @@ fn a_start_waits_for_the_locked_memory_of_a_proxy_that_is_dying() {
         let Some(first) = logs.next() else { return skip(NEEDS_ROOT) };
         assert!(first.contains(expected) || logs.any(|log| log.contains(expected)), "{first}");
     }
+}
+
+#[test]
+fn the_control_thread_gives_way_and_the_workers_keep_their_priority() {
+    let niceness = |thread: &Path| {
+        let id = thread.file_name().unwrap().to_str().unwrap().parse().unwrap();
+        getpriority_process(Pid::from_raw(id)).unwrap()
+    };
+    let own = getpriority_process(None).unwrap();
+    let proxy = Launch::before(&Server::down()).with("--workers 2").start();
+    // It serves HTTP only after it has given way.
+    proxy.stats();
+    let [control, workers] = ["foo-proxy", "worker-"].map(|name| proxy.process.threads_named(name));
+    assert_eq!(niceness(&control[0]), (own + 5).min(19));
+    assert_eq!(workers.iter().map(|it| niceness(it)).collect::<Vec<_>>(), [own; 2]);
 }
 
 /// The kernel counts them only for the whole host.

@@ -173,6 +173,18 @@ fn a_folder_in_the_way_costs_only_the_saves() {
 }
 
 #[test]
+fn a_link_in_place_of_the_temporary_file_is_not_written_through_and_costs_no_save() {
+    let server = Server::answering();
+    let launch = Launch::before(&server).with("--recovery-path r.json");
+    fs::write(launch.path("other"), "kept").unwrap();
+    std::os::unix::fs::symlink("other", launch.path("r.json.tmp")).unwrap();
+    let proxy = launch.start();
+    wait_until("the first save", || launch.saved_requests("r.json").is_some());
+    assert_eq!(proxy.counts(["recovery_save_failures"]), [0]);
+    assert_eq!(fs::read_to_string(launch.path("other")).unwrap(), "kept");
+}
+
+#[test]
 fn a_full_disk_costs_only_the_saves() {
     if !can_run("unshare --mount mount -t tmpfs tmpfs /tmp") {
         return skip("it needs root, to mount a small disk");
