@@ -116,25 +116,33 @@ impl Exchange {
             return;
         }
         let mut tally = Tally::new(counters, &self.server, now);
-        self.scanners[from].scan(bytes, |line| self.ledger.record(from, line, &mut tally));
+        let (scanner, ledger) = (&mut self.scanners[from], &mut self.ledger);
+        match from {
+            Side::Client => scanner.scan(bytes, |line| ledger.record_from_client(line, &mut tally)),
+            Side::Server => scanner.scan(bytes, |line| ledger.record_from_server(line, &mut tally)),
+        }
     }
 }
 
 impl Ledger {
     #[inline(always)]
-    fn record(&mut self, from: Side, line: Line, tally: &mut Tally) {
+    fn record_from_client(&mut self, line: Line, tally: &mut Tally) {
         tally.count(line);
-        match (from, line) {
-            (Side::Client, Line::Message { kind: Kind::Req, seq }) => {
-                self.replies_owed += 1;
-                let untimed = seq.map_or(1, |seq| self.pending.add(seq, tally.now));
-                tally.leave_untimed(untimed);
-            }
-            (Side::Client, _) => self.other_lines += 1,
-            (Side::Server, Line::Message { kind: Kind::Req, .. }) => {
-                tally.leave_untimed(1);
-            }
-            (Side::Server, Line::Message { kind, seq }) => {
+        if let Line::Message { kind: Kind::Req, seq } = line {
+            self.replies_owed += 1;
+            let untimed = seq.map_or(1, |seq| self.pending.add(seq, tally.now));
+            tally.leave_untimed(untimed);
+        } else {
+            self.other_lines += 1;
+        }
+    }
+
+    #[inline(always)]
+    fn record_from_server(&mut self, line: Line, tally: &mut Tally) {
+        tally.count(line);
+        match line {
+            Line::Message { kind: Kind::Req, .. } => tally.leave_untimed(1),
+            Line::Message { kind, seq } => {
                 if let Some(answered) = seq.and_then(|seq| self.pending.remove(seq)) {
                     tally.time_reply(answered.sent_at);
                     tally.leave_untimed(answered.evicted);
@@ -144,7 +152,7 @@ impl Ledger {
                 }
                 self.replies_owed = self.replies_owed.saturating_sub(1);
             }
-            (Side::Server, Line::Invalid) => {}
+            Line::Invalid => {}
         }
     }
 }

@@ -89,7 +89,8 @@ impl Pending {
         let sent_at = oldest.sent_at;
         if seq != oldest.first_seq {
             return self.search_and_remove(seq);
-        } else if seq < oldest.last_seq {
+        }
+        if seq < oldest.last_seq {
             oldest.first_seq += 1;
         } else if self.only_run.take().is_none() {
             self.runs.pop_front();

@@ -5,7 +5,7 @@
 //! blank   = space | tab
 //! ```
 
-use memchr::memchr;
+use super::shortcuts::{find_line_feed, usual_header};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -61,35 +61,35 @@ impl Scanner {
     /// Calls `on_line` for each line whose LF is in `bytes`.
     #[inline]
     pub fn scan(&mut self, mut bytes: &[u8], mut on_line: impl FnMut(Line)) {
-        loop {
-            if let Awaiting::LineStart = self.awaiting {
-                while let Some(line) = usual_header(bytes) {
-                    let Some(end) = find_line_feed(bytes) else {
-                        return self.awaiting = Awaiting::LineEnd(line);
-                    };
-                    on_line(line);
-                    bytes = &bytes[end + 1..];
-                }
-            }
-            let Some(line) = self.finish_line(&mut bytes) else { return };
+        while !bytes.is_empty() {
+            let usual = match self.awaiting {
+                Awaiting::LineStart => usual_header(bytes).map(|line| (line, bytes)),
+                _ => None,
+            };
+            let Some((line, rest)) = usual.or_else(|| self.read_header(bytes)) else { return };
+            let Some(end) = find_line_feed(rest) else {
+                self.awaiting = Awaiting::LineEnd(line);
+                return;
+            };
             on_line(line);
+            bytes = &rest[end + 1..];
         }
     }
 
-    /// The long way, for a line that is cut or unusual. `None` means that `bytes` is used up.
-    #[inline]
-    fn finish_line(&mut self, bytes: &mut &[u8]) -> Option<Line> {
+    /// The long way, for a line that is cut or unusual. Hands over the verdict and the bytes that
+    /// are left, unless they run out before it is in.
+    #[inline(never)]
+    fn read_header<'a>(&mut self, mut bytes: &'a [u8]) -> Option<(Line, &'a [u8])> {
         loop {
             if let Awaiting::LineEnd(line) = self.awaiting {
-                *bytes = &bytes[find_line_feed(bytes)? + 1..];
                 self.awaiting = Awaiting::LineStart;
-                return Some(line);
+                return Some((line, bytes));
             }
             let (&byte, rest) = bytes.split_first()?;
             self.awaiting = self.awaiting.after(byte);
-            // Any header state turns an LF into `LineEnd`, which then has to find it.
+            // Any header state turns an LF into `LineEnd`, and it is left to be found.
             if byte != b'\n' {
-                *bytes = rest;
+                bytes = rest;
             }
         }
     }
@@ -190,69 +190,6 @@ impl Kind {
             Self::Req => b"REQ",
             Self::Ack => b"ACK",
             Self::Nak => b"NAK",
-        }
-    }
-}
-
-/// A shortcut past [`Awaiting::after`] for the header that nearly every line has: uncut, with one
-/// space and no sign.
-#[inline(always)]
-fn usual_header(bytes: &[u8]) -> Option<Line> {
-    /// So many digits cannot overflow an `i64`.
-    const DIGITS_MAX: usize = 18;
-
-    let (start, rest) = bytes.split_first_chunk()?;
-    let kind = match start {
-        b"REQ " => Kind::Req,
-        b"ACK " => Kind::Ack,
-        b"NAK " => Kind::Nak,
-        _ => return None,
-    };
-    let mut seq = 0;
-    for (digits, &byte) in rest.iter().enumerate() {
-        match byte {
-            b'0'..=b'9' if digits < DIGITS_MAX => seq = seq * 10 + i64::from(byte - b'0'),
-            b' ' | b'\n' if digits > 0 => return Some(Line::Message { kind, seq: Some(seq) }),
-            _ => break,
-        }
-    }
-    None
-}
-
-/// Most lines end so soon that a call to `memchr` costs more than the search. So the first bytes are
-/// tested here, eight at a time.
-#[inline(always)]
-pub(super) fn find_line_feed(bytes: &[u8]) -> Option<usize> {
-    const NEAR_BYTES: usize = 48;
-    const ONES: u64 = u64::from_le_bytes([1; 8]);
-
-    let Some((near, far)) = bytes.split_first_chunk::<NEAR_BYTES>() else {
-        return memchr(b'\n', bytes);
-    };
-    for (index, &word) in near.as_chunks().0.iter().enumerate() {
-        // An LF becomes a zero. The lowest zero byte is the lowest to get its top bit from a borrow.
-        let word = u64::from_le_bytes(word) ^ (ONES * u64::from(b'\n'));
-        let borrowed = word.wrapping_sub(ONES) & !word & (ONES << 7);
-        if borrowed != 0 {
-            return Some(index * 8 + borrowed.trailing_zeros() as usize / 8);
-        }
-    }
-    memchr(b'\n', far).map(|end| NEAR_BYTES + end)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_first_line_feed_is_found_at_any_place_among_any_bytes() {
-        for filler in (0..=u8::MAX).filter(|&byte| byte != b'\n') {
-            assert_eq!(find_line_feed(&[filler; 64]), None);
-            for place in 0..62 {
-                let mut bytes = [filler; 64];
-                (bytes[place], bytes[place + 2]) = (b'\n', b'\n');
-                assert_eq!(find_line_feed(&bytes), Some(place));
-            }
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Cuts a byte stream into whole lines of a limited length.
 
-use super::foo::{Line, Scanner, find_line_feed};
+use super::foo::{Line, Scanner};
+use super::shortcuts::find_line_feed;
 
 /// A line that is cut by a read is copied. All others are left where they are.
 #[derive(Debug, Default)]

@@ -13,6 +13,7 @@ mod lines;
 #[cfg(test)]
 pub mod model;
 mod proxy;
+mod shortcuts;
 #[cfg(test)]
 mod tests;
 pub mod websocket;

@@ -1,0 +1,102 @@
+//! What the scanner does for nearly every line, done several bytes at a time.
+
+use memchr::memchr;
+use wide::u8x16;
+
+use super::foo::{Kind, Line};
+
+/// A one in each byte of a word.
+const ONES: u64 = u64::from_le_bytes([1; 8]);
+
+/// The verdict on a header that is uncut, and has one space and no sign.
+#[inline(always)]
+pub(super) fn usual_header(bytes: &[u8]) -> Option<Line> {
+    const REQ: u32 = u32::from_le_bytes(*b"REQ ");
+    const ACK: u32 = u32::from_le_bytes(*b"ACK ");
+    const NAK: u32 = u32::from_le_bytes(*b"NAK ");
+
+    let (&start, rest) = bytes.split_first_chunk()?;
+    let kind = match u32::from_le_bytes(start) {
+        REQ => Kind::Req,
+        ACK => Kind::Ack,
+        NAK => Kind::Nak,
+        _ => return None,
+    };
+    let (seq, digits) = short_number(rest).unwrap_or_else(|| number(rest));
+    let is_whole = digits > 0 && matches!(rest.get(digits), Some(b' ' | b'\n'));
+    is_whole.then_some(Line::Message { kind, seq: Some(seq) })
+}
+
+/// Most lines end so soon that a call to `memchr` costs more than the search.
+#[inline(always)]
+pub(super) fn find_line_feed(bytes: &[u8]) -> Option<usize> {
+    const NEAR_BLOCKS: usize = 8;
+
+    let mut searched = 0;
+    for &block in bytes.as_chunks().0.iter().take(NEAR_BLOCKS) {
+        match u8x16::from_array(block).simd_eq(u8x16::splat(b'\n')).to_bitmask() {
+            0 => searched += block.len(),
+            found => return Some(searched + found.trailing_zeros() as usize),
+        }
+    }
+    memchr(b'\n', &bytes[searched..]).map(|end| searched + end)
+}
+
+/// The number that `bytes` start with, and how many digits it has. It stops before it can overflow.
+#[inline]
+fn number(bytes: &[u8]) -> (i64, usize) {
+    const DIGITS_MAX: usize = 18;
+
+    let digits = bytes.iter().take(DIGITS_MAX).take_while(|byte| byte.is_ascii_digit());
+    digits.fold((0, 0), |(sum, count), digit| (sum * 10 + i64::from(digit - b'0'), count + 1))
+}
+
+/// [`number`], for one that ends within the first word.
+#[inline(always)]
+fn short_number(bytes: &[u8]) -> Option<(i64, usize)> {
+    let values = u64::from_le_bytes(*bytes.first_chunk()?) ^ (ONES * u64::from(b'0'));
+    // A value above 9 has its top bit set, or gets it from the sum. No digit carries.
+    let others = (values | values.wrapping_add(ONES * (0x80 - 10))) & (ONES * 0x80);
+    let digits = others.trailing_zeros() as usize / 8;
+    if !(1..8).contains(&digits) {
+        return None;
+    }
+    // Zeros come in at the front. Then neighbours are joined, the earlier as the higher place.
+    let join = |parts: u64, bits: u32, scale: u64| parts.wrapping_mul((scale << bits) + 1) >> bits;
+    let pairs = join(values << (64 - 8 * digits), 8, 10) & 0x00ff_00ff_00ff_00ff;
+    let fours = join(pairs, 16, 100) & 0x0000_ffff_0000_ffff;
+    Some((join(fours, 32, 10_000) as i64, digits))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_first_line_feed_is_found_at_any_place_among_any_bytes() {
+        for filler in (0..=u8::MAX).filter(|&byte| byte != b'\n') {
+            for length in [15, 16, 70, 170] {
+                assert_eq!(find_line_feed(&vec![filler; length]), None);
+                for place in 0..length {
+                    let mut bytes = vec![filler; length];
+                    (bytes[place], bytes[(place + 2).min(length - 1)]) = (b'\n', b'\n');
+                    assert_eq!(find_line_feed(&bytes), Some(place));
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn a_number_reads_the_same_whatever_its_length_and_whatever_follows() {
+        for pattern in ["999999999999999999", "000000000000000000", "180726354908172635"] {
+            for length in 1..=pattern.len() {
+                for next in (0..=u8::MAX).filter(|byte| !byte.is_ascii_digit()) {
+                    let bytes = [&pattern.as_bytes()[..length], &[next; 2], b"12345"].concat();
+                    let expected = (pattern[..length].parse().unwrap(), length);
+                    assert_eq!(number(&bytes), expected);
+                    assert_eq!(short_number(&bytes), (length < 8).then_some(expected));
+                }
+            }
+        }
+    }
+}
