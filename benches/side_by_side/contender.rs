@@ -14,6 +14,7 @@ use crate::workload::{Load, Workload};
 
 const NGINX_STREAM_MODULE: &str = "/usr/lib/nginx/modules/ngx_stream_module.so";
 
+const EPOLL: &str = "--engine epoll";
 const POOL_BY_SEQ: &str = "--pool 2";
 pub const POOL_IN_ORDER: &str = "--pool 2 --pool-in-order";
 
@@ -58,8 +59,8 @@ impl Contender {
             installed("haproxy").map(|it| named("HAProxy, splice", Kind::SplicingHaProxy(it)));
         let baselines = [named("tokio-uring", Kind::TokioUring), named("no proxy", Kind::NoProxy)];
         let with = |flags| Kind::Foo(env!("CARGO_BIN_EXE_foo-proxy").into(), flags);
-        let pooled = [POOL_IN_ORDER, POOL_BY_SEQ].map(|flags| named(flags, with(flags)));
-        let others = pooled
+        let variants = [EPOLL, POOL_IN_ORDER, POOL_BY_SEQ].map(|flags| named(flags, with(flags)));
+        let others = variants
             .into_iter()
             .chain(haproxy)
             .chain(nginx)

@@ -5,7 +5,8 @@
 
 use crate::io::{BufferPool, Chunk, Errno};
 
-const ARENA_BYTES: usize = 1 << 20;
+/// Small enough to stay in the CPU's cache between a read and its send.
+const ARENA_BYTES: usize = 256 << 10;
 
 /// What one socket may take in one turn.
 pub const READ_BYTES_MAX: usize = 64 << 10;
