@@ -18,14 +18,14 @@ pub fn is_passing(errno: Errno) -> bool {
     matches!(errno, Errno::CONNABORTED | Errno::INTR)
 }
 
-/// Whether other workers accept from the same socket, as they do from a Unix one.
-pub fn is_shared(listener: &Socket) -> bool {
-    listener.local_addr().is_ok_and(|address| address.is_unix())
+/// All workers accept from the same Unix socket. On TCP each has its own.
+pub fn is_unix(listener: &Socket) -> bool {
+    !net::is_tcp(listener)
 }
 
-/// Every client passes through here. That of a Unix listener inherits no option from it.
-pub fn prepare(client: Socket, is_listener_shared: bool) -> Socket {
-    if is_listener_shared {
+/// Every client passes through here. A Unix listener hands none of its options down.
+pub fn prepare(client: Socket, is_unix: bool) -> Socket {
+    if is_unix {
         net::keep_urgent_bytes(&client);
     }
     client
@@ -33,16 +33,16 @@ pub fn prepare(client: Socket, is_listener_shared: bool) -> Socket {
 
 /// Shutting a listener down frees its port at once, and ends a waiting accept with `EINVAL`.
 /// It also resets the clients in its queue, which may have sent requests, so they are taken out.
-/// A shared one is left open, or the workers that have yet to stop would see it fail. Its file is
+/// A Unix one is left open, or the workers that have yet to stop would see it fail. Its file is
 /// gone by now, so no client can reach it.
 pub fn stop(listener: &Socket) -> Vec<Socket> {
-    let is_shared = is_shared(listener);
-    let accept = || listener.accept().ok().map(|(client, _)| prepare(client, is_shared));
+    let is_unix = is_unix(listener);
+    let accept = || listener.accept().ok().map(|(client, _)| prepare(client, is_unix));
     let queued = match listener.set_nonblocking(true) {
         Ok(()) => std::iter::from_fn(accept).take(LAST_ACCEPTS_MAX).collect(),
         Err(_) => Vec::new(),
     };
-    if !is_shared {
+    if !is_unix {
         let _ = listener.shutdown(Shutdown::Read);
     }
     queued

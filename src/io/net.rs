@@ -119,6 +119,10 @@ pub(super) fn addresses(socket: &Socket) -> Addresses {
     }
 }
 
+pub(super) fn is_tcp(socket: &Socket) -> bool {
+    socket.domain().is_ok_and(|domain| domain != Domain::UNIX)
+}
+
 pub(super) fn is_peer_on_another_host(socket: &Socket) -> bool {
     matches!(addresses(socket), Addresses::Tcp { peer, local } if !peer.ip().is_loopback() && peer.ip() != local.ip())
 }

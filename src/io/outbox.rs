@@ -11,7 +11,7 @@ use super::driver::{BufferPool, Chunk, Errno, SocketEvent};
 /// How much memory a driver keeps in queues that no socket is using.
 const SPARE_BYTES_MAX: usize = 4 << 20;
 
-/// Nearly always there is one, and two take no more room than a pointer to them would.
+/// Nearly always there is one, and two fit in the room that a `Vec` would take.
 type Chunks = SmallVec<[Chunk; 2]>;
 
 #[derive(Debug, Default)]

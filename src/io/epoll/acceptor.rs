@@ -14,7 +14,7 @@ const ACCEPTS_PER_TURN_MAX: usize = 128;
 pub struct Acceptor {
     index: u16,
     listener: Socket,
-    is_shared: bool,
+    is_unix: bool,
     /// If not, no edge will tell of a client, so it has to look.
     is_watched: bool,
     next: Next,
@@ -32,11 +32,11 @@ impl Acceptor {
     pub fn new(index: u16, listener: Socket, poller: &Poller) -> io::Result<Self> {
         listener.set_nonblocking(true)?;
         poller.watch(&listener, Token::Listener(index))?;
-        let is_shared = listener::is_shared(&listener);
+        let is_unix = listener::is_unix(&listener);
         Ok(Self {
             index,
             listener,
-            is_shared,
+            is_unix,
             is_watched: true,
             next: Next::AwaitClients,
             accepts_left: 0,
@@ -74,7 +74,7 @@ impl Acceptor {
                 Err(Errno::AGAIN) => self.next = Next::AwaitClients,
                 Err(errno) if listener::is_passing(errno) => {}
                 Err(errno) => return Some(Err(errno)),
-                Ok((client, _)) => return Some(Ok(listener::prepare(client, self.is_shared))),
+                Ok((client, _)) => return Some(Ok(listener::prepare(client, self.is_unix))),
             }
         }
         None
@@ -82,7 +82,7 @@ impl Acceptor {
 
     /// Of the workers that watch one listener, the kernel wakes the one that has watched longest.
     pub fn go_to_back_of_line(&mut self, poller: &Poller) {
-        if self.is_shared {
+        if self.is_unix {
             // It fails only if the last watch did.
             let _ = poller.forget(&self.listener);
             self.is_watched = poller.watch(&self.listener, Token::Listener(self.index)).is_ok();

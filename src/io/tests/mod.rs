@@ -4,6 +4,7 @@ mod rig;
 
 use std::io::{self, Read, Write};
 use std::net::{Ipv4Addr, Shutdown, TcpListener, TcpStream};
+use std::os::unix::net::UnixListener;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -43,6 +44,7 @@ on_both_drivers! {
     a_paused_socket_leaves_its_bytes_in_the_kernel,
     what_arrived_in_one_go_is_told_to_its_end,
     a_socket_may_go_back_and_forth_between_streams_and_small_reads,
+    a_unix_stream_is_told_to_its_end,
     a_reset_shows_on_a_socket_that_is_not_read,
     a_closed_socket_tells_nothing_to_the_next_in_its_slot,
     chunks_of_many_sockets_reach_one_in_order,
@@ -205,6 +207,22 @@ fn a_socket_may_go_back_and_forth_between_streams_and_small_reads<D: Inspect>() 
     }
     rig.driver.close(socket);
     rig.expect_everything_back();
+}
+
+/// The end comes with the last bytes, and a Unix socket does not count it as something left.
+fn a_unix_stream_is_told_to_its_end<D: Inspect>() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("server");
+    let (server, mut rig) = (UnixListener::bind(&path).unwrap(), Rig::<D>::new());
+    let socket = rig.driver.connect(Location::Unix(path.into()), None, Owner(0));
+    rig.expect_to_be_told(" Connected");
+    rig.driver.resume(socket);
+    let (mut peer, piece) = (server.accept().unwrap().0, "x".repeat(100_000));
+    peer.write_all(piece.as_bytes()).unwrap();
+    rig.expect_to_be_told(&piece);
+    peer.write_all(piece.as_bytes()).unwrap();
+    drop(peer);
+    rig.expect_to_be_told(&(piece + " Ended"));
 }
 
 fn a_reset_shows_on_a_socket_that_is_not_read<D: Inspect>() {

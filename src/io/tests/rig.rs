@@ -18,7 +18,7 @@ pub trait Inspect: KernelDriver {
     fn held_buffers(&self) -> usize;
     /// Of all sockets together.
     fn backlog(&self) -> usize;
-    /// Whether a socket waits for a buffer.
+    /// Whether more sockets wait for a buffer than a turn has for them.
     fn is_starved(&self) -> bool;
     fn is_receiving(&self, socket: SocketId) -> bool;
 }

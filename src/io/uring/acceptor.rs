@@ -17,7 +17,7 @@ static BACKOFF: Timespec =
 pub struct Acceptor {
     index: u16,
     listener: Socket,
-    is_shared: bool,
+    is_unix: bool,
     next: Next,
 }
 
@@ -31,15 +31,15 @@ enum Next {
 
 impl Acceptor {
     pub fn new(index: u16, listener: Socket) -> Self {
-        let is_shared = listener::is_shared(&listener);
-        Self { index, listener, is_shared, next: Next::Accept }
+        let is_unix = listener::is_unix(&listener);
+        Self { index, listener, is_unix, next: Next::Accept }
     }
 
     /// Pushes at most one entry.
     pub fn submit(&mut self, ring: &mut Ring) {
         let (entry, token) = match self.next {
             // The kernel wakes the accept that has waited longest. A multishot one would stay that.
-            Next::Accept if self.is_shared => {
+            Next::Accept if self.is_unix => {
                 let accept =
                     opcode::Accept::new(Fd(self.listener.as_raw_fd()), null_mut(), null_mut());
                 (accept.flags(libc::SOCK_CLOEXEC).build(), Token::Accept(self.index))
@@ -64,7 +64,7 @@ impl Acceptor {
             Ok(fd) => {
                 // SAFETY: the result of an accept is a new descriptor, which nothing else owns.
                 let client = unsafe { Socket::from_raw_fd(fd as RawFd) };
-                Some(Ok(listener::prepare(client, self.is_shared)))
+                Some(Ok(listener::prepare(client, self.is_unix)))
             }
             Err(errno) if listener::is_passing(errno) => None,
             Err(errno) => (self.next != Next::Nothing).then_some(Err(errno)),

@@ -23,12 +23,15 @@ pub enum Class {
 /// The bulk buffers come first, in ids and in memory, so they are the first to be pinned.
 const BULK_COUNT: u16 = 32;
 
-/// The kernel goes through a ring in order, and fills all that it can before we send any. With no
-/// more than these in the bulk ring, a buffer is scanned, sent and filled again while it is still in
-/// the CPU's cache. The rest of them stand in for those that are lent.
-const BULK_STOCK: u16 = 4;
+/// The kernel goes through a ring in order, and fills all that it can before we send any. So the
+/// rings are kept shallow: a buffer is then scanned, sent and filled again while it is still in the
+/// CPU's cache. The bulk ring gets as many as would take so many bytes, going by the last read.
+const BULK_STOCK_BYTES: u32 = 192 << 10;
 
-/// The small ring is kept shallow for the same reason: at twice what recent turns took from it.
+/// The rest stand in for those that are being sent, or are lent.
+const BULK_STOCK_MAX: u16 = 12;
+
+/// Above this, the small ring gets twice what recent turns took from it.
 const SMALL_STOCK_MIN: u16 = 32;
 
 impl Class {
@@ -140,7 +143,12 @@ impl Buffers {
     pub fn take(&mut self, buffer: u16, length: u32) -> Chunk {
         let holders = std::mem::replace(&mut self.holders[usize::from(buffer)], 1);
         assert_eq!(holders, 0, "the kernel filled a buffer that it did not own");
-        self.groups[Class::of(buffer)].stocked -= 1;
+        let class = Class::of(buffer);
+        self.groups[class].stocked -= 1;
+        if class == Class::Bulk {
+            let fitting = BULK_STOCK_BYTES / length.max(1);
+            self.groups[class].stock_wanted = fitting.min(BULK_STOCK_MAX.into()) as u16;
+        }
         Chunk { buffer, length }
     }
 
@@ -162,6 +170,11 @@ impl Buffers {
     pub fn end_loan(&mut self, buffer: u16) {
         self.groups[Class::of(buffer)].lent -= 1;
         self.let_go(buffer);
+    }
+
+    #[cfg(test)]
+    pub fn stock_wanted(&self, class: Class) -> usize {
+        self.groups[class].stock_wanted.into()
     }
 
     #[cfg(test)]
@@ -201,7 +214,8 @@ impl BufferPool for Buffers {
 }
 
 impl Group {
-    /// It doubles after a turn that emptied the ring, and falls by one in a quiet turn.
+    /// The stock that is wanted doubles after a turn that emptied the ring, and falls by one in a
+    /// quiet turn.
     #[inline]
     fn follow_demand(&mut self) {
         let taken = self.stock_wanted.saturating_sub(self.stocked);
@@ -215,7 +229,7 @@ impl Group {
         // SAFETY: the mapping is page-aligned, holds `count` entries and is never unmapped.
         unsafe { registrar.register_buf_ring_with_flags(address, count, class.group_id(), 0) }?;
         let stock_wanted = match class {
-            Class::Bulk => BULK_STOCK,
+            Class::Bulk => BULK_STOCK_MAX,
             Class::Small => SMALL_STOCK_MIN,
         };
         let reserve = Vec::with_capacity(count.into());

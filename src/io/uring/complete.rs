@@ -106,10 +106,12 @@ impl Uring {
         }
     }
 
+    /// After one that failed or was cancelled, the next fires for whatever has come.
     #[inline]
     fn complete_watch(&mut self, slot: usize, result: Result<u32, Errno>) {
-        let has_hung_up = result.is_ok_and(|events| events != libc::POLLIN as u32);
-        if self.sockets[slot].input.note_watch(has_hung_up) {
+        if let Ok(events) = result
+            && self.sockets[slot].input.note_watch(events != libc::POLLIN as u32)
+        {
             self.line_up(slot);
         }
     }
@@ -123,6 +125,8 @@ impl Uring {
             let chunk = self.buffers.take(buffer, completion.result.unwrap_or(0));
             if chunk.length() > 0 && !socket.is_closed {
                 if socket.input.note_read(chunk.length(), completion.has_left_bytes()) {
+                    let fd = socket.fd.as_ref();
+                    socket.input.learn_kind(|| fd.is_some_and(net::is_tcp));
                     self.mark_due(slot).restart_receive();
                 }
                 event = Some(SocketEvent::Received(chunk));
@@ -149,10 +153,12 @@ impl Uring {
                 });
             }
         }
-        if !completion.is_last() {
-            self.unfinished.extend((!socket.input.is_dry).then_some(slot as u32));
-        } else if socket.input.note_end_of_receive() {
-            self.line_up(slot);
+        if completion.is_last() {
+            if socket.input.note_end_of_receive() && !socket.is_closed {
+                self.line_up(slot);
+            }
+        } else if !socket.input.is_dry {
+            self.unfinished.push(slot as u32);
         }
         event
     }

@@ -34,14 +34,15 @@ pub enum InputState {
     Over,
 }
 
-/// What the kernel's word that a receive left nothing behind is worth. Unless it holds, a stream is
-/// read until a receive finds nothing, since its watch fires only for what is new.
+/// Whether to believe the kernel when it says that a receive left nothing behind. Where it is not
+/// believed, a stream is read until a receive finds nothing, since a watch fires only for what is new.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Hint {
-    /// Some kinds of socket say so whatever is left.
-    Unproven,
+    /// The socket has never been a stream.
+    Unknown,
     Holds,
-    /// The peer has hung up, and a reset does not count as something left.
+    /// The peer has hung up, and a reset does not count as something left. Or it is a Unix socket,
+    /// for which older kernels say anything.
     Void,
 }
 
@@ -54,7 +55,7 @@ impl Input {
             small_reads: 0,
             is_dry: false,
             has_news: false,
-            hint: Hint::Unproven,
+            hint: Hint::Unknown,
         }
     }
 
@@ -71,9 +72,6 @@ impl Input {
     /// Picks the class of buffer for the reads that follow this one. Returns whether it changed.
     #[inline]
     pub fn note_read(&mut self, bytes: usize, has_left_bytes: bool) -> bool {
-        if has_left_bytes && self.hint == Hint::Unproven {
-            self.hint = Hint::Holds;
-        }
         let before = self.class;
         if bytes >= Class::Small.buffer_bytes() {
             self.class = Class::Bulk;
@@ -86,6 +84,13 @@ impl Input {
         }
         self.is_dry = !has_left_bytes && (self.class == Class::Small || self.hint == Hint::Holds);
         self.class != before
+    }
+
+    /// Call it when the class changes. It asks `is_tcp` only the first time.
+    pub fn learn_kind(&mut self, is_tcp: impl FnOnce() -> bool) {
+        if self.hint == Hint::Unknown {
+            self.hint = if is_tcp() { Hint::Holds } else { Hint::Void };
+        }
     }
 
     /// The receive that is about to be submitted finds all that the watch has told of.
@@ -119,10 +124,10 @@ impl Input {
 mod tests {
     use super::*;
 
-    /// One whose kernel has, or has never, said that a receive left bytes behind.
-    fn stream(has_left_bytes: bool) -> Input {
+    fn stream(is_tcp: bool) -> Input {
         let mut input = Input::new();
-        assert!(input.note_read(Class::Small.buffer_bytes(), has_left_bytes));
+        assert!(input.note_read(Class::Small.buffer_bytes(), true));
+        input.learn_kind(|| is_tcp);
         input
     }
 
@@ -148,7 +153,7 @@ mod tests {
     }
 
     #[test]
-    fn a_socket_that_never_tells_what_is_left_is_read_until_it_has_nothing() {
+    fn a_unix_socket_is_read_until_it_has_nothing() {
         assert!(is_read_again(&mut stream(false), |_| {}));
     }
 
@@ -156,7 +161,7 @@ mod tests {
     fn after_a_hang_up_a_stream_is_read_to_its_end() {
         let mut input = stream(true);
         input.note_watch(true);
-        input.note_read(5000, true);
+        input.learn_kind(|| true);
         assert!(is_read_again(&mut input, |_| {}));
     }
 }

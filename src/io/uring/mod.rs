@@ -237,7 +237,7 @@ impl super::tests::Inspect for Uring {
     }
 
     fn is_starved(&self) -> bool {
-        self.lines.values().any(|line| !line.is_empty())
+        self.lines.iter().any(|(class, line)| line.len() > self.buffers.stock_wanted(class))
     }
 
     fn is_receiving(&self, socket: SocketId) -> bool {
