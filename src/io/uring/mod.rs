@@ -52,6 +52,8 @@ pub struct Uring {
     next_generation: u32,
     /// The slots to look at before the next submission. A stale one does no harm.
     due: VecDeque<u32>,
+    /// So many at its front did not fit in the last batch.
+    overdue: usize,
     /// The slots whose multishot receive left bytes behind in this turn.
     unfinished: Vec<u32>,
     /// The slots that wait for a buffer.

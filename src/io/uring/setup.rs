@@ -77,6 +77,7 @@ impl KernelDriver for Uring {
             sockets: Slab::new(),
             next_generation: 0,
             due: VecDeque::new(),
+            overdue: 0,
             unfinished: Vec::new(),
             lines: EnumMap::default(),
         })

@@ -37,12 +37,14 @@ impl Uring {
             acceptor.submit(&mut self.ring);
         }
         self.restart_unfinished();
+        self.sort_newly_due();
         let has_served_all = self.serve_lines();
         while self.ring.room() >= REQUESTS.len()
             && let Some(slot) = self.due.pop_front()
         {
             self.reconcile(slot as usize);
         }
+        self.overdue = self.due.len();
         has_served_all && self.due.is_empty()
     }
 
@@ -63,6 +65,13 @@ impl Uring {
                 self.mark_due(slot as usize).restart_receive();
             }
         }
+    }
+
+    /// A pool's replies come in no order. Slots that are close are mostly close in memory too, ours
+    /// and the kernel's, so taking them in order saves cache misses. Those that have waited keep
+    /// their places.
+    fn sort_newly_due(&mut self) {
+        self.due.make_contiguous()[self.overdue..].sort_unstable();
     }
 
     /// Stocks the rings, and lets a socket out of the line for each buffer, longest wait first.
