@@ -123,6 +123,10 @@ pub trait Driver: BufferPool {
     /// Whether some of what has happened is told only after another turn.
     fn is_behind(&mut self) -> bool;
 
+    /// Whether the last turn found nothing at all to do. Then no socket that is being read had bytes
+    /// waiting when it began.
+    fn was_quiet(&self) -> bool;
+
     /// Closes the ports, and returns the clients that were queued on them, as if each were
     /// [`Event::Accepted`]. Those events themselves may still come while the driver is behind.
     fn stop_accepting(&mut self) -> Vec<SocketId>;

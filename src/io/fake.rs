@@ -40,6 +40,7 @@ pub struct FakeDriver {
     pub queued_clients: usize,
     pub has_stopped_accepting: bool,
     pub is_behind: bool,
+    pub is_busy: bool,
     pub events: VecDeque<Event>,
     pub last_timeout: Duration,
 }
@@ -94,6 +95,10 @@ impl Driver for FakeDriver {
 
     fn is_behind(&mut self) -> bool {
         self.is_behind
+    }
+
+    fn was_quiet(&self) -> bool {
+        !self.is_busy
     }
 
     fn stop_accepting(&mut self) -> Vec<SocketId> {

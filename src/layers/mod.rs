@@ -252,6 +252,10 @@ impl<D: Driver> Driver for Layers<D> {
         !self.ready.is_empty() || self.driver.is_behind()
     }
 
+    fn was_quiet(&self) -> bool {
+        self.ready.is_empty() && self.driver.was_quiet()
+    }
+
     fn stop_accepting(&mut self) -> Vec<SocketId> {
         self.driver.stop_accepting()
     }

@@ -40,8 +40,8 @@ impl Activity {
     }
 
     /// `patience` is how long the connection may go without progress.
-    pub fn has_run_out(&self, now: Moment, patience: Option<Duration>) -> bool {
-        patience.is_some_and(|patience| now >= self.progress_at + patience)
+    pub fn has_run_out(&self, horizon: Moment, patience: Option<Duration>) -> bool {
+        patience.is_some_and(|patience| horizon >= self.progress_at + patience)
     }
 
     /// When to probe next. Probes go on while a socket `is_unread` or has bytes to deliver.

@@ -53,7 +53,7 @@ impl Connecting {
     }
 
     pub fn handle_time(&mut self, cx: &mut Context<impl Layering>) -> Next {
-        let dialled = self.candidate.dial.handle_time(cx.driver, cx.now);
+        let dialled = self.candidate.dial.handle_time(cx.driver, cx.now, cx.horizon());
         dialled.map_or(Next::Stay, |dialled| self.conclude(cx, dialled))
     }
 

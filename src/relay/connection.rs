@@ -66,6 +66,11 @@ impl<D> Context<'_, D> {
         Owner((self.key * 2 + side.into_usize()) as u32)
     }
 
+    /// What deadlines are held against. It is never later than `now`.
+    pub fn horizon(&self) -> Moment {
+        self.shared.horizon.moment()
+    }
+
     pub fn counters(&self) -> &WorkerCounters {
         &self.shared.counters
     }

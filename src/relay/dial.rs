@@ -93,8 +93,13 @@ impl Dial {
         }
     }
 
-    pub fn handle_time(&mut self, driver: &mut impl Layering, now: Moment) -> Option<Dialled> {
-        if now < self.deadline() {
+    pub fn handle_time(
+        &mut self,
+        driver: &mut impl Layering,
+        now: Moment,
+        horizon: Moment,
+    ) -> Option<Dialled> {
+        if horizon < self.deadline() {
             None
         } else if self.attempt.is_put_off {
             self.dial_again(driver, now, 0);

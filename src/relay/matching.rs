@@ -109,7 +109,7 @@ impl Matching {
     }
 
     pub fn handle_time(&mut self, cx: &mut Context<impl Layering>) -> Next {
-        if cx.now < self.deadline {
+        if cx.horizon() < self.deadline {
             return Next::Stay;
         }
         let on_silence = self.routing.listeners[self.listener].on_silence;

@@ -9,6 +9,7 @@ mod connection;
 mod dial;
 mod end;
 mod exchange;
+mod horizon;
 pub mod journal;
 mod matching;
 mod pending;
@@ -31,6 +32,7 @@ use slab::Slab;
 
 pub use self::admission::Admission;
 use self::connection::{Context, Next, Phase, Side};
+use self::horizon::Horizon;
 use self::journal::Journal;
 pub use self::pool::LINKS_MAX;
 use self::pool::{LinkLabel, Pools};
@@ -76,6 +78,7 @@ struct Shared {
     matching: Vec<usize>,
     pools: Pools,
     journal: Journal,
+    horizon: Horizon,
     drain: Option<Drain>,
 }
 
@@ -98,15 +101,17 @@ impl Relay {
         counters: Arc<WorkerCounters>,
         admission: Arc<Admission>,
     ) -> Self {
-        let matching = vec![0; settings.routing.listeners.len()];
-        let pools = Pools::new(worker, Arc::clone(&counters));
-        let journal = Journal::default();
-        Self {
-            shared: Shared { settings, counters, worker, matching, pools, journal, drain: None },
-            admission,
-            connections: Slab::new(),
-            timers: BTreeSet::new(),
-        }
+        let shared = Shared {
+            matching: vec![0; settings.routing.listeners.len()],
+            pools: Pools::new(worker, Arc::clone(&counters)),
+            journal: Journal::default(),
+            horizon: Horizon::START,
+            drain: None,
+            settings,
+            counters,
+            worker,
+        };
+        Self { shared, admission, connections: Slab::new(), timers: BTreeSet::new() }
     }
 
     /// Call it before the first event.
@@ -145,9 +150,11 @@ impl Relay {
 
     /// Ends a turn. Call it after each one, however little time has passed.
     pub fn handle_time(&mut self, driver: &mut impl Layering, now: Moment) {
-        self.shared.pools.handle_time(driver, now);
+        self.shared.horizon.note_turn(now, driver.was_quiet());
+        let horizon = self.shared.horizon.moment();
+        self.shared.pools.handle_time(driver, now, horizon);
         while let Some(&(due, key)) = self.timers.first()
-            && due <= now
+            && due <= horizon
         {
             self.timers.pop_first();
             self.connections[key].timer = None;
@@ -161,7 +168,8 @@ impl Relay {
         self.shared.pools.end_turn(driver, is_drained);
     }
 
-    /// When [`Self::handle_time`] next has something to do.
+    /// When [`Self::handle_time`] next has something to do. It lies in the past until the
+    /// [`Horizon`] has reached it.
     pub fn next_deadline(&self) -> Option<Moment> {
         let timer = self.timers.first().map(|&(due, _)| due);
         let drain = self.shared.drain.map(|drain| drain.deadline.min(drain.review_at));

@@ -71,12 +71,11 @@ impl Relaying {
     }
 
     pub fn handle_time(&mut self, cx: &mut Context<impl Driver>) -> Next {
-        let now = cx.now;
-        if self.deadline(&cx.shared.settings).is_none_or(|deadline| now < deadline) {
+        if self.deadline(&cx.shared.settings).is_none_or(|deadline| cx.now < deadline) {
             return Next::Stay;
         }
         self.probe(cx);
-        if self.activity.has_run_out(now, self.patience(&cx.shared.settings)) {
+        if self.activity.has_run_out(cx.horizon(), self.patience(&cx.shared.settings)) {
             return self.close(cx, self.error().unwrap_or(CloseReason::IdleTimeout));
         }
         self.settle(cx)

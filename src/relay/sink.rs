@@ -69,7 +69,7 @@ impl Sink {
             return self.close(cx, CloseReason::ClientError);
         }
         self.activity.note_probe(now, cx.driver.undelivered(socket));
-        if self.activity.has_run_out(now, cx.shared.settings.idle_timeout) {
+        if self.activity.has_run_out(cx.horizon(), cx.shared.settings.idle_timeout) {
             return self.close(cx, CloseReason::IdleTimeout);
         }
         Next::Stay

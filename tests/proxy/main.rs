@@ -18,6 +18,7 @@ mod recovery;
 mod relay;
 mod signals;
 mod soak;
+mod stalls;
 mod stats;
 mod support;
 mod upstreams;

@@ -44,6 +44,7 @@ pub struct Epoll {
     line: VecDeque<Key>,
     /// How many of them were in line when this turn began.
     reads_left: usize,
+    was_quiet: bool,
 }
 
 impl KernelDriver for Epoll {
@@ -66,6 +67,7 @@ impl KernelDriver for Epoll {
             news: VecDeque::new(),
             line: VecDeque::new(),
             reads_left: 0,
+            was_quiet: false,
         })
     }
 
@@ -104,6 +106,7 @@ impl Driver for Epoll {
         self.serve_due();
         self.acceptors.iter_mut().for_each(Acceptor::begin_turn);
         self.reads_left = self.line.len();
+        self.was_quiet = self.poller.found_nothing() && !self.patience().is_zero();
         Ok(())
     }
 
@@ -115,6 +118,10 @@ impl Driver for Epoll {
     /// Nothing is ever on its way: what has not been told is still in the kernel's sockets.
     fn is_behind(&mut self) -> bool {
         false
+    }
+
+    fn was_quiet(&self) -> bool {
+        self.was_quiet
     }
 
     fn stop_accepting(&mut self) -> Vec<SocketId> {

@@ -76,6 +76,10 @@ impl Poller {
         }
     }
 
+    pub fn found_nothing(&self) -> bool {
+        self.events.is_empty()
+    }
+
     #[inline]
     pub fn next_ready(&mut self) -> Option<(Token, Readiness)> {
         let epoll::Event { flags, data, .. } = *self.events.get(self.taken)?;

@@ -67,6 +67,10 @@ impl Driver for Network {
         !self.completions.is_empty()
     }
 
+    fn was_quiet(&self) -> bool {
+        self.was_at_rest
+    }
+
     fn stop_accepting(&mut self) -> Vec<SocketId> {
         self.log(format_args!("  stop accepting"));
         let now = self.stamp();

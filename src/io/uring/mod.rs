@@ -58,6 +58,7 @@ pub struct Uring {
     unfinished: Vec<u32>,
     /// The slots that wait for a buffer.
     lines: EnumMap<Class, VecDeque<u32>>,
+    was_quiet: bool,
 }
 
 impl BufferPool for Uring {
@@ -75,7 +76,9 @@ impl BufferPool for Uring {
 impl Driver for Uring {
     fn turn(&mut self, timeout: Duration) -> io::Result<()> {
         let may_wait = self.fill_batch();
-        self.ring.submit_and_wait(if may_wait { timeout } else { Duration::ZERO })
+        self.ring.submit_and_wait(if may_wait { timeout } else { Duration::ZERO })?;
+        self.was_quiet = may_wait && !self.ring.has_completions();
+        Ok(())
     }
 
     #[inline]
@@ -90,6 +93,10 @@ impl Driver for Uring {
 
     fn is_behind(&mut self) -> bool {
         self.ring.has_overflowed()
+    }
+
+    fn was_quiet(&self) -> bool {
+        self.was_quiet
     }
 
     fn stop_accepting(&mut self) -> Vec<SocketId> {

@@ -119,6 +119,10 @@ impl Ring {
         self.ring.submission().cq_overflow()
     }
 
+    pub fn has_completions(&mut self) -> bool {
+        !self.ring.completion().is_empty()
+    }
+
     #[inline]
     pub fn next_completion(&mut self) -> Option<Completion> {
         let entry = self.ring.completion().next()?;

@@ -80,6 +80,7 @@ impl KernelDriver for Uring {
             overdue: 0,
             unfinished: Vec::new(),
             lines: EnumMap::default(),
+            was_quiet: false,
         })
     }
 

@@ -89,6 +89,10 @@ impl<D: Layering> Driver for Metered<D> {
         self.driver.is_behind()
     }
 
+    fn was_quiet(&self) -> bool {
+        self.driver.was_quiet()
+    }
+
     fn stop_accepting(&mut self) -> Vec<SocketId> {
         self.driver.stop_accepting()
     }

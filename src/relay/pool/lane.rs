@@ -148,16 +148,22 @@ impl Lane {
         }
     }
 
-    pub fn review(&mut self, driver: &mut impl Layering, now: Moment, common: &mut Common) {
+    pub fn review(
+        &mut self,
+        driver: &mut impl Layering,
+        now: Moment,
+        horizon: Moment,
+        common: &mut Common,
+    ) {
         for index in 0..self.slots.capacity() {
             match self.slots.get_mut(index) {
                 Some(Slot::Dialling(dial, _)) => {
-                    let dialled = dial.handle_time(driver, now);
+                    let dialled = dial.handle_time(driver, now, horizon);
                     self.follow_dial(driver, now, common, index, dialled);
                 }
                 Some(Slot::Open(link)) => {
                     let has_moved = !self.server.addresses().contains(&link.address);
-                    link.review(driver, now, common, &self.queues, has_moved);
+                    link.review(driver, now, horizon, common, &self.queues, has_moved);
                     self.close_if_spent(driver, common, index);
                 }
                 None => {}

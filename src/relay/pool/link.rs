@@ -229,13 +229,14 @@ impl Link {
         &mut self,
         driver: &mut impl Driver,
         now: Moment,
+        horizon: Moment,
         common: &mut Common,
         queues: &Queues,
         has_moved: bool,
     ) {
-        let timed_out = self.refuse_due(driver, common, now, Refusal::Timeout);
+        let timed_out = self.refuse_due(driver, common, horizon, Refusal::Timeout);
         self.counters.add(ServerCount::RequestsTimedOut, timed_out as u64);
-        if has_moved || self.is_worn(now, &common.policy, queues) {
+        if has_moved || self.is_worn(horizon, &common.policy, queues) {
             self.wind_down(now);
         }
         match self.service {
@@ -245,7 +246,7 @@ impl Link {
                 queues.wake_all(&mut common.seats);
             }
             Service::WindingDown { since }
-                if self.waits_in_vain(now.since(since), &common.policy) =>
+                if self.waits_in_vain(horizon.since(since), &common.policy) =>
             {
                 self.refuse_due(driver, common, Moment::END, Refusal::ConnectionLost);
             }
@@ -272,16 +273,16 @@ impl Link {
         driver.close(self.socket);
     }
 
-    fn is_worn(&mut self, now: Moment, policy: &PoolPolicy, queues: &Queues) -> bool {
+    fn is_worn(&mut self, horizon: Moment, policy: &PoolPolicy, queues: &Queues) -> bool {
         if !self.has_overdue() {
-            return !self.is_awaited() && now >= self.used_at + IDLE_MAX;
+            return !self.is_awaited() && horizon >= self.used_at + IDLE_MAX;
         }
         let timeout = policy.request_timeout;
-        let is_hung = self.overdue > 1 && self.replied_at.is_none_or(|at| now >= at + timeout);
+        let is_hung = self.overdue > 1 && self.replied_at.is_none_or(|at| horizon >= at + timeout);
         let mut overdue = self.flights.iter_mut().filter(|flight| flight.seat.is_none());
         policy.is_in_order
             || is_hung
-            || overdue.any(|it| queues.is_wanted(it.seq) || now >= it.deadline + timeout)
+            || overdue.any(|it| queues.is_wanted(it.seq) || horizon >= it.deadline + timeout)
     }
 
     /// Winding down may stop every client of the server. So a server that has left one request

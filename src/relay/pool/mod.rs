@@ -143,9 +143,11 @@ impl Pool {
     }
 
     /// Times requests and connects out, and closes the links that are idle or worn.
-    pub fn handle_time(&mut self, driver: &mut impl Layering, now: Moment) {
-        if self.common.review_at.take_if(|due| *due <= now).is_some() {
-            self.lanes.iter_mut().for_each(|lane| lane.review(driver, now, &mut self.common));
+    pub fn handle_time(&mut self, driver: &mut impl Layering, now: Moment, horizon: Moment) {
+        if self.common.review_at.take_if(|due| *due <= horizon).is_some() {
+            for lane in &mut self.lanes {
+                lane.review(driver, now, horizon, &mut self.common);
+            }
         }
     }
 

@@ -76,7 +76,7 @@ impl Pooled {
                 return self.close(cx, CloseReason::ClientError);
             }
             self.activity.note_probe(now, cx.driver.undelivered(socket));
-            if self.activity.has_run_out(now, patience) {
+            if self.activity.has_run_out(cx.horizon(), patience) {
                 return self.close(cx, CloseReason::IdleTimeout);
             }
             self.intake.release_spare_memory();

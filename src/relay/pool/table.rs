@@ -58,8 +58,8 @@ impl Pools {
         self.pools.iter().map(|(_, pool)| pool)
     }
 
-    pub fn handle_time(&mut self, driver: &mut impl Layering, now: Moment) {
-        self.pools.iter_mut().for_each(|(_, pool)| pool.handle_time(driver, now));
+    pub fn handle_time(&mut self, driver: &mut impl Layering, now: Moment, horizon: Moment) {
+        self.pools.iter_mut().for_each(|(_, pool)| pool.handle_time(driver, now, horizon));
     }
 
     pub fn deadline(&self) -> Option<Moment> {

@@ -154,6 +154,14 @@ fn at_the_deadline_only_a_silent_client_that_owes_no_header_goes_on() {
 }
 
 #[test]
+fn first_bytes_that_are_told_late_are_not_silence() {
+    let mut rig = rig(vec![to(0, prefix("A"))], Some(2));
+    rig.stall();
+    rig.receive(CLIENT, "A");
+    assert_eq!(rig.dialled_ports(), [0]);
+}
+
+#[test]
 fn past_the_limit_a_client_is_refused_until_another_has_been_matched() {
     let mut rig = rig(vec![to(0, prefix("A"))], None);
     rig.lift_connection_limit();

@@ -8,6 +8,7 @@ mod journal;
 mod matching;
 mod pool;
 mod relaying;
+mod stalls;
 
 use std::net::SocketAddr;
 

@@ -144,6 +144,19 @@ fn the_idle_timeout_closes_a_quiet_client_and_leaves_the_link() {
 }
 
 #[test]
+fn a_reply_that_is_told_late_is_neither_timed_out_nor_its_client_idle() {
+    let idle_timeout = Some(Duration::from_secs(3));
+    let (mut rig, [a]) = Rig::with_clients(Settings { idle_timeout, ..pooled(&[&[1]], by_seq(1)) });
+    rig.say(a, "REQ 1\n");
+    let link = rig.answer_dial(CONNECTED);
+    rig.expect(link, "REQ 1\n");
+    rig.stall();
+    rig.receive(link, "ACK 1\n");
+    rig.expect(a, "ACK 1\n");
+    rig.assert_open();
+}
+
+#[test]
 fn a_reset_is_noticed_on_a_client_that_is_no_longer_read() {
     let (mut rig, [a], _) = Rig::sharing(by_seq(1));
     rig.say(a, "REQ 1\n");

@@ -1,0 +1,84 @@
+//! The time that deadlines are held against.
+//!
+//! What a peer did in time may be told turns later: the worker may have been stopped or kept off its
+//! CPU, sockets wait in line for a buffer, and from Linux 6.13 the ring serves some 20 of them per
+//! call. So a deadline has passed only once the worker has seen all that came before it.
+
+use std::time::Duration;
+
+use crate::time::Moment;
+
+/// A worker that never comes to rest is taken to have seen a moment's events after this much more
+/// work. Its deadlines are then late by up to twice as much.
+const CATCH_UP_MAX: Duration = Duration::from_millis(100);
+
+/// A longer turn was probably a stop, and counts as only this much work.
+const TURN_MAX: Duration = Duration::from_millis(10);
+
+#[derive(Debug)]
+pub struct Horizon {
+    seen_until: Moment,
+    /// The moment that the worker is catching up with.
+    aim: Moment,
+    work_since_aim: Duration,
+    last_turn: Moment,
+}
+
+impl Horizon {
+    pub const START: Self = Self {
+        seen_until: Moment::START,
+        aim: Moment::START,
+        work_since_aim: Duration::ZERO,
+        last_turn: Moment::START,
+    };
+
+    #[inline]
+    pub fn moment(&self) -> Moment {
+        self.seen_until
+    }
+
+    /// It never moves to `now` itself, since the worker may have been stopped just before that.
+    #[inline]
+    pub fn note_turn(&mut self, now: Moment, was_quiet: bool) {
+        self.work_since_aim += now.since(self.last_turn).min(TURN_MAX);
+        if was_quiet || self.work_since_aim >= CATCH_UP_MAX {
+            self.seen_until = if was_quiet { self.last_turn } else { self.aim };
+            (self.aim, self.work_since_aim) = (now, Duration::ZERO);
+        }
+        self.last_turn = now;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(millis: u64) -> Moment {
+        Moment::START + Duration::from_millis(millis)
+    }
+
+    fn after(turns: impl IntoIterator<Item = (u64, bool)>) -> Moment {
+        let mut horizon = Horizon::START;
+        turns.into_iter().for_each(|(millis, was_quiet)| horizon.note_turn(at(millis), was_quiet));
+        horizon.moment()
+    }
+
+    #[test]
+    fn a_quiet_turn_vouches_only_for_the_time_before_it() {
+        assert_eq!(after([(10, false), (5000, true)]), at(10));
+        assert_eq!(after([(10, false), (5000, true), (5001, true)]), at(5000));
+    }
+
+    #[test]
+    fn a_stop_does_not_count_as_time_to_catch_up() {
+        assert_eq!(after([(10, true), (5000, true), (9000, false), (9001, false)]), at(10));
+    }
+
+    #[test]
+    fn a_worker_that_never_rests_lags_by_less_than_200_ms() {
+        for end in 200..1000 {
+            let lag = at(end).since(after((0..=end).map(|millis| (millis, false))));
+            assert!((100..200).contains(&lag.as_millis()), "{lag:?} at {end} ms");
+        }
+    }
+}
