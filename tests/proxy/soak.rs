@@ -38,12 +38,14 @@ fn soak(name: &str, flags: &str) {
     let forward = format!("--forward {},{} --health-interval 500ms", addresses[0], addresses[1]);
     let launch = Launch::bare().with("--listen 127.0.0.1:0 --http 127.0.0.1:0 --workers 2");
     let proxy = launch.with(forward).with(flags).start();
-    let (idle_descriptors, mut resident) = (own_descriptors(&proxy), Vec::new());
+    let (idle_descriptors, mut resident) = (own_descriptors(&proxy).unwrap(), Vec::new());
     for round in 1..=ROUNDS {
         // Without restarts nothing is lost, so the counts have to agree exactly.
         let has_restarts = round % 2 == 1;
         let result = disturbed_run(&proxy, &mut servers, has_restarts);
-        wait_until("every descriptor to be back", || own_descriptors(&proxy) <= idle_descriptors);
+        wait_until("every descriptor to be back", || {
+            own_descriptors(&proxy).is_some_and(|count| count <= idle_descriptors)
+        });
         resident.push(status_field(&proxy.process.proc_path(""), "VmRSS").unwrap());
         let [sent, lost, connections] = ["sent", "lost", "connections"].map(|key| &result[key]);
         let kib = resident[round - 1];
@@ -90,11 +92,14 @@ fn disturbed_run(
     serde_json::from_str(&load.wait().stdout).unwrap()
 }
 
-/// All but those of shared connections, which are kept.
-fn own_descriptors(proxy: &Proxy) -> u64 {
-    let shared = proxy.counts(["servers/0/connections_active", "servers/1/connections_active"]);
-    let [clients] = proxy.counts(["connections_active"]);
-    assert!(clients > 0 || shared.iter().all(|&count| count <= 4), "{shared:?}");
-    let kept = if clients == 0 { shared.iter().sum() } else { 0 };
-    proxy.process.descriptor_count() as u64 - kept
+/// All but those of shared connections, which are kept. `None` while there are clients, or more
+/// connections to a server than two workers' pools hold.
+fn own_descriptors(proxy: &Proxy) -> Option<u64> {
+    let [clients, shared @ ..] = proxy.counts([
+        "connections_active",
+        "servers/0/connections_active",
+        "servers/1/connections_active",
+    ]);
+    (clients == 0 && shared.iter().all(|&count| count <= 4))
+        .then(|| proxy.process.descriptor_count() as u64 - shared.iter().sum::<u64>())
 }
