@@ -66,7 +66,7 @@ impl<D> Context<'_, D> {
         Owner((self.key * 2 + side.into_usize()) as u32)
     }
 
-    /// What deadlines are held against. It is never later than `now`.
+    /// The time to go by in giving up on a peer. It is never later than `now`.
     pub fn horizon(&self) -> Moment {
         self.shared.horizon.moment()
     }

@@ -99,12 +99,14 @@ impl Dial {
         now: Moment,
         horizon: Moment,
     ) -> Option<Dialled> {
-        if horizon < self.deadline() {
-            None
-        } else if self.attempt.is_put_off {
+        if self.attempt.is_put_off && now >= self.deadline() {
             self.dial_again(driver, now, 0);
             None
+        } else if horizon < self.deadline() {
+            None
         } else {
+            // Our own lateness must not use up the other addresses' shares.
+            self.target.give_up_at = self.target.give_up_at + now.since(self.deadline());
             self.try_next_address(driver, now, Errno::TIMEDOUT)
         }
     }

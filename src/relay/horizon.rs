@@ -1,4 +1,4 @@
-//! The time that deadlines are held against.
+//! The time to go by in giving up on a peer.
 //!
 //! What a peer did in time may be told turns later: the worker may have been stopped or kept off its
 //! CPU, sockets wait in line for a buffer, and from Linux 6.13 the ring serves some 20 of them per
@@ -9,7 +9,7 @@ use std::time::Duration;
 use crate::time::Moment;
 
 /// A worker that never comes to rest is taken to have seen a moment's events after this much more
-/// work. Its deadlines are then late by up to twice as much.
+/// work. Its timeouts are then late by up to twice as much.
 const CATCH_UP_MAX: Duration = Duration::from_millis(100);
 
 /// A longer turn was probably a stop, and counts as only this much work.

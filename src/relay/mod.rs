@@ -22,9 +22,9 @@ mod sink;
 mod tally;
 #[cfg(test)]
 mod tests;
+mod timers;
 mod upstream;
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -37,6 +37,7 @@ use self::journal::Journal;
 pub use self::pool::LINKS_MAX;
 use self::pool::{LinkLabel, Pools};
 use self::routing::Routing;
+use self::timers::Timers;
 pub use self::upstream::{
     Balance, Payload, Policy, PoolPolicy, SERVERS_MAX, Server, Upstream, is_our_own_shortage,
 };
@@ -64,7 +65,7 @@ pub struct Relay {
     connections: Slab<Connection>,
     /// At most one for each connection, at or before its deadline. Traffic moves a deadline all
     /// the time, so a timer is left alone until it fires, and set again then.
-    timers: BTreeSet<(Moment, usize)>,
+    timers: Timers,
 }
 
 /// What the connections of a worker have in common.
@@ -111,7 +112,7 @@ impl Relay {
             counters,
             worker,
         };
-        Self { shared, admission, connections: Slab::new(), timers: BTreeSet::new() }
+        Self { shared, admission, connections: Slab::new(), timers: Timers::default() }
     }
 
     /// Call it before the first event.
@@ -153,12 +154,14 @@ impl Relay {
         self.shared.horizon.note_turn(now, driver.was_quiet());
         let horizon = self.shared.horizon.moment();
         self.shared.pools.handle_time(driver, now, horizon);
-        while let Some(&(due, key)) = self.timers.first()
-            && due <= horizon
-        {
-            self.timers.pop_first();
+        while let Some(key) = self.timers.take_due(now, horizon) {
             self.connections[key].timer = None;
             self.step(driver, now, key, Phase::handle_time);
+            if let Some(due) = self.connections.get(key).and_then(|it| it.timer)
+                && due <= now
+            {
+                self.timers.leave_to_horizon(due, key);
+            }
         }
         self.review_drain(driver, now);
         while let Some(key) = self.shared.pools.next_woken() {
@@ -168,12 +171,11 @@ impl Relay {
         self.shared.pools.end_turn(driver, is_drained);
     }
 
-    /// When [`Self::handle_time`] next has something to do. It lies in the past until the
-    /// [`Horizon`] has reached it.
+    /// When [`Self::handle_time`] next has something to do. It lies in the past while something
+    /// waits for the [`Horizon`].
     pub fn next_deadline(&self) -> Option<Moment> {
-        let timer = self.timers.first().map(|&(due, _)| due);
         let drain = self.shared.drain.map(|drain| drain.deadline.min(drain.review_at));
-        [timer, drain, self.shared.pools.deadline()].into_iter().flatten().min()
+        [self.timers.earliest(), drain, self.shared.pools.deadline()].into_iter().flatten().min()
     }
 
     /// Stops accepting, and closes each connection once it is owed nothing. Call it after each
@@ -265,15 +267,15 @@ impl Relay {
             && connection.timer.is_none_or(|timer| deadline < timer)
         {
             if let Some(later) = connection.timer.replace(deadline) {
-                self.timers.remove(&(later, key));
+                self.timers.cancel(later, key);
             }
-            self.timers.insert((deadline, key));
+            self.timers.set(deadline, key);
         }
     }
 
     fn remove(&mut self, now: Moment, key: usize, reason: CloseReason) {
         if let Some(timer) = self.connections.remove(key).timer {
-            self.timers.remove(&(timer, key));
+            self.timers.cancel(timer, key);
         }
         self.count_out(now, key, reason);
     }

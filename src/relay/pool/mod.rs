@@ -55,6 +55,8 @@ pub struct Pool {
     /// One for each server.
     lanes: Vec<Lane>,
     common: Common,
+    /// A review gives up only on what the horizon has passed, so another follows when that is here.
+    follow_up_at: Option<Moment>,
     /// A reload has replaced its upstream, so it goes when its last client has.
     is_retired: bool,
     /// The bytes of the read at hand. The driver cannot lend them while it is written to.
@@ -123,7 +125,14 @@ impl Pool {
             review_at: None,
             round_trip: Duration::ZERO,
         };
-        Self { lanes: lanes.collect(), upstream, common, is_retired: false, scratch: Vec::new() }
+        Self {
+            lanes: lanes.collect(),
+            upstream,
+            common,
+            follow_up_at: None,
+            is_retired: false,
+            scratch: Vec::new(),
+        }
     }
 
     #[inline]
@@ -144,7 +153,13 @@ impl Pool {
 
     /// Times requests and connects out, and closes the links that are idle or worn.
     pub fn handle_time(&mut self, driver: &mut impl Layering, now: Moment, horizon: Moment) {
-        if self.common.review_at.take_if(|due| *due <= horizon).is_some() {
+        let is_follow_up = self.follow_up_at.take_if(|due| *due <= horizon).is_some();
+        let is_due = self.common.review_at.is_some_and(|due| due <= now);
+        if is_due {
+            self.follow_up_at.get_or_insert(now);
+        }
+        if is_due || is_follow_up {
+            self.common.review_at = None;
             for lane in &mut self.lanes {
                 lane.review(driver, now, horizon, &mut self.common);
             }
@@ -152,7 +167,10 @@ impl Pool {
     }
 
     pub fn deadline(&self) -> Option<Moment> {
-        if self.common.seats.has_woken() { Some(Moment::START) } else { self.common.review_at }
+        if self.common.seats.has_woken() {
+            return Some(Moment::START);
+        }
+        self.follow_up_at.or(self.common.review_at)
     }
 
     /// The key of a connection that may be able to go on. Those that have waited longest are first.
@@ -168,7 +186,7 @@ impl Pool {
     /// For when the last client has left, and no other will come.
     pub fn close_links(&mut self, driver: &mut impl Layering) {
         self.lanes.iter_mut().for_each(|lane| lane.close_links(driver, &mut self.common));
-        self.common.review_at = None;
+        (self.common.review_at, self.follow_up_at) = (None, None);
     }
 
     #[inline]

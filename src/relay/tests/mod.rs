@@ -173,6 +173,6 @@ impl Rig {
         let closed = self.stats().connections_closed;
         assert_eq!(closed[reason], 1, "{closed:?}");
         assert!(self.driver.sockets.iter().all(|socket| socket.is_closed));
-        assert!(self.relay.connections.is_empty() && self.relay.timers.is_empty());
+        assert!(self.relay.connections.is_empty() && self.relay.timers.earliest().is_none());
     }
 }

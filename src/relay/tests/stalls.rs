@@ -31,6 +31,36 @@ fn a_connect_that_is_told_late_has_not_timed_out() {
 }
 
 #[test]
+fn a_timeout_that_comes_late_leaves_the_next_address_its_share() {
+    let mut rig = Rig::new(settings_for(&[&[1, 2]], policy()));
+    rig.accept();
+    rig.stall();
+    rig.wait_ms(2999);
+    assert_eq!(rig.dialled_ports(), [1, 2]);
+    rig.assert_open();
+    rig.wait_ms(1);
+    rig.assert_closed(CloseReason::ConnectTimeout);
+}
+
+#[test]
+fn a_retry_does_not_wait_for_a_busy_worker_to_rest() {
+    let shared = Policy { pool: Some(pool::by_seq(1)), ..policy() };
+    for policy in [policy(), shared] {
+        let is_pooled = policy.pool.is_some();
+        let mut rig = Rig::new(settings_for(&[&[1]], policy));
+        rig.driver.is_busy = true;
+        rig.accept();
+        if is_pooled {
+            rig.receive(CLIENT, "REQ 1\n");
+        }
+        rig.event(SERVER, SocketEvent::ConnectFailed(Errno::MFILE));
+        rig.now = rig.now + Duration::from_millis(10);
+        rig.relay.handle_time(&mut rig.driver, rig.now);
+        assert_eq!(rig.dialled_ports(), [1, 1]);
+    }
+}
+
+#[test]
 fn a_probe_after_a_stall_does_not_take_a_connection_for_idle() {
     let mut rig = idle_after_30_s();
     rig.stall();

@@ -77,7 +77,11 @@ fn everything_came_back(World { network, relay, peers, scenario, .. }: &World) {
     let waiting = peers.iter().find(|peer| !peer.is_done).map(|peer| peer.endpoint);
     assert_eq!(waiting, None, "a peer is left waiting");
     assert_eq!(network.buffers_held(), 0, "buffers are held");
-    assert_eq!((relay.connections.len(), relay.timers.len()), (0, 0), "slots or timers are held");
+    assert_eq!(
+        (relay.connections.len(), relay.timers.earliest()),
+        (0, None),
+        "slots or timers are held"
+    );
     let places = (0..=scenario.connections_max).filter(|_| relay.admission.try_enter()).count();
     assert_eq!(places, scenario.connections_max, "the places under the connection limit");
     assert_eq!(relay.is_drained(), scenario.drain_at.is_some(), "whether it has drained");

@@ -9,7 +9,7 @@ use super::*;
 
 const TIMEOUT_MS: u64 = 30_000;
 
-fn by_seq(connections_max: usize) -> PoolPolicy {
+pub(super) fn by_seq(connections_max: usize) -> PoolPolicy {
     PoolPolicy {
         connections_max,
         is_in_order: false,
