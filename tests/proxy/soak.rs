@@ -89,7 +89,8 @@ fn disturbed_run(
         });
         hanging.into_iter().for_each(|client| client.reset());
     }
-    serde_json::from_str(&load.wait().stdout).unwrap()
+    let exit = load.wait();
+    serde_json::from_str(&exit.stdout).unwrap_or_else(|_| panic!("no result: {exit:?}"))
 }
 
 /// All but those of shared connections, which are kept. `None` while there are clients, or more
