@@ -31,7 +31,7 @@ impl Driver for Network {
             let is_placed = socket.owner.is_some() || socket.closed.is_some();
             assert!(is_placed, "a client was neither adopted nor closed");
         }
-        self.was_at_rest = !self.run_kernel();
+        self.was_quiet = !self.run_kernel();
         self.tellable = self.completions.len();
         if self.tellable > 0 && self.dice.delays() {
             self.dice.note(Fault::LateCompletion, true);
@@ -68,7 +68,7 @@ impl Driver for Network {
     }
 
     fn was_quiet(&self) -> bool {
-        self.was_at_rest
+        self.was_quiet
     }
 
     fn stop_accepting(&mut self) -> Vec<SocketId> {

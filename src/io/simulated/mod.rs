@@ -87,7 +87,7 @@ pub struct Network {
     completions: VecDeque<Completion>,
     /// How many of the completions are told in this turn.
     tellable: usize,
-    was_at_rest: bool,
+    was_quiet: bool,
 }
 
 impl Network {
@@ -110,7 +110,7 @@ impl Network {
             handed_out: Vec::new(),
             completions: VecDeque::new(),
             tellable: 0,
-            was_at_rest: false,
+            was_quiet: false,
         }
     }
 
@@ -130,11 +130,6 @@ impl Network {
         let [near, far] = &mut self.connections[endpoint.0 / 2];
         assert_eq!(endpoint.0 % 2, 1, "the driver's own host stays");
         far.vanish(near, self.clock.at);
-    }
-
-    /// Whether the last turn found nothing to do but wait.
-    pub fn was_at_rest(&self) -> bool {
-        self.was_at_rest
     }
 
     pub fn buffers_held(&self) -> usize {
@@ -166,7 +161,7 @@ impl Network {
     /// Waits only if nothing is under way, and no longer than until the network's own next alarm.
     fn pass_time(&mut self, timeout: Duration) {
         let now = self.now();
-        self.clock.at = if self.was_at_rest {
+        self.clock.at = if self.was_quiet {
             self.next_alarm().map_or(now + timeout, |alarm| alarm.min(now + timeout))
         } else {
             now + Duration::from_micros(self.dice.rng.u64(..=TURN_MICROS_MAX))

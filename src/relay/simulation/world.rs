@@ -58,7 +58,7 @@ impl World {
         for _ in 0..TURNS_MAX {
             let wait = self.next_deadline().unwrap_or(end).since(self.network.now());
             self.network.turn(wait).expect("a simulated turn cannot fail");
-            if self.network.was_at_rest() {
+            if Network::was_quiet(&self.network) {
                 checks::at_rest(self);
             }
             if self.network.now() >= end {
