@@ -3,7 +3,7 @@
 
 use std::fmt::Debug;
 
-use foo_protocol_proxy::wire::websocket::Upgrade;
+use foo_protocol_proxy::wire::websocket::{ClientHandshake, Upgrade};
 use foo_protocol_proxy::wire::{
     Answer, ClientHello, HttpRequest, Protocol, ProxyHeader, ProxyVersion, common_name,
 };
@@ -35,6 +35,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         assert!(upgrade.is_from_one_of(&["*".to_owned()]) >= upgrade.is_from_one_of(&[]));
         assert_printable(upgrade.forwarded_for);
     }
+    let handshake = ClientHandshake::new(*b"the sample nonce");
+    steady(|bytes| handshake.parse_response(bytes), stream, cut);
     common_name(stream);
 });
 

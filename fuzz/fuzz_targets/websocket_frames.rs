@@ -1,15 +1,17 @@
-//! A client's frames give the same data, pings and end, wherever the stream is cut.
+//! Either side's frames give the same data, pings and end, wherever the stream is cut.
 #![no_main]
 
-use foo_protocol_proxy::wire::websocket::{FrameReader, Violation};
+use foo_protocol_proxy::wire::websocket::{FrameReader, Role, Violation};
 
 const MESSAGE_BYTES_MAX: usize = 1000;
 
 // The first eight bytes are the lengths of the reads, over and over, and the rest is the stream.
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     if let Some((lengths, stream)) = input.split_first_chunk::<8>() {
-        let in_pieces = read(stream, lengths.iter().cycle().map(|&length| usize::from(length) + 1));
-        assert_eq!(in_pieces, read(stream, [stream.len()]));
+        for role in [Role::Server, Role::Client] {
+            let lengths = lengths.iter().cycle().map(|&length| usize::from(length) + 1);
+            assert_eq!(read(role, stream, lengths), read(role, stream, [stream.len()]));
+        }
     }
 });
 
@@ -20,8 +22,8 @@ struct Outcome {
     end: Result<Option<u16>, Violation>,
 }
 
-fn read(mut stream: &[u8], read_lengths: impl IntoIterator<Item = usize>) -> Outcome {
-    let mut reader = FrameReader::new(MESSAGE_BYTES_MAX);
+fn read(role: Role, mut stream: &[u8], read_lengths: impl IntoIterator<Item = usize>) -> Outcome {
+    let mut reader = FrameReader::new(role, MESSAGE_BYTES_MAX);
     let (mut data, mut pings, mut end) = (Vec::new(), Vec::new(), Ok(None));
     for length in read_lengths {
         let piece;

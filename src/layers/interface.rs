@@ -20,6 +20,9 @@ pub trait Layering: Driver {
     /// Starts a handshake, on the bytes that were put back and those that follow. Its outcome is
     /// `Connected`, with the socket paused, or `ConnectFailed`. Until `Connected` the caller may
     /// not send. The handshake has no deadline but the caller's.
+    ///
+    /// Bytes that were sent before leave first, and do not pass through the new layer. The caller
+    /// must not wait for a `Sent` for them, since it may not come.
     fn wrap(&mut self, socket: SocketId, owner: Owner, layer: Layer);
 
     /// Whether a socket that was closed needs one more turn, to send its close_notify or the like.
@@ -52,7 +55,22 @@ pub enum Layer {
         /// Sent in the clear ahead of the handshake, in the same write: a PROXY header, or nothing.
         preamble: Vec<u8>,
     },
+    /// The client's side of TLS, for a socket that has had `Connected`.
+    StartTls {
+        connector: tls::Connector,
+        name: tls::ServerName,
+    },
     AcceptWebSocket(Arc<WebSocketSettings>),
+    /// The client's side of WebSocket, for a socket that has had `Connected`. A message may have
+    /// 17 MiB either way. A `host` or `path` that cannot stand in a request fails as `BadRequest`.
+    ConnectWebSocket {
+        /// The value of the `Host` header.
+        host: String,
+        /// The path with its query. It starts with `/`, and is sent as it is.
+        path: String,
+        /// Seeds the key and the masks, so each connection should have its own.
+        seed: u64,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -104,21 +104,24 @@ impl Stack {
         // What was sent before must not pass through the new layer.
         self.flush(driver, false, spares);
         self.phase = Phase::Handshaking;
-        let tls = |session| Codec::Tls(Box::new(session));
+        let tls = |session: Result<_, tls::Fault>| Ok(Codec::Tls(Box::new(session?)));
+        let websocket = |websocket| Codec::WebSocket(Box::new(websocket));
         let codec = match layer {
-            Layer::AcceptTls(acceptor) => tls::Session::accept(&acceptor).map(tls),
+            Layer::AcceptTls(acceptor) => tls(tls::Session::accept(&acceptor)),
             Layer::ConnectTls { connector, name, preamble } => {
                 self.phase = Phase::Dialling { preamble };
-                tls::Session::connect(&connector, name).map(tls)
+                tls(tls::Session::connect(&connector, name))
             }
-            Layer::AcceptWebSocket(settings) => {
-                Ok(Codec::WebSocket(Box::new(WebSocket::new(settings))))
+            Layer::StartTls { connector, name } => tls(tls::Session::connect(&connector, name)),
+            Layer::AcceptWebSocket(settings) => Ok(websocket(WebSocket::accept(settings))),
+            Layer::ConnectWebSocket { host, path, seed } => {
+                WebSocket::connect(&host, &path, seed).map(websocket)
             }
         };
         match codec {
             Ok(codec) => self.codecs.push(codec),
-            Err(fault) => {
-                self.failure = Some(fault.into());
+            Err(failure) => {
+                self.failure = Some(failure);
                 return self.give_up(Errno::PROTO, spares);
             }
         }

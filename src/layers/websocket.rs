@@ -1,4 +1,4 @@
-//! The WebSocket layer: a client's messages become a stream, and each line to it becomes a message.
+//! The WebSocket layer: the peer's messages become a stream, and each line to it becomes a message.
 
 use std::sync::Arc;
 
@@ -8,20 +8,25 @@ use super::codec::Flush;
 use super::{Failure, WebSocketSettings};
 use crate::wire::Answer;
 use crate::wire::websocket::{
-    FrameReader, Opcode, Upgrade, UpgradeRefusal, Violation, write_close, write_frame,
+    ClientHandshake, FrameReader, FrameWriter, Opcode, ResponseFault, Role, Upgrade,
+    UpgradeRefusal, Violation,
 };
 
 /// Beyond this, older pongs give way to the newest, as RFC 6455 allows in section 5.5.3.
 const PONG_BYTES_MAX: usize = 4 << 10;
 /// The buffer for an unfinished line is freed with the line if it has grown beyond this.
 const KEPT_LINE_BYTES_MAX: usize = 4 << 10;
+/// A client's limit on a server's message, and on a line to the server with its LF.
+const CLIENT_MESSAGE_BYTES_MAX: usize = 17 << 20;
 const NORMAL_CLOSURE: u16 = 1000;
 
 #[derive(Debug)]
 pub struct WebSocket {
-    settings: Arc<WebSocketSettings>,
+    message_bytes_max: usize,
     input: Input,
-    response: String,
+    writer: FrameWriter,
+    /// Our half of the handshake, until it is sent: a client's request, or a server's response.
+    handshake: String,
     pongs: Vec<u8>,
     unfinished_line: Vec<u8>,
     /// For our Close frame. `None` before the handshake is done and after that frame, when no
@@ -32,17 +37,36 @@ pub struct WebSocket {
 
 #[derive(Debug)]
 enum Input {
-    Request(Vec<u8>),
+    Request { settings: Arc<WebSocketSettings>, received: Vec<u8> },
+    Response { handshake: ClientHandshake, received: Vec<u8> },
     Frames(FrameReader),
     Closed,
 }
 
 impl WebSocket {
-    pub fn new(settings: Arc<WebSocketSettings>) -> Self {
+    pub fn accept(settings: Arc<WebSocketSettings>) -> Self {
+        let message_bytes_max = settings.message_bytes_max;
+        let input = Input::Request { settings, received: Vec::new() };
+        Self::new(message_bytes_max, input, FrameWriter::server(), String::new())
+    }
+
+    /// The key and the masks follow from `seed`, though RFC 6455 wants them unpredictable. That
+    /// rule keeps a hostile script in a browser from choosing the bytes on the wire to poison a
+    /// cache on the way (section 10.3). A load generator sends only its own operator's lines.
+    pub fn connect(host: &str, path: &str, seed: u64) -> Result<Self, Failure> {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let handshake = ClientHandshake::new(random.u128(..).to_be_bytes());
+        let request = handshake.request(host, path).ok_or(Failure::BadRequest)?;
+        let input = Input::Response { handshake, received: Vec::new() };
+        Ok(Self::new(CLIENT_MESSAGE_BYTES_MAX, input, FrameWriter::client(random), request))
+    }
+
+    fn new(message_bytes_max: usize, input: Input, writer: FrameWriter, handshake: String) -> Self {
         Self {
-            settings,
-            input: Input::Request(Vec::new()),
-            response: String::new(),
+            message_bytes_max,
+            input,
+            writer,
+            handshake,
             pongs: Vec::new(),
             unfinished_line: Vec::new(),
             close_status: None,
@@ -51,7 +75,7 @@ impl WebSocket {
     }
 
     pub fn is_handshaking(&self) -> bool {
-        matches!(self.input, Input::Request(_))
+        matches!(self.input, Input::Request { .. } | Input::Response { .. })
     }
 
     pub fn has_peer_closed(&self) -> bool {
@@ -59,7 +83,7 @@ impl WebSocket {
     }
 
     pub fn has_output(&self) -> bool {
-        !self.response.is_empty() || !self.pongs.is_empty()
+        !self.handshake.is_empty() || !self.pongs.is_empty()
     }
 
     pub fn unsent_bytes(&self) -> usize {
@@ -70,18 +94,30 @@ impl WebSocket {
         self.forwarded_for.as_deref()
     }
 
-    /// A client's Close ends only its own stream. Ours follows the replies that it is owed.
+    /// The peer's Close ends only its own stream. Ours follows the replies that it is owed.
     pub fn decode(&mut self, wire: &[u8], plain: &mut Vec<u8>) -> Result<(), Failure> {
         match &mut self.input {
-            Input::Request(request) => {
-                request.extend_from_slice(wire);
-                match Upgrade::parse(request) {
+            Input::Request { settings, received } => {
+                received.extend_from_slice(wire);
+                match Upgrade::parse(received) {
                     Answer::Yes { value: upgrade, used } => {
-                        let frames = request.split_off(used);
-                        self.accept(upgrade)?;
+                        let (frames, settings) = (received.split_off(used), Arc::clone(settings));
+                        self.answer(upgrade, &settings)?;
                         self.decode(&frames, plain)
                     }
                     Answer::No(refusal) => Err(self.refuse(refusal)),
+                    Answer::NeedMore => Ok(()),
+                }
+            }
+            Input::Response { handshake, received } => {
+                received.extend_from_slice(wire);
+                match handshake.parse_response(received) {
+                    Answer::Yes { value: (), used } => {
+                        let frames = received.split_off(used);
+                        self.open(Role::Client);
+                        self.decode(&frames, plain)
+                    }
+                    Answer::No(fault) => Err(failure_of(fault)),
                     Answer::NeedMore => Ok(()),
                 }
             }
@@ -91,7 +127,7 @@ impl WebSocket {
                         self.pongs.clear();
                     }
                     if self.close_status.is_some() {
-                        write_frame(Opcode::Pong, payload, &mut self.pongs);
+                        self.writer.write(Opcode::Pong, payload, &mut self.pongs);
                     }
                 };
                 match reader.read(wire, plain, on_ping) {
@@ -114,7 +150,7 @@ impl WebSocket {
         flush: Flush,
         wire: &mut Vec<u8>,
     ) -> Result<(), Failure> {
-        wire.extend_from_slice(std::mem::take(&mut self.response).as_bytes());
+        wire.extend_from_slice(std::mem::take(&mut self.handshake).as_bytes());
         if self.close_status.is_none() {
             return Ok(());
         }
@@ -125,30 +161,34 @@ impl WebSocket {
         if let Some(status) = self.close_status.take_if(|_| flush.is_last || result.is_err()) {
             let rest = std::mem::take(&mut self.unfinished_line);
             if !rest.is_empty() {
-                write_message(&rest, wire);
+                write_message(&mut self.writer, &rest, wire);
             }
-            write_close(status, wire);
+            self.writer.write_close(status, wire);
             self.pongs.clear();
         }
         result
     }
 
-    fn accept(&mut self, upgrade: Upgrade) -> Result<(), Failure> {
-        if upgrade.path != self.settings.path {
+    fn answer(&mut self, upgrade: Upgrade, settings: &WebSocketSettings) -> Result<(), Failure> {
+        if upgrade.path != settings.path {
             return Err(self.refuse(UpgradeRefusal::WrongPath));
         }
-        if !upgrade.is_from_one_of(&self.settings.origins) {
+        if !upgrade.is_from_one_of(&settings.origins) {
             return Err(self.refuse(UpgradeRefusal::BadOrigin));
         }
-        self.response = upgrade.response();
+        self.handshake = upgrade.response();
         self.forwarded_for = upgrade.forwarded_for;
-        self.input = Input::Frames(FrameReader::new(self.settings.message_bytes_max));
-        self.close_status = Some(NORMAL_CLOSURE);
+        self.open(Role::Server);
         Ok(())
     }
 
+    fn open(&mut self, role: Role) {
+        self.input = Input::Frames(FrameReader::new(role, self.message_bytes_max));
+        self.close_status = Some(NORMAL_CLOSURE);
+    }
+
     fn refuse(&mut self, refusal: UpgradeRefusal) -> Failure {
-        self.response = refusal.response();
+        self.handshake = refusal.response();
         match refusal {
             UpgradeRefusal::Malformed | UpgradeRefusal::NotAnUpgrade => Failure::BadRequest,
             UpgradeRefusal::TooLarge => Failure::TooLarge,
@@ -173,16 +213,16 @@ impl WebSocket {
             let piece;
             (piece, plain) = plain.split_at(line_end.map_or(plain.len(), |end| end + 1));
             let line = &mut self.unfinished_line;
-            if line.len() + piece.len() > self.settings.message_bytes_max {
+            if line.len() + piece.len() > self.message_bytes_max {
                 return Err(Violation::TooLarge);
             }
             if line_end.is_some() && line.is_empty() {
-                write_message(piece, wire);
+                write_message(&mut self.writer, piece, wire);
                 continue;
             }
             line.extend_from_slice(piece);
             if line_end.is_some() {
-                write_message(line, wire);
+                write_message(&mut self.writer, line, wire);
                 line.clear();
                 line.shrink_to(KEPT_LINE_BYTES_MAX);
             }
@@ -191,7 +231,26 @@ impl WebSocket {
     }
 }
 
-fn write_message(line: &[u8], wire: &mut Vec<u8>) {
+fn write_message(writer: &mut FrameWriter, line: &[u8], wire: &mut Vec<u8>) {
     let opcode = if str::from_utf8(line).is_ok() { Opcode::Text } else { Opcode::Binary };
-    write_frame(opcode, line, wire);
+    writer.write(opcode, line, wire);
+}
+
+/// Picks the nearest failure. They are keys of `/stats`, so a status cannot have one of its own.
+fn failure_of(fault: ResponseFault) -> Failure {
+    match fault {
+        // A page or a redirect also means that this path has no WebSocket.
+        ResponseFault::Status(200..400 | 404 | 410) => Failure::WrongPath,
+        ResponseFault::Status(403) => Failure::BadOrigin,
+        ResponseFault::Status(408 | 504) => Failure::Timeout,
+        ResponseFault::Status(413 | 414 | 431) | ResponseFault::TooLarge => Failure::TooLarge,
+        ResponseFault::Status(400..500) => Failure::BadRequest,
+        // The server gave up for a reason of its own, and found no fault with the request.
+        ResponseFault::Status(500..600) => Failure::PeerLeft,
+        ResponseFault::Status(_)
+        | ResponseFault::Malformed
+        | ResponseFault::NotAnUpgrade
+        | ResponseFault::WrongAccept
+        | ResponseFault::NotOffered => Failure::ProtocolError,
+    }
 }

@@ -1,4 +1,4 @@
-//! The head of an HTTP/1 request, by RFC 9112.
+//! The head of an HTTP/1 request or response, by RFC 9112.
 
 use super::answer::{Cursor, Stop, require};
 
@@ -10,9 +10,17 @@ const METHOD_BYTES_MAX: usize = 32;
 pub(super) struct Head<'a> {
     pub method: &'a str,
     pub is_version_1_1: bool,
+    pub headers: Headers<'a>,
     target: &'a str,
-    headers: &'a [httparse::Header<'a>],
 }
+
+pub(super) struct ResponseHead<'a> {
+    pub status: u16,
+    pub is_version_1_1: bool,
+    pub headers: Headers<'a>,
+}
+
+pub(super) struct Headers<'a>(&'a [httparse::Header<'a>]);
 
 pub(super) fn request_line(cursor: &mut Cursor) -> Result<(), Stop> {
     let is_token = |byte: u8| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&byte);
@@ -31,22 +39,40 @@ pub(super) fn with_head<T>(cursor: &mut Cursor, read: impl FnOnce(&Head) -> T) -
     request_line(&mut { *cursor })?;
     let mut headers = [httparse::EMPTY_HEADER; HEADERS_MAX];
     let mut request = httparse::Request::new(&mut headers);
-    match request.parse(cursor.rest()).map_err(|_| Stop::No(()))? {
-        httparse::Status::Complete(length) => cursor.take(length)?,
-        httparse::Status::Partial => return Err(Stop::NeedMore),
-    };
+    take_parsed(request.parse(cursor.rest()), cursor)?;
     Ok(read(&Head {
         method: request.method.unwrap_or_default(),
         is_version_1_1: request.version == Some(1),
         target: request.path.unwrap_or_default(),
-        headers: request.headers,
+        headers: Headers(request.headers),
     }))
 }
 
-impl<'a> Head<'a> {
+/// Takes a response's whole head, and shows it to `read`.
+pub(super) fn with_response_head<T>(
+    cursor: &mut Cursor,
+    read: impl FnOnce(&ResponseHead) -> T,
+) -> Result<T, Stop> {
+    let mut headers = [httparse::EMPTY_HEADER; HEADERS_MAX];
+    let mut response = httparse::Response::new(&mut headers);
+    take_parsed(response.parse(cursor.rest()), cursor)?;
+    Ok(read(&ResponseHead {
+        status: response.code.unwrap_or_default(),
+        is_version_1_1: response.version == Some(1),
+        headers: Headers(response.headers),
+    }))
+}
+
+fn take_parsed(parsed: httparse::Result<usize>, cursor: &mut Cursor) -> Result<(), Stop> {
+    match parsed.map_err(|_| Stop::No(()))? {
+        httparse::Status::Complete(length) => Ok(cursor.take(length).map(drop)?),
+        httparse::Status::Partial => Err(Stop::NeedMore),
+    }
+}
+
+impl<'a> Headers<'a> {
     pub fn values(&self, name: &str) -> impl Iterator<Item = &'a [u8]> {
-        let named =
-            self.headers.iter().filter(move |header| header.name.eq_ignore_ascii_case(name));
+        let named = self.0.iter().filter(move |header| header.name.eq_ignore_ascii_case(name));
         named.map(|header| header.value.trim_ascii())
     }
 
@@ -63,10 +89,12 @@ impl<'a> Head<'a> {
         let mut items = self.values(name).flat_map(|value| value.split(|&byte| byte == b','));
         items.any(|item| item.trim_ascii().eq_ignore_ascii_case(token.as_bytes()))
     }
+}
 
+impl<'a> Head<'a> {
     /// That of an absolute target overrides `Host` (section 3.2.2).
     pub fn authority(&self) -> Result<Option<&'a [u8]>, Stop> {
-        let host = self.single("host")?;
+        let host = self.headers.single("host")?;
         Ok(self.split_target().0.map(str::as_bytes).or(host))
     }
 

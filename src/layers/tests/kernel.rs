@@ -1,9 +1,10 @@
 //! The layers on each real driver.
 
-use std::net::TcpStream;
+use std::net::{TcpListener, TcpStream};
 use std::thread;
 use std::time::Instant;
 
+use super::client::{PROXY_HEADER, Stages};
 use super::*;
 use crate::io::{
     DriverJob, DriverOptions, Engine, EngineChoice, KernelDriver, Waker, ZeroCopy, net,
@@ -18,10 +19,7 @@ impl DriverJob for Echo {
     type Output = ();
 
     fn run<D: KernelDriver>(self) {
-        let options =
-            DriverOptions { zero_copy: ZeroCopy::Never, sockets_max: 8, lockable_bytes: 0 };
-        let waker = Arc::new(Waker::new().unwrap());
-        let mut layers = Layers::new(D::new(vec![self.0], waker, options).unwrap());
+        let mut layers = new_layers::<D>(vec![self.0]);
         let (mut next_layers, mut client) = (self.1.into_iter(), None);
         let (mut backlog, mut has_ended, mut is_closed) = (0, false, false);
         let started = Instant::now();
@@ -60,12 +58,69 @@ impl DriverJob for Echo {
     }
 }
 
-fn on_each_engine(layers: impl Fn() -> Vec<Layer>, client: impl Fn(TcpStream) + Sync) {
-    for engine in [Engine::IoUring, Engine::Epoll] {
-        if let Err(error) = EngineChoice::Only(engine).settle(1) {
-            let _ = writeln!(io::stderr(), "a test of the layers skipped: {error}");
-            continue;
+/// Dials in stages, sends one request, and closes once that is sent and answered.
+struct Dial {
+    address: std::net::SocketAddr,
+    header: &'static [u8],
+    next_layers: VecDeque<Layer>,
+}
+
+impl DriverJob for Dial {
+    type Output = ();
+
+    fn run<D: KernelDriver>(mut self) {
+        let mut layers = new_layers::<D>(Vec::new());
+        let socket = layers.connect(self.address.into(), None, OWNER);
+        let (mut received, mut backlog, mut is_closed) = (Vec::new(), 0, false);
+        let started = Instant::now();
+        while !is_closed || !layers.lingering.is_empty() {
+            assert!(started.elapsed() < PATIENCE, "it never ended");
+            layers.turn(Duration::from_millis(10)).unwrap();
+            while let Some(event) = layers.next_event() {
+                let Event::Socket(OWNER, event) = event else { panic!("{event:?}") };
+                match event {
+                    SocketEvent::Connected => {
+                        if !self.header.is_empty() {
+                            layers.write(socket, std::mem::take(&mut self.header));
+                        }
+                        if let Some(layer) = self.next_layers.pop_front() {
+                            layers.wrap(socket, OWNER, layer);
+                        } else {
+                            layers.resume(socket);
+                            backlog = layers.write(socket, b"REQ 1\n");
+                        }
+                    }
+                    SocketEvent::Received(chunk) => {
+                        received.extend_from_slice(layers.bytes(&chunk));
+                        layers.release(chunk);
+                    }
+                    SocketEvent::Sent { backlog: left, .. } => backlog = left,
+                    event => panic!("{event:?}"),
+                }
+                if received == b"hello\nACK 1\n" && backlog == 0 {
+                    layers.close(socket);
+                    is_closed = true;
+                }
+            }
         }
+    }
+}
+
+fn new_layers<D: KernelDriver>(listeners: Vec<socket2::Socket>) -> Layers<D> {
+    let options = DriverOptions { zero_copy: ZeroCopy::Never, sockets_max: 8, lockable_bytes: 0 };
+    Layers::new(D::new(listeners, Arc::new(Waker::new().unwrap()), options).unwrap())
+}
+
+fn engines() -> impl Iterator<Item = Engine> {
+    [Engine::IoUring, Engine::Epoll].into_iter().filter(|&engine| {
+        let Err(error) = EngineChoice::Only(engine).settle(1) else { return true };
+        let _ = writeln!(io::stderr(), "a test of the layers skipped: {error}");
+        false
+    })
+}
+
+fn on_each_engine(layers: impl Fn() -> Vec<Layer>, client: impl Fn(TcpStream) + Sync) {
+    for engine in engines() {
         let listener = net::listen("127.0.0.1:0".parse().unwrap()).unwrap();
         let stream = TcpStream::connect(net::local_address(&listener).unwrap()).unwrap();
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
@@ -107,4 +162,26 @@ fn a_websocket_refusal_inside_tls_reaches_the_client() {
             assert!(io::read_to_string(client).unwrap().starts_with("HTTP/1.1 426 "));
         },
     );
+}
+
+#[test]
+fn a_client_dials_through_every_combination_of_stages() {
+    let pki = Pki::new("ca");
+    for engine in engines() {
+        for stages in Stages::all() {
+            let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+            let dial = Dial {
+                address: listener.local_addr().unwrap(),
+                header: if stages.has_header { PROXY_HEADER } else { b"" },
+                next_layers: stages.layers(&pki),
+            };
+            thread::scope(|scope| {
+                scope.spawn(|| engine.run(dial));
+                let (stream, _) = listener.accept().unwrap();
+                stream.set_read_timeout(Some(PATIENCE)).unwrap();
+                stream.set_nodelay(true).unwrap();
+                stages.serve(&pki, stream, drop);
+            });
+        }
+    }
 }

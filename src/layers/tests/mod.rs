@@ -1,5 +1,6 @@
 //! The layers on the fake driver, with rustls and tungstenite as peers.
 
+mod client;
 mod kernel;
 mod plain;
 mod tls;

@@ -1,4 +1,4 @@
-//! The opening handshake (section 4.2).
+//! The server's side of the opening handshake (section 4.2).
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
@@ -54,8 +54,7 @@ impl Upgrade {
     }
 
     pub fn response(&self) -> String {
-        let accept =
-            BASE64.encode(digest(&SHA1_FOR_LEGACY_USE_ONLY, &[&self.key, KEY_SUFFIX].concat()));
+        let accept = accept_value(&self.key);
         format!(
             "HTTP/1.1 101 Switching Protocols\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n\
              Sec-WebSocket-Accept: {accept}\r\n\r\n"
@@ -63,15 +62,15 @@ impl Upgrade {
     }
 
     fn from_head(head: &Head) -> Result<Self, UpgradeRefusal> {
-        let single = |name| head.single(name).map_err(|_| UpgradeRefusal::Malformed);
-        let is_upgrade = asks_for_websocket(head) && head.lists("connection", "upgrade");
+        let single = |name| head.headers.single(name).map_err(|_| UpgradeRefusal::Malformed);
+        let is_upgrade = asks_for_websocket(head) && head.headers.lists("connection", "upgrade");
         if !is_upgrade || single("sec-websocket-version")? != Some(b"13") {
             return Err(UpgradeRefusal::NotAnUpgrade);
         }
         let is_nonce = |key: &&[u8]| BASE64.decode(key).is_ok_and(|nonce| nonce.len() == 16);
         let key = single("sec-websocket-key")?.filter(is_nonce);
         let host = head.authority().ok().flatten().and_then(split_authority);
-        let hops: Vec<_> = head.values("x-forwarded-for").map(printable).collect();
+        let hops: Vec<_> = head.headers.values("x-forwarded-for").map(printable).collect();
         Ok(Self {
             path: head.path().to_owned(),
             forwarded_for: (!hops.is_empty()).then(|| hops.join(", ")),
@@ -122,8 +121,13 @@ pub fn opening(cursor: &mut Cursor) -> Result<(), Stop> {
     require(http1::with_head(cursor, asks_for_websocket)?, ())
 }
 
+/// The `Sec-WebSocket-Accept` that answers a `Sec-WebSocket-Key`.
+pub(super) fn accept_value(key: &[u8]) -> String {
+    BASE64.encode(digest(&SHA1_FOR_LEGACY_USE_ONLY, &[key, KEY_SUFFIX].concat()))
+}
+
 fn asks_for_websocket(head: &Head) -> bool {
-    head.method == "GET" && head.is_version_1_1 && head.lists("upgrade", "websocket")
+    head.method == "GET" && head.is_version_1_1 && head.headers.lists("upgrade", "websocket")
 }
 
 fn printable(bytes: &[u8]) -> String {

@@ -1,10 +1,12 @@
-//! The server's side of WebSocket, by RFC 6455. No extension or subprotocol is agreed to.
+//! Both sides of WebSocket, by RFC 6455. No extension or subprotocol is offered or agreed to.
 
+mod client_handshake;
 mod frame;
 mod handshake;
 mod reader;
 
-pub use frame::{Opcode, Violation, write_close, write_frame};
+pub use client_handshake::{ClientHandshake, ResponseFault};
+pub use frame::{FrameWriter, Opcode, Role, Violation};
 pub(super) use handshake::opening;
 pub use handshake::{Upgrade, UpgradeRefusal};
 pub use reader::FrameReader;

@@ -1,11 +1,12 @@
-//! Turns a client's frames into a byte stream, wherever its reads were cut.
+//! Turns the peer's frames into a byte stream, wherever its reads were cut.
 
-use super::frame::{HEADER_BYTES_MAX, Header, Opcode, Violation};
+use super::frame::{HEADER_BYTES_MAX, Header, Opcode, Role, Violation, append_with_mask};
 use crate::wire::answer::{Answer, Cursor};
 
 /// Data is passed on as it comes, so this holds no more than a header or a control frame.
 #[derive(Debug)]
 pub struct FrameReader {
+    role: Role,
     message_bytes_max: usize,
     /// The frame whose payload is being read. Its length and mask are those for the rest of it.
     frame: Option<Header>,
@@ -22,11 +23,12 @@ struct Message {
 }
 
 impl FrameReader {
-    pub fn new(message_bytes_max: usize) -> Self {
-        Self { message_bytes_max, frame: None, held: Vec::new(), message: None }
+    /// `role` is our own, so a `Server` reads masked frames.
+    pub fn new(role: Role, message_bytes_max: usize) -> Self {
+        Self { role, message_bytes_max, frame: None, held: Vec::new(), message: None }
     }
 
-    /// Appends the messages' bytes to `data`. Returns the status of the client's Close frame, if
+    /// Appends the messages' bytes to `data`. Returns the status of the peer's Close frame, if
     /// there is one: 1000 if it names none. After that or an error, it must not be called again.
     pub fn read(
         &mut self,
@@ -46,7 +48,7 @@ impl FrameReader {
             let piece = input.take_up_to(frame.length);
             frame.length -= piece.len();
             if frame.opcode.is_control() {
-                unmask(piece, &mut frame.mask, &mut self.held);
+                append_with_mask(piece, &mut frame.mask, &mut self.held);
             } else {
                 self.read_data(piece, &mut frame, data)?;
             }
@@ -69,7 +71,7 @@ impl FrameReader {
         self.held.extend_from_slice({ *input }.take_up_to(HEADER_BYTES_MAX - held_before));
         let room =
             self.message_bytes_max - self.message.as_ref().map_or(0, |message| message.bytes);
-        match Header::parse(&self.held, self.message.is_some(), room) {
+        match Header::parse(&self.held, self.role, self.message.is_some(), room) {
             Answer::Yes { value: header, used } => {
                 input.take_up_to(used - held_before);
                 self.held.clear();
@@ -90,7 +92,7 @@ impl FrameReader {
         let message = self.message.get_or_insert(Message { bytes: 0, text });
         message.bytes += piece.len();
         let start = data.len();
-        unmask(piece, &mut frame.mask, data);
+        append_with_mask(piece, &mut frame.mask, data);
         let is_over = frame.is_final && frame.length == 0;
         if let Some(text) = &mut message.text {
             let valid = text.accept(&data[start..]);
@@ -104,19 +106,6 @@ impl FrameReader {
         }
         Ok(())
     }
-}
-
-/// Leaves the mask turned for the byte that comes next.
-fn unmask(masked: &[u8], mask: &mut [u8; 4], plain: &mut Vec<u8>) {
-    let start = plain.len();
-    plain.extend_from_slice(masked);
-    let (words, tail) = plain[start..].as_chunks_mut::<4>();
-    let word_mask = u32::from_ne_bytes(*mask);
-    for word in words {
-        *word = (u32::from_ne_bytes(*word) ^ word_mask).to_ne_bytes();
-    }
-    tail.iter_mut().zip(*mask).for_each(|(byte, mask)| *byte ^= mask);
-    mask.rotate_left(tail.len());
 }
 
 /// Sections 5.5.1 and 7.4. IANA has since assigned 1012 to 1014.
