@@ -17,9 +17,13 @@ pub fn read_at_most(path: &Path, bytes_max: u64) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// Text from a file or a peer must not steer the terminal, or forge a line.
+/// Text from a file or a peer must not steer the terminal, forge a line, or reverse the words that
+/// follow it.
 pub fn printable(text: &str) -> String {
-    text.replace(char::is_control, "\u{fffd}")
+    let steers = |it: char| {
+        it.is_control() || matches!(it, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+    };
+    text.replace(steers, "\u{fffd}")
 }
 
 /// Windows may save as UTF-16, which a byte-order mark then announces. The mark is dropped.

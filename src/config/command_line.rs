@@ -54,13 +54,14 @@ fn completion_script(command: &Command, arguments: &[OsString]) -> Option<String
 }
 
 /// Turns `-flag` into `--flag`, except where it is the value of the flag before it. As in Go, a flag
-/// with one dash replaces what it was given earlier, even if it takes a list.
+/// with one dash replaces what it was given earlier, even if it takes a list. `-c100` stays a short
+/// flag with its value.
 fn with_double_dashes(command: &Command, arguments: Vec<OsString>) -> Vec<OsString> {
     let mut rest = arguments.into_iter();
     // Each word, with the flag that it is or is the value of.
     let mut words = Vec::from_iter(rest.next().map(|program| (None, program)));
     while let Some(mut word) = rest.next() {
-        let has_one_dash = matches!(word.as_encoded_bytes(), [b'-', b'a'..=b'z', _, ..]);
+        let has_one_dash = matches!(word.as_encoded_bytes(), [b'-', b'a'..=b'z', b'a'..=b'z', ..]);
         if has_one_dash {
             word = [OsString::from("-"), word].into_iter().collect();
         }

@@ -7,6 +7,7 @@ mod flags;
 mod listener;
 #[cfg(test)]
 mod tests;
+pub mod toml_reader;
 mod upstream;
 pub mod values;
 

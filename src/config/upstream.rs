@@ -9,7 +9,9 @@ use clap::builder::{BoolishValueParser, PossibleValue};
 use clap::{Args, ValueEnum};
 
 use super::Address;
-use super::values::{duration_or_off, one_to, positive_duration, server_address, unless_off};
+use super::values::{
+    duration_or_off, one_to, positive_duration, server_address, size_up_to, unless_off,
+};
 use crate::relay::{Balance, LINKS_MAX, Payload, Policy, PoolPolicy, SERVERS_MAX};
 use crate::tls;
 use crate::wire::ProxyVersion;
@@ -96,12 +98,12 @@ pub struct UpstreamFlags {
 
     /// With --pool: the longest line that a client may send, LF included
     #[arg(long, env = "FOO_PROXY_MAX_LINE", value_name = "BYTES", default_value = "65536")]
-    #[arg(value_parser = one_to(LINE_BYTES_MAX))]
+    #[arg(value_parser = size_up_to(LINE_BYTES_MAX))]
     pub max_line: usize,
 
     /// With --pool: the longest reply that is passed on, LF included
     #[arg(long, env = "FOO_PROXY_MAX_REPLY", value_name = "BYTES", default_value = "1048576")]
-    #[arg(value_parser = one_to(LINE_BYTES_MAX))]
+    #[arg(value_parser = size_up_to(LINE_BYTES_MAX))]
     pub max_reply: usize,
 }
 

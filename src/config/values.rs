@@ -2,15 +2,51 @@
 
 use std::time::Duration;
 
-use clap::builder::RangedU64ValueParser;
-
 use super::Address;
 
 /// humantime panics on a sum that just overflows, which so few digits cannot reach.
 const DURATION_DIGITS_MAX: usize = 11;
 
-pub fn one_to(most: u64) -> RangedU64ValueParser<usize> {
-    RangedU64ValueParser::new().range(1..=most)
+/// A parser for a count from 1 to `most`, which may be written as `10k`.
+pub fn one_to(most: u64) -> impl Fn(&str) -> Result<usize, String> + Clone {
+    move |text| {
+        let count = number(text).filter(|count| count.fract() == 0.0);
+        match count.ok_or("it needs a whole number, as in 500 or 10k")? {
+            count if (1.0..=most as f64).contains(&count) => Ok(count as usize),
+            count => Err(format!("{count} is not in 1..={most}")),
+        }
+    }
+}
+
+/// A parser for a number of bytes from 1 to `most`, which may have a unit.
+pub fn size_up_to(most: u64) -> impl Fn(&str) -> Result<usize, String> + Clone {
+    move |text| {
+        let bytes = size(text).filter(|&bytes| (1..=most).contains(&(bytes as u64)));
+        bytes.ok_or_else(|| format!("it is a number of bytes from 1 to {most}, as in 500 or 64KiB"))
+    }
+}
+
+/// Reads `250`, `2.5k`, `1M` or `50_000`.
+pub fn number(text: &str) -> Option<f64> {
+    let text = text.trim().replace('_', "");
+    // As an exponent the unit is exact, where 1.1 times 1000 would not be.
+    let scaled = |units: [char; 2], power| Some(format!("{}e{power}", text.strip_suffix(units)?));
+    scaled(['k', 'K'], 3).or(scaled(['m', 'M'], 6)).unwrap_or(text).parse().ok()
+}
+
+/// Reads `500`, `16kB` or `64KiB`. A kB is 1,000 bytes, and a KiB is 1,024.
+pub fn size(text: &str) -> Option<usize> {
+    let text = text.trim().trim_start_matches('+');
+    let (count, unit) = text.split_at(text.bytes().take_while(u8::is_ascii_digit).count());
+    let unit = match unit.trim_start().to_ascii_lowercase().as_str() {
+        "" | "b" => 1,
+        "k" | "kb" => 1000,
+        "ki" | "kib" => 1 << 10,
+        "m" | "mb" => 1_000_000,
+        "mi" | "mib" => 1 << 20,
+        _ => return None,
+    };
+    count.parse::<usize>().ok()?.checked_mul(unit)
 }
 
 pub fn server_address(text: &str) -> Result<Address, String> {
@@ -46,4 +82,38 @@ pub fn duration_or_off(text: &str) -> Result<Duration, String> {
 
 pub fn unless_off(duration: Duration) -> Option<Duration> {
     Some(duration).filter(|duration| !duration.is_zero())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_count_may_be_given_in_thousands_or_millions() {
+        for (text, count) in [
+            ("7", 7),
+            ("+7", 7),
+            ("1k", 1000),
+            ("1.1K", 1100),
+            ("2_000_000", 2_000_000),
+            ("2M", 2_000_000),
+        ] {
+            assert_eq!(one_to(2_000_000)(text), Ok(count), "{text}");
+        }
+        for text in ["", "0", "-1", "1.5", "k", "1k5", "1kk", "3M", "NaN", "inf", "1,000"] {
+            assert!(one_to(2_000_000)(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_size_may_have_a_decimal_or_a_binary_unit() {
+        for (text, bytes) in
+            [("8", 8), ("+8", 8), ("64kB", 64_000), ("64 KiB", 65_536), ("1Mi", 1 << 20)]
+        {
+            assert_eq!(size_up_to(1 << 20)(text), Ok(bytes), "{text}");
+        }
+        for text in ["", "0", "2MB", "KiB", "1x", "99999999999999999999k"] {
+            assert!(size_up_to(1 << 20)(text).is_err(), "{text}");
+        }
+    }
 }

@@ -26,3 +26,4 @@ pub use foo::{Kind, Line, Scanner};
 pub use http::HttpRequest;
 pub use lines::{Frame, Framer};
 pub use proxy::{Endpoints, ProxyHeader, ProxyRefusal, ProxyVersion};
+pub use shortcuts::find_line_feed;

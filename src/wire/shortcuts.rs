@@ -29,7 +29,7 @@ pub(super) fn usual_header(bytes: &[u8]) -> Option<Line> {
 
 /// Most lines end so soon that a call to `memchr` costs more than the search.
 #[inline(always)]
-pub(super) fn find_line_feed(bytes: &[u8]) -> Option<usize> {
+pub fn find_line_feed(bytes: &[u8]) -> Option<usize> {
     const NEAR_BLOCKS: usize = 8;
 
     let mut searched = 0;

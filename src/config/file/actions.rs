@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use super::conditions::{peers, texts};
-use super::reader::{Read, Value};
+use crate::config::toml_reader::{Read, Value};
 use crate::config::upstream::LINE_BYTES_MAX;
+use crate::config::values::size_up_to;
 use crate::layers::WebSocketSettings;
 use crate::relay::routing::Unwrap;
 use crate::tls::{Acceptor, Identity};
@@ -40,7 +41,7 @@ pub fn websocket(table: Value) -> Read<Unwrap> {
         path: path.parse(exact_path)?,
         origins: origins.map_or(Ok(Vec::new()), |list| list.each(|it| it.parse(origin)))?,
         message_bytes_max: max_message
-            .map_or(Ok(DEFAULT_MESSAGE_BYTES_MAX), |it| it.parse(message_bytes))?,
+            .map_or(Ok(DEFAULT_MESSAGE_BYTES_MAX), |it| it.parse(size_up_to(LINE_BYTES_MAX)))?,
     };
     let trusted = trusted.map(peers).transpose()?.unwrap_or_default();
     Ok(Unwrap::WebSocket { settings: Arc::new(settings), trusted })
@@ -63,9 +64,4 @@ fn origin(text: &str) -> Result<String, &'static str> {
     is_valid
         .then(|| text.into())
         .ok_or("it is `*`, or a scheme and a host as in https://example.com")
-}
-
-fn message_bytes(text: &str) -> Result<usize, String> {
-    let bytes = text.parse().ok().filter(|&bytes| (1..=LINE_BYTES_MAX as usize).contains(&bytes));
-    bytes.ok_or_else(|| format!("it is a number of bytes from 1 to {LINE_BYTES_MAX}"))
 }

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use clap::error::ContextKind;
 use clap::{Arg, ArgAction, Args, Command, FromArgMatches};
 
-use super::reader::{Read, Table, Value};
+use crate::config::toml_reader::{Read, Table, Value};
 
 /// Takes the keys that are fields of `T`. Variables play no part.
 pub fn read<T: Args + FromArgMatches>(table: &mut Table) -> Read<T> {

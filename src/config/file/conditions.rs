@@ -2,7 +2,7 @@
 
 use std::str::FromStr;
 
-use super::reader::{Read, Value};
+use crate::config::toml_reader::{Read, Value};
 use crate::relay::routing::{Condition, NamePattern, Peers, Tlv};
 use crate::tls::{self, Version};
 use crate::wire::Protocol;

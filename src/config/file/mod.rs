@@ -3,7 +3,6 @@
 mod actions;
 mod as_flags;
 mod conditions;
-mod reader;
 mod routes;
 #[cfg(test)]
 mod tests;
@@ -13,16 +12,13 @@ use std::path::Path;
 
 use clap::Arg;
 
-use self::reader::{Document, Read, Value};
 use self::routes::RouteReader;
 use super::listener::{Listener, PortFlags};
+use super::toml_reader::{Document, Read, Value};
 use super::upstream::{Upstream, UpstreamFlags};
 use super::{Address, Paths};
 use crate::io::LISTENERS_MAX;
 use crate::relay::routing::UPSTREAMS_MAX;
-use crate::text::{decode_text, read_at_most};
-
-const FILE_BYTES_MAX: u64 = 1 << 20;
 
 #[derive(Debug)]
 pub struct Contents {
@@ -33,9 +29,7 @@ pub struct Contents {
 
 /// It loads the certificates too. `process_flags` are the keys that may stand at the top.
 pub fn load(path: &Path, process_flags: &[Arg]) -> Result<Contents, String> {
-    let text =
-        read_text(path).map_err(|cause| format!("cannot read {}: {cause}", path.display()))?;
-    let document = Document { path: path.into(), text };
+    let document = Document::read(path)?;
     let parsed = document.parse()?;
     let mut top = document.top(&parsed)?;
     let mut settings = Vec::new();
@@ -53,10 +47,6 @@ pub fn load(path: &Path, process_flags: &[Arg]) -> Result<Contents, String> {
     let listeners = read_listeners(&document, listeners, &mut reader)?;
     let route_names = reader.into_names();
     Ok(Contents { paths: Paths { listeners, route_names, upstreams }, settings })
-}
-
-fn read_text(path: &Path) -> Result<String, Box<dyn std::error::Error>> {
-    Ok(decode_text(&read_at_most(path, FILE_BYTES_MAX)?)?)
 }
 
 fn read_upstreams(document: &Document, all: Value) -> Read<Vec<Upstream>> {

@@ -1,8 +1,8 @@
 //! Reads routes, and refuses those that no client can reach.
 
-use super::reader::{Read, Value};
 use super::{actions, conditions};
 use crate::config::Upstream;
+use crate::config::toml_reader::{Read, Value};
 use crate::relay::routing::{Condition, Destination, Route, Unwrap};
 use crate::wire::Protocol;
 

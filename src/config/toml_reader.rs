@@ -1,4 +1,5 @@
 //! Walks a TOML document, and keeps track of where each value stands and which keys were asked for.
+//! The config file and the load test's scenarios are read with it.
 
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
@@ -6,9 +7,12 @@ use std::path::{Path, PathBuf};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
+use crate::text::{decode_text, read_at_most};
+
 /// An error is one line: the file, the line and the cause.
 pub type Read<T> = Result<T, String>;
 
+const FILE_BYTES_MAX: u64 = 1 << 20;
 const NAME_CHARS_MAX: usize = 100;
 
 #[derive(Debug)]
@@ -33,6 +37,13 @@ pub struct Table<'a> {
 }
 
 impl Document {
+    pub fn read(path: &Path) -> Read<Self> {
+        let cannot_read = |cause: &dyn Display| format!("cannot read {}: {cause}", path.display());
+        let bytes = read_at_most(path, FILE_BYTES_MAX).map_err(|cause| cannot_read(&cause))?;
+        let text = decode_text(&bytes).map_err(|cause| cannot_read(&cause))?;
+        Ok(Self { path: path.into(), text })
+    }
+
     pub fn parse(&self) -> Read<DeValue<'_>> {
         let table = DeTable::parse(&self.text).map_err(|error| {
             let place = self.place(error.span().map_or(0, |span| span.start));
