@@ -1,15 +1,22 @@
 //! `foo-loadtest`: a Foo server and a load generator, on the proxy's own drivers.
 //!
-//! Imports point one way: `main` → `run` → `generator`, `server` → `reactor` → `report` → `flags`.
+//! Imports point one way: `main` → `run`, `render` → `generator`, `server`, `compare` → `requests`,
+//! `reactor` → `report` → `lines`, `flags`, `units`, `terminal`.
 
+mod compare;
 mod flags;
 mod generator;
+mod lines;
 mod reactor;
+mod render;
 mod report;
+mod requests;
 mod run;
 mod server;
+mod terminal;
+mod units;
 
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, IsTerminal};
 use std::process::ExitCode;
 use std::{env, fs};
 
@@ -18,8 +25,9 @@ use foo_protocol_proxy::abort_on_panic;
 use foo_protocol_proxy::config::Refusal;
 
 use self::flags::{Command, MergeFlags, OutputFlags};
+use self::render::{Output, Verdict};
 use self::report::Report;
-use self::report::text::tell;
+use self::terminal::{print, tell};
 
 const CHECK_FAILED: u8 = 1;
 const USAGE_ERROR: u8 = 2;
@@ -32,6 +40,7 @@ fn main() -> ExitCode {
         Ok(Command::Server(flags)) => server::serve(&flags).map(|()| ExitCode::SUCCESS),
         Ok(Command::Run(flags)) => publish(&flags.output, || run::run(&flags)),
         Ok(Command::Merge(flags)) => publish(&flags.output, || merge(&flags)),
+        Ok(Command::Compare(flags)) => publish(&flags.output, || compare::compare(&flags)),
         Err(Refusal::Answer(text)) => print(&text).map(|()| ExitCode::SUCCESS),
         Err(Refusal::Mistake(text)) => {
             tell(text);
@@ -53,7 +62,7 @@ fn merge(flags: &MergeFlags) -> Result<Report> {
     Ok(merged)
 }
 
-fn publish(flags: &OutputFlags, make: impl FnOnce() -> Result<Report>) -> Result<ExitCode> {
+fn publish<T: Output>(flags: &OutputFlags, make: impl FnOnce() -> Result<T>) -> Result<ExitCode> {
     let cannot_write = |path| format!("cannot write {path:?} (--html)");
     // A bad path must show before the test and not after it, and must not cost an earlier page.
     if let Some(path) = &flags.html {
@@ -63,27 +72,21 @@ fn publish(flags: &OutputFlags, make: impl FnOnce() -> Result<Report>) -> Result
             fs::remove_file(path).context(cannot_write(path))?;
         }
     }
-    let report = make()?;
+    let output = make()?;
     let printed = if flags.json {
-        report.remarks().for_each(tell);
-        print(&report.to_json_line())
+        output.notes().iter().for_each(tell);
+        output.failures().iter().for_each(|failure| tell(format_args!("failed: {failure}")));
+        print(&(serde_json::to_string(&output)? + "\n"))
     } else {
-        print(&report::text::summary(&report, io::stdout().is_terminal()))
+        print(&output.summary(io::stdout().is_terminal()))
     };
     if let Some(path) = &flags.html {
-        fs::write(path, report::html::page(&report)).context(cannot_write(path))?;
+        fs::write(path, output.page()).context(cannot_write(path))?;
     }
     printed?;
-    Ok(match report {
-        Report { interrupted: true, .. } => INTERRUPTED.into(),
-        Report { failures, .. } if !failures.is_empty() => CHECK_FAILED.into(),
-        _ => ExitCode::SUCCESS,
+    Ok(match output.verdict() {
+        Verdict::Interrupted => INTERRUPTED.into(),
+        Verdict::Failed => CHECK_FAILED.into(),
+        Verdict::Passed | Verdict::Doubtful(_) => ExitCode::SUCCESS,
     })
-}
-
-fn print(text: &str) -> Result<()> {
-    match io::stdout().write_all(text.as_bytes()) {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        result => result.context("cannot write to stdout"),
-    }
 }

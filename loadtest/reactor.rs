@@ -9,7 +9,7 @@ use rustix::process::Resource;
 use socket2::Socket;
 
 use crate::flags::ReactorFlags;
-use crate::report::text::tell;
+use crate::terminal::tell;
 
 /// A server and the clients in one process have so many threads each.
 #[derive(Clone, Copy, Debug)]

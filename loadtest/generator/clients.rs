@@ -1,72 +1,79 @@
-//! What happens on each client's connection. The time comes in as an argument.
+//! What happens to each of a thread's clients. The time comes in as an argument.
 
-use std::collections::VecDeque;
-
-use fastrand::Rng;
-use foo_protocol_proxy::io::{Chunk, Event, Owner, SocketEvent, SocketId};
+use foo_protocol_proxy::io::{Chunk, Errno, Event, Owner, SocketEvent};
 use foo_protocol_proxy::layers::Layering;
 use foo_protocol_proxy::time::Moment;
-use foo_protocol_proxy::wire::{Kind, Line, Scanner};
+use foo_protocol_proxy::wire::{Kind, Line};
 
-use super::Workload;
+use super::check::Checker;
+use super::connection::Connection;
 use super::dialler::{DialRecord, Dialler};
+use super::scheduler::Scheduler;
 use super::tally::Tally;
-use super::window::{Match, Request, Window};
-use crate::flags::Span;
-
-/// A client sends no further request while its socket has this much to take.
-const BACKLOG_BYTES_MAX: usize = 256 << 10;
-
-/// A connection is replaced when so many more requests than its pipeline holds have timed out on it.
-const OVERDUE_MAX: usize = 1024;
+use super::timetable::Timetable;
+use super::window::{Match, Request};
+use super::workload::{Share, Workload};
+use crate::report::Ending;
+use crate::requests::RequestId;
 
 pub struct Clients<'a> {
     workload: &'a Workload,
+    share: Share,
     pub tally: Tally<'a>,
     pub dialler: Dialler<'a>,
+    pub scheduler: Scheduler<'a>,
+    checker: Checker<'a>,
     clients: Vec<Client>,
-    /// The clients that may have room for a request, in the order in which they get one.
-    ready: VecDeque<Owner>,
+    connected: usize,
     awaited: usize,
-    has_begun: bool,
-    /// Letters and an LF. Each request takes its Data from the end.
-    letters: Vec<u8>,
-    random: Rng,
+    /// When requests were last sent. `None` until the trial begins.
+    last_pass: Option<Moment>,
+    reply_bytes_max: usize,
+    /// The requests that one client is sending.
+    gathered: Vec<u8>,
 }
 
-#[derive(Default)]
 struct Client {
     connection: Option<Connection>,
-    is_in_ready: bool,
-}
-
-struct Connection {
-    socket: SocketId,
-    scanner: Scanner,
-    window: Window,
-    backlog: usize,
+    target: u8,
+    sent: u64,
+    /// Since when it has been unable to send although it awaits no reply: its connects fail, or
+    /// its socket stays full.
+    stuck_since: Option<Moment>,
+    /// What happened to it after the warm-up.
+    has_had_reply: bool,
+    has_missed_reply: bool,
 }
 
 impl<'a> Clients<'a> {
-    pub fn new(workload: &'a Workload, tally: Tally<'a>, count: usize, seed: usize) -> Self {
-        let mut dialler = Dialler::new(workload);
-        (0..count as u32).for_each(|client| dialler.dial(Owner(client)));
-        let letters = (b'a'..=b'z').cycle().take(workload.data_bytes.most).chain([b'\n']);
+    pub fn new(workload: &'a Workload, timetable: &'a Timetable, share: Share) -> Self {
+        let checker = Checker::new(workload);
+        let client = |number| Client {
+            connection: None,
+            target: workload.target_of(number as u32) as u8,
+            sent: 0,
+            stuck_since: None,
+            has_had_reply: false,
+            has_missed_reply: false,
+        };
         Self {
             workload,
-            tally,
-            dialler,
-            clients: (0..count).map(|_| Client::default()).collect(),
-            ready: VecDeque::with_capacity(count),
+            share,
+            tally: Tally::new(workload, timetable),
+            dialler: Dialler::new(workload, share),
+            scheduler: Scheduler::new(workload, timetable, share),
+            reply_bytes_max: checker.reply_bytes_max(),
+            checker,
+            clients: share.clients().map(client).collect(),
+            connected: 0,
             awaited: 0,
-            has_begun: false,
-            letters: letters.collect(),
-            random: Rng::with_seed(seed as u64),
+            last_pass: None,
+            gathered: Vec::new(),
         }
     }
 
     pub fn connected(&self) -> usize {
-        self.clients.iter().filter(|client| client.connection.is_some()).count()
+        self.connected
     }
 
     pub fn awaited(&self) -> usize {
@@ -75,156 +82,219 @@ impl<'a> Clients<'a> {
 
     /// Until now no socket was read. A client that has no connection by now takes no part.
     pub fn begin(&mut self, driver: &mut impl Layering) {
-        self.has_begun = true;
-        self.dialler.is_persistent = true;
-        let connections = self.clients.iter().filter_map(|client| client.connection.as_ref());
-        connections.for_each(|connection| driver.resume(connection.socket));
+        self.last_pass = Some(Moment::START - self.workload.timeout);
+        self.dialler.begin();
+        for (index, client) in self.clients.iter_mut().enumerate() {
+            client.stuck_since = None;
+            match &client.connection {
+                Some(connection) => {
+                    driver.resume(connection.socket);
+                    self.tally.count_client(client.target);
+                }
+                None => self.tally.count_unsent(
+                    Moment::START,
+                    Some(client.target),
+                    self.scheduler.abandon(index),
+                ),
+            }
+        }
     }
 
-    /// Sends one request, if any client has room for it.
-    pub fn send(&mut self, driver: &mut impl Layering, now: Moment, due: Moment) -> bool {
-        while let Some(owner) = self.ready.pop_front() {
-            let client = &mut self.clients[owner.0 as usize];
-            client.is_in_ready = false;
-            let Some(connection) =
-                client.connection.as_mut().filter(|it| it.has_room(self.workload))
-            else {
-                continue;
-            };
-            let Span { least, most } = self.workload.data_bytes;
-            let data = &self.letters[most - self.random.usize(least..=most)..];
-            connection.write_request(driver, Request { due, sent_at: now }, data);
-            self.awaited += 1;
-            self.tally.at(due).sent += 1;
-            self.settle(driver, now, owner);
-            return true;
+    /// Sends every request that is due and has a client with room for it.
+    pub fn send(&mut self, driver: &mut impl Layering, now: Moment) {
+        let last_pass = self.last_pass.replace(now);
+        let light_load = (self.clients.len() * self.workload.pipeline).div_ceil(10);
+        while let Some(index) = self.scheduler.next_client(now) {
+            self.skip_overdue(index, now);
+            let client = &mut self.clients[index];
+            let Some(connection) = &mut client.connection else { continue };
+            while connection.has_room(self.workload)
+                && let Some(due) = self.scheduler.take(index, connection.window.awaited(), now)
+            {
+                let seq = connection.window.next_seq();
+                let id = RequestId { client: self.share.client(index), number: client.sent, seq };
+                let kind = connection.write_request(
+                    driver,
+                    &self.workload.requests,
+                    id,
+                    &mut self.gathered,
+                );
+                let request = Request {
+                    id,
+                    due,
+                    sent_at: now,
+                    kind: kind as u8,
+                    target: client.target,
+                    met_light_load: self.awaited < light_load,
+                };
+                connection.window.open(request);
+                self.tally.count_sent(&request, due < now && Some(due) <= last_pass);
+                client.sent += 1;
+                client.stuck_since = None;
+                self.awaited += 1;
+            }
+            connection.flush(driver, &mut self.gathered);
         }
-        false
     }
 
     pub fn handle_event(&mut self, driver: &mut impl Layering, now: Moment, event: Event) {
         let Event::Socket(owner, event) = event else { unreachable!("there is no listener") };
-        let connection = &mut self.clients[owner.0 as usize].connection;
-        match (event, connection.as_mut()) {
-            (SocketEvent::Connected, _) => {
-                let socket = connection.insert(Connection::new(self.dialler.succeed(owner))).socket;
-                if self.has_begun {
-                    driver.resume(socket);
-                }
-            }
-            (SocketEvent::ConnectFailed(error), _) => self.dialler.fail(driver, now, owner, error),
-            (SocketEvent::Received(chunk), _) => self.check_replies(driver, now, owner, chunk),
+        let index = owner.0 as usize;
+        match (event, self.clients[index].connection.as_mut()) {
+            (SocketEvent::Connected, _) => self.handle_connected(driver, owner),
+            (SocketEvent::ConnectFailed(errno), _) => self.fail_connect(driver, now, owner, errno),
+            (SocketEvent::Received(chunk), _) => self.read_replies(driver, now, index, chunk),
+            // These tell of a PROXY header. The handshake behind it has its own outcome.
+            (SocketEvent::Sent { .. } | SocketEvent::SendFailed, None) => {}
             (SocketEvent::Sent { backlog, .. }, Some(connection)) => connection.backlog = backlog,
             // Replies that came before the failure are still to be read, and then the end is told.
             (SocketEvent::SendFailed, Some(connection)) => connection.backlog = usize::MAX,
-            _ => {
+            (SocketEvent::Ended | SocketEvent::ReceiveFailed, _) => {
                 self.tally.dropped += 1;
-                self.hang_up(driver, owner);
+                self.hang_up(driver, now, index);
                 self.dialler.dial_after_pause(owner, now);
             }
         }
-        self.settle(driver, now, owner);
+        self.line_up(driver, now, index);
     }
 
-    /// Gives up on the requests that were sent before `cutoff`.
+    /// Gives up on the connects that took too long, and starts those that are due.
+    pub fn dial(&mut self, driver: &mut impl Layering, now: Moment) {
+        while let Some(owner) = self.dialler.overdue(now) {
+            self.fail_connect(driver, now, owner, Errno::TIMEDOUT);
+        }
+        self.dialler.advance(driver, now);
+    }
+
+    /// Gives up on the requests that were sent before `cutoff`, and on those that could not be sent
+    /// within the timeout.
     pub fn time_out(&mut self, driver: &mut impl Layering, now: Moment, cutoff: Moment) {
         for index in 0..self.clients.len() {
-            let Some(connection) = &mut self.clients[index].connection else { continue };
-            while let Some(request) = connection.window.time_out(cutoff) {
-                self.awaited -= 1;
-                self.tally.at(request.due).timed_out += 1;
+            self.skip_overdue(index, now);
+            let client = &mut self.clients[index];
+            if let Some(connection) = &mut client.connection {
+                while let Some(request) = connection.window.time_out(cutoff) {
+                    self.awaited -= 1;
+                    client.has_missed_reply |= self.tally.is_measuring(now);
+                    self.tally.count_unanswered(&request, Ending::TimedOut, now);
+                }
+                let is_stuck = connection.window.awaited() == 0 && connection.is_full();
+                client.stuck_since = is_stuck.then(|| client.stuck_since.unwrap_or(now));
             }
-            self.settle(driver, now, Owner(index as u32));
+            if client.stuck_since.is_some_and(|since| since < cutoff) {
+                self.tally.count_unsent(now, Some(client.target), self.scheduler.abandon(index));
+            }
+            self.line_up(driver, now, index);
         }
     }
 
+    /// No reply may be awaited any more.
     pub fn finish(mut self, driver: &mut impl Layering) -> (Tally<'a>, DialRecord) {
-        (0..self.clients.len() as u32).for_each(|client| self.hang_up(driver, Owner(client)));
+        for (index, client) in self.clients.iter().enumerate() {
+            client.connection.as_ref().inspect(|connection| driver.close(connection.socket));
+            if client.has_missed_reply && !client.has_had_reply {
+                self.tally.waits.add_silent_client(self.share.client(index));
+            }
+        }
         (self.tally, self.dialler.record)
     }
 
-    fn check_replies(
+    fn handle_connected(&mut self, driver: &mut impl Layering, owner: Owner) {
+        let Some(socket) = self.dialler.proceed(driver, owner) else { return };
+        let client = &mut self.clients[owner.0 as usize];
+        client.connection = Some(Connection::new(socket, self.reply_bytes_max));
+        client.stuck_since = None;
+        self.connected += 1;
+        if self.last_pass.is_some() {
+            driver.resume(socket);
+        }
+    }
+
+    fn fail_connect(
         &mut self,
         driver: &mut impl Layering,
         now: Moment,
         owner: Owner,
+        errno: Errno,
+    ) {
+        self.dialler.fail(driver, now, owner, errno);
+        self.clients[owner.0 as usize].stuck_since.get_or_insert(now);
+    }
+
+    fn read_replies(
+        &mut self,
+        driver: &mut impl Layering,
+        now: Moment,
+        index: usize,
         chunk: Chunk,
     ) {
-        let connection = self.clients[owner.0 as usize].connection.as_mut();
-        let Connection { scanner, window, .. } = connection.expect("only a connection is read");
-        scanner.scan(driver.bytes(&chunk), |line| {
-            let Line::Message { kind: kind @ (Kind::Ack | Kind::Nak), seq: Some(seq) } = line
+        let client = &mut self.clients[index];
+        let Connection { lines, window, .. } =
+            client.connection.as_mut().expect("only a connection is read");
+        let (cutoff, is_measuring) = (now - self.workload.timeout, self.tally.is_measuring(now));
+        let number = self.share.client(index);
+        lines.split(driver.bytes(&chunk), |line| {
+            let Line::Message { kind: kind @ (Kind::Ack | Kind::Nak), seq: Some(seq) } =
+                Line::of(line)
             else {
-                return self.tally.record_wrong(line, now);
+                return self.tally.count_stray(number, line, now);
             };
-            match window.answer(seq) {
-                Match::Awaited(request) => {
-                    self.awaited -= 1;
-                    if request.sent_at < now - self.workload.timeout {
-                        let counts = self.tally.at(request.due);
-                        counts.timed_out += 1;
-                        counts.late += 1;
-                    } else {
-                        self.tally.record_reply(request, kind, now);
-                    }
-                }
-                Match::Late => self.tally.at(now).late += 1,
-                Match::Unknown => self.tally.record_wrong(line, now),
+            let request = match window.answer(seq) {
+                Match::Awaited(request) => request,
+                Match::Late => return self.tally.count_late(client.target, now),
+                Match::Unknown => return self.tally.count_stray(number, line, now),
+            };
+            self.awaited -= 1;
+            if request.sent_at < cutoff {
+                client.has_missed_reply |= is_measuring;
+                self.tally.count_unanswered(&request, Ending::TimedOut, now);
+                return self.tally.count_late(client.target, now);
+            }
+            client.has_had_reply |= is_measuring;
+            self.tally.count_reply(&request, self.checker.check(&request, kind, line), now);
+            if let Some(think) = self.workload.think {
+                let pause = think.at(self.workload.requests.think_fraction(request.id));
+                self.scheduler.think(index, now, pause);
             }
         });
         driver.release(chunk);
     }
 
-    /// Lines a client up for its next request, or for its next connection.
-    fn settle(&mut self, driver: &mut impl Layering, now: Moment, owner: Owner) {
-        let client = &mut self.clients[owner.0 as usize];
-        let Some(connection) = &client.connection else { return };
-        if connection.is_used_up(self.workload) {
-            self.hang_up(driver, owner);
-            self.dialler.dial(owner);
-            self.dialler.advance(driver, now);
-        } else if connection.has_room(self.workload) && !client.is_in_ready {
-            client.is_in_ready = true;
-            self.ready.push_back(owner);
+    /// Counts the requests of an open loop that have waited for the timeout without being sent.
+    #[inline]
+    fn skip_overdue(&mut self, index: usize, now: Moment) {
+        while let Some((due, count)) =
+            self.scheduler.skip_before(index, now - self.workload.timeout)
+        {
+            let (client, is_own) = (&mut self.clients[index], self.scheduler.has_own_timetables());
+            client.has_missed_reply |= is_own && self.tally.is_measuring(due);
+            self.tally.count_unsent(due, is_own.then_some(client.target), count);
         }
     }
 
-    fn hang_up(&mut self, driver: &mut impl Layering, owner: Owner) {
-        let Some(connection) = self.clients[owner.0 as usize].connection.take() else { return };
+    /// Lines a client up for its next request, or for its next connection.
+    fn line_up(&mut self, driver: &mut impl Layering, now: Moment, index: usize) {
+        let Some(connection) = &self.clients[index].connection else { return };
+        if connection.is_used_up(self.workload) {
+            self.hang_up(driver, now, index);
+            if self.scheduler.has_more_for(index) {
+                self.dialler.dial(Owner(index as u32));
+                self.dialler.advance(driver, now);
+            }
+        } else if connection.has_room(self.workload) {
+            self.scheduler.offer(index);
+        }
+    }
+
+    fn hang_up(&mut self, driver: &mut impl Layering, now: Moment, index: usize) {
+        let client = &mut self.clients[index];
+        let Some(connection) = client.connection.take() else { return };
         driver.close(connection.socket);
+        self.connected -= 1;
         for request in connection.window.into_awaited() {
             self.awaited -= 1;
-            self.tally.at(request.due).lost += 1;
-        }
-    }
-}
-
-impl Connection {
-    fn new(socket: SocketId) -> Self {
-        Self { socket, scanner: Scanner::default(), window: Window::default(), backlog: 0 }
-    }
-
-    fn has_room(&self, workload: &Workload) -> bool {
-        self.window.awaited() < workload.pipeline
-            && self.backlog < BACKLOG_BYTES_MAX
-            && !self.is_retiring(workload)
-    }
-
-    fn is_used_up(&self, workload: &Workload) -> bool {
-        self.window.awaited() == 0 && self.is_retiring(workload)
-    }
-
-    fn is_retiring(&self, workload: &Workload) -> bool {
-        Some(self.window.sent()) == workload.requests_per_connection
-            || self.window.overdue() >= workload.pipeline + OVERDUE_MAX
-    }
-
-    /// `data` ends with the LF.
-    fn write_request(&mut self, driver: &mut impl Layering, request: Request, data: &[u8]) {
-        let seq = self.window.open(request);
-        let blank: &[u8] = if data.len() > 1 { b" " } else { b"" };
-        for part in [b"REQ ", itoa::Buffer::new().format(seq).as_bytes(), blank, data] {
-            self.backlog = driver.write(self.socket, part);
+            client.has_missed_reply |= self.tally.is_measuring(now);
+            self.tally.count_unanswered(&request, Ending::Lost, now);
         }
     }
 }

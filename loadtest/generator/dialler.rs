@@ -1,31 +1,40 @@
-//! Makes the clients' connections, a few at a time, so that a burst does not overrun the server's
-//! queue of clients.
+//! Makes the clients' connections, with their PROXY header and their handshakes. It makes only a
+//! few at a time, so that a burst does not overrun the server's queue of clients.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use foo_protocol_proxy::io::{Errno, Owner, SocketId};
-use foo_protocol_proxy::layers::{Layer, Layering};
-use foo_protocol_proxy::stats::HandshakeFailure;
+use foo_protocol_proxy::io::{Addresses, Errno, Owner, SocketId};
+use foo_protocol_proxy::layers::{Failure, Layer, Layering};
 use foo_protocol_proxy::time::Moment;
+use foo_protocol_proxy::wire::Endpoints;
 
-use super::Workload;
+use super::workload::{Share, Workload};
+use crate::flags::WebSocketUrl;
 
 const UNDER_WAY_MAX: usize = 128;
 
 /// After a failure, so that a server which is down is not dialled in a loop.
 const PAUSE: Duration = Duration::from_millis(100);
 
+/// Under `--connect-rate`, a thread that wakes late may make up for this much time at once.
+const CATCH_UP_MAX: Duration = Duration::from_millis(10);
+
 #[derive(Debug)]
 pub struct Dialler<'a> {
     workload: &'a Workload,
-    /// Each with the earliest time for it, in order.
-    waiting: VecDeque<(Moment, Owner)>,
+    share: Share,
+    waiting: VecDeque<Owner>,
+    /// Each with the end of its pause, in order.
+    pausing: VecDeque<(Moment, Owner)>,
     /// Oldest first.
     under_way: VecDeque<Attempt>,
-    attempts: usize,
-    /// Whether a client whose attempt failed makes another.
-    pub is_persistent: bool,
+    /// How often each target was dialled.
+    attempts: Vec<usize>,
+    /// `--connect-rate` allows no attempt before this.
+    next_slot: Moment,
+    /// Whether the trial has begun. From then on a client whose attempt failed makes another.
+    has_begun: bool,
     pub record: DialRecord,
 }
 
@@ -34,90 +43,167 @@ pub struct DialRecord {
     pub made: u64,
     pub failed: u64,
     pub first_error: Option<DialError>,
+    /// Whether `--connect-rate` kept a client waiting after the trial had begun.
+    pub was_paced: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub enum DialError {
-    Connect(Errno),
-    Tls(HandshakeFailure),
+pub struct DialError {
+    pub target: usize,
+    pub stage: Stage,
+    pub errno: Errno,
+    pub failure: Option<Failure>,
+}
+
+/// What an attempt waits for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stage {
+    Connect,
+    Tls,
+    WebSocket,
 }
 
 #[derive(Debug)]
 struct Attempt {
     client: Owner,
     socket: SocketId,
+    target: usize,
+    stage: Stage,
     deadline: Moment,
 }
 
 impl<'a> Dialler<'a> {
-    pub fn new(workload: &'a Workload) -> Self {
-        Self {
+    /// It starts out with every client waiting.
+    pub fn new(workload: &'a Workload, share: Share) -> Self {
+        let mut dialler = Self {
             workload,
-            waiting: VecDeque::new(),
+            share,
+            waiting: (0..share.clients().len() as u32).map(Owner).collect(),
+            pausing: VecDeque::new(),
             under_way: VecDeque::new(),
-            attempts: 0,
-            is_persistent: false,
+            attempts: vec![0; workload.targets.len()],
+            next_slot: Moment::START,
+            has_begun: false,
             record: DialRecord::default(),
-        }
+        };
+        dialler.reset_pace();
+        dialler
+    }
+
+    /// The trial has begun, and with it a new clock.
+    pub fn begin(&mut self) {
+        self.has_begun = true;
+        self.reset_pace();
     }
 
     pub fn dial(&mut self, client: Owner) {
-        self.waiting.push_front((Moment::START, client));
+        self.waiting.push_back(client);
     }
 
     pub fn dial_after_pause(&mut self, client: Owner, now: Moment) {
-        self.waiting.push_back((now + PAUSE, client));
+        self.pausing.push_back((now + PAUSE, client));
     }
 
     pub fn is_idle(&self) -> bool {
         self.waiting.is_empty() && self.under_way.is_empty()
     }
 
-    /// Gives up on the attempts that took too long, and starts those that are due.
+    /// When `--connect-rate` lets the next client that waits go on.
+    pub fn next_alarm(&self) -> Option<Moment> {
+        let has_room = self.under_way.len() < UNDER_WAY_MAX;
+        (has_room && !self.waiting.is_empty()).then_some(self.next_slot)
+    }
+
+    /// The client whose attempt has taken too long. The caller has to [`Self::fail`] it.
+    pub fn overdue(&mut self, now: Moment) -> Option<Owner> {
+        let client = self.under_way.front().filter(|oldest| oldest.deadline <= now)?.client;
+        // Where nothing answers, each batch would otherwise wait out the timeout in its turn.
+        if self.record.made == 0 && self.workload.targets.len() == 1 {
+            self.record.failed += self.waiting.drain(..).count() as u64;
+        }
+        Some(client)
+    }
+
+    /// Starts the attempts that are due.
     pub fn advance(&mut self, driver: &mut impl Layering, now: Moment) {
-        while let Some(late) = self.under_way.front().filter(|oldest| oldest.deadline <= now) {
-            self.fail(driver, now, late.client, Errno::TIMEDOUT);
-            // Where nothing answers, each batch would otherwise wait out the timeout in its turn.
-            if self.record.made == 0 {
-                self.record.failed += self.waiting.drain(..).count() as u64;
-            }
+        while let Some((_, client)) = self.pausing.pop_front_if(|(end, _)| *end <= now) {
+            self.waiting.push_back(client);
         }
-        let Workload { target, tls, sources, timeout, .. } = self.workload;
-        while self.under_way.len() < UNDER_WAY_MAX
-            && let Some((_, client)) = self.waiting.pop_front_if(|(due, _)| *due <= now)
+        while self.next_alarm().is_some_and(|slot| slot <= now)
+            && let Some(client) = self.waiting.pop_front()
         {
-            self.attempts += 1;
-            let source = self.attempts.checked_rem(sources.len()).map(|index| sources[index]);
-            let socket = driver.connect((*target).into(), source, client);
-            if let Some((connector, name)) = tls.clone() {
-                driver.wrap(
-                    socket,
-                    client,
-                    Layer::ConnectTls { connector, name, preamble: Vec::new() },
-                );
-            }
-            self.under_way.push_back(Attempt { client, socket, deadline: now + *timeout });
+            let target = self.workload.target_of(self.share.client(client.0 as usize));
+            let (location, sources) = {
+                let target = &self.workload.targets[target];
+                (target.location.clone(), &target.sources)
+            };
+            self.attempts[target] += 1;
+            let source = self.attempts[target].checked_rem(sources.len()).map(|it| sources[it]);
+            let socket = driver.connect(location, source, client);
+            let deadline = now + self.workload.timeout;
+            self.under_way.push_back(Attempt {
+                client,
+                socket,
+                target,
+                stage: Stage::Connect,
+                deadline,
+            });
+            self.next_slot = self.next_slot.max(now - CATCH_UP_MAX) + self.gap(self.share.threads);
         }
+        self.record.was_paced |= self.has_begun && self.next_alarm().is_some();
     }
 
-    pub fn succeed(&mut self, client: Owner) -> SocketId {
-        self.record.made += 1;
-        self.end_attempt(client)
+    /// Takes an attempt to its next stage. Returns its socket if that was the last.
+    pub fn proceed(&mut self, driver: &mut impl Layering, client: Owner) -> Option<SocketId> {
+        let index = self.index_of(client);
+        let Attempt { socket, target, stage, .. } = &mut self.under_way[index];
+        let (socket, target) = (*socket, &self.workload.targets[*target]);
+        if let Some(version) = self.workload.send_proxy.filter(|_| *stage == Stage::Connect) {
+            driver.write(socket, &version.encode(endpoints(driver, socket), None, None));
+        }
+        let layer;
+        (*stage, layer) = match (*stage, target.tls.clone(), target.websocket.clone()) {
+            (Stage::Connect, Some((connector, name)), _) => {
+                (Stage::Tls, Layer::StartTls { connector, name })
+            }
+            (Stage::Connect | Stage::Tls, _, Some(WebSocketUrl { host, path })) => {
+                (Stage::WebSocket, Layer::ConnectWebSocket { host, path, seed: fastrand::u64(..) })
+            }
+            _ => {
+                self.under_way.remove(index);
+                self.record.made += 1;
+                return Some(socket);
+            }
+        };
+        driver.wrap(socket, client, layer);
+        None
     }
 
-    pub fn fail(&mut self, driver: &mut impl Layering, now: Moment, client: Owner, error: Errno) {
-        let socket = self.end_attempt(client);
-        let error = driver.failure(socket).map_or(DialError::Connect(error), DialError::Tls);
+    pub fn fail(&mut self, driver: &mut impl Layering, now: Moment, client: Owner, errno: Errno) {
+        let attempt = self.under_way.remove(self.index_of(client));
+        let Attempt { socket, target, stage, .. } = attempt.expect("the index was just found");
+        self.record.failed += 1;
+        let failure = driver.failure(socket);
+        self.record.first_error.get_or_insert(DialError { target, stage, errno, failure });
         driver.close(socket);
-        self.record = self.record.plus(DialRecord { made: 0, failed: 1, first_error: Some(error) });
-        if self.is_persistent {
+        if self.has_begun {
             self.dial_after_pause(client, now);
         }
     }
 
-    fn end_attempt(&mut self, client: Owner) -> SocketId {
-        let index = self.under_way.iter().position(|attempt| attempt.client == client);
-        index.and_then(|index| self.under_way.remove(index)).expect("it was dialling").socket
+    fn index_of(&self, client: Owner) -> usize {
+        self.under_way.iter().position(|attempt| attempt.client == client).expect("it was dialling")
+    }
+
+    /// The threads take turns, so that together they keep an even pace.
+    fn reset_pace(&mut self) {
+        self.next_slot = Moment::START + self.gap(self.share.thread);
+    }
+
+    /// How long `--connect-rate` allows for so many connects.
+    fn gap(&self, connects: usize) -> Duration {
+        let gap = |rate| Duration::from_secs_f64(connects as f64 / rate);
+        self.workload.connect_rate.map_or(Duration::ZERO, gap)
     }
 }
 
@@ -127,6 +213,15 @@ impl DialRecord {
             made: self.made + other.made,
             failed: self.failed + other.failed,
             first_error: self.first_error.or(other.first_error),
+            was_paced: self.was_paced || other.was_paced,
         }
+    }
+}
+
+/// A PROXY header on a Unix socket names nobody.
+fn endpoints(driver: &impl Layering, socket: SocketId) -> Option<Endpoints> {
+    match driver.addresses(socket) {
+        Addresses::Tcp { peer, local } => Some(Endpoints { source: local, destination: peer }),
+        Addresses::Unix | Addresses::Gone => None,
     }
 }

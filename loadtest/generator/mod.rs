@@ -1,26 +1,40 @@
-//! The clients of one thread: they connect, send requests, and check every reply.
+//! The clients of a trial: they connect, send requests, and check every reply.
+//!
+//! Each thread runs [`Trial::run`] for its share of the clients. `clients` handles their events. It
+//! asks `dialler` for connections, `scheduler` whose turn it is, and `check` whether a reply is
+//! right, and it tells `tally` what became of each request.
 
+mod check;
 mod clients;
+mod connection;
 mod dialler;
+mod examples;
+mod scheduler;
+mod steadiness;
+mod strain;
 mod tally;
 mod timetable;
 mod window;
+mod workload;
 
-use std::net::{IpAddr, SocketAddr};
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Barrier, OnceLock};
-use std::time::{Duration, Instant};
+use std::thread;
+use std::time::{Duration, Instant, SystemTime};
 
 use foo_protocol_proxy::layers::Layering;
 use foo_protocol_proxy::time::{Clock, Moment};
-use foo_protocol_proxy::tls::{Connector, ServerName};
 
+pub use self::check::describe_checks;
 use self::clients::Clients;
-pub use self::dialler::{DialError, DialRecord};
-pub use self::tally::{Gauges, Tally};
-use self::timetable::Schedule;
+pub use self::dialler::{DialError, DialRecord, Stage};
+pub use self::strain::Strain;
+use self::strain::StrainMeter;
+pub use self::tally::Tally;
 pub use self::timetable::Timetable;
-use crate::flags::Span;
+use self::workload::Share;
+pub use self::workload::{Target, Workload};
 
 /// How often timeouts and an interruption are looked for.
 const SWEEP_INTERVAL: Duration = Duration::from_millis(50);
@@ -28,47 +42,54 @@ const SWEEP_INTERVAL: Duration = Duration::from_millis(50);
 /// After an interruption, replies get at most this long.
 const LAST_WAIT: Duration = Duration::from_secs(1);
 
-#[derive(Clone, Debug)]
-pub struct Workload {
-    pub target: SocketAddr,
-    pub tls: Option<(Connector, ServerName)>,
-    /// If there are none, the kernel picks.
-    pub sources: Vec<IpAddr>,
-    pub clients: usize,
-    pub pipeline: usize,
-    pub data_bytes: Span<usize>,
-    pub requests_per_connection: Option<usize>,
-    pub timeout: Duration,
-}
+/// With `--start-at`, the clients connect this long before the start, plus the time for so many
+/// connects a second. Connections that were made much earlier might be closed as idle.
+const CONNECT_LEAD: Duration = Duration::from_secs(2);
+const CONNECT_LEAD_RATE: f64 = 1000.0;
 
 /// What the threads of a trial share.
 #[derive(Debug)]
 pub struct Trial<'a> {
     pub workload: &'a Workload,
     pub timetable: Timetable,
+    pub start_at: Option<SystemTime>,
     /// One for each thread.
     pub gauges: Vec<Gauges>,
     all_connected: Barrier,
-    /// It starts once every thread has connected its clients.
+    /// It starts once every thread has connected its clients, and not before `start_at`.
     pub clock: OnceLock<Clock>,
     /// Set from outside, to end the trial early.
     pub interrupted_at: OnceLock<Instant>,
 }
 
+/// What one thread shows of its tally while it runs.
+#[derive(Debug, Default)]
+#[repr(align(128))]
+pub struct Gauges {
+    pub connected: AtomicU64,
+    pub replies: AtomicU64,
+    pub errors: AtomicU64,
+}
+
 #[derive(Debug)]
 pub struct Outcome<'a> {
-    /// Those that were connected when the clock started.
-    pub clients: usize,
     pub dials: DialRecord,
     pub tally: Tally<'a>,
+    pub strain: Strain,
 }
 
 impl<'a> Trial<'a> {
     /// There must be a client for each thread.
-    pub fn new(workload: &'a Workload, timetable: Timetable, threads: usize) -> Self {
+    pub fn new(
+        workload: &'a Workload,
+        timetable: Timetable,
+        start_at: Option<SystemTime>,
+        threads: usize,
+    ) -> Self {
         Self {
             workload,
             timetable,
+            start_at,
             gauges: (0..threads).map(|_| Gauges::default()).collect(),
             all_connected: Barrier::new(threads),
             clock: OnceLock::new(),
@@ -78,19 +99,26 @@ impl<'a> Trial<'a> {
 
     /// Each thread calls either this or [`Self::withdraw`].
     pub fn run(&self, driver: &mut impl Layering, thread: usize) -> Outcome<'_> {
-        let count = (thread..self.workload.clients).step_by(self.gauges.len()).len();
-        let mut clients = Clients::new(self.workload, Tally::new(&self.timetable), count, thread);
+        let share =
+            Share { thread, threads: self.gauges.len(), all_clients: self.workload.clients };
+        let mut clients = Clients::new(self.workload, &self.timetable, share);
+        self.sleep_until_start(self.connect_lead());
         self.connect(driver, &mut clients, &self.gauges[thread]);
-        let connected = clients.connected();
         self.all_connected.wait();
         let is_anyone_connected = self.gauges.iter().any(|it| it.connected.load(Relaxed) > 0);
-        if is_anyone_connected {
-            self.send(driver, &mut clients, thread);
+        let strain = if is_anyone_connected {
+            self.sleep_until_start(Duration::ZERO);
+            self.send(driver, &mut clients, &self.gauges[thread])
         } else {
             clients.tally.end = Moment::START;
-        }
+            Strain::default()
+        };
         let (tally, dials) = clients.finish(driver);
-        Outcome { clients: connected, dials, tally }
+        // TLS and WebSocket say goodbye, so that the target does not see a crowd of broken streams.
+        if driver.has_last_words() {
+            driver.turn(Duration::ZERO).expect("the driver is intact");
+        }
+        Outcome { dials, tally, strain }
     }
 
     /// For a thread that cannot run. It ends the trial.
@@ -103,92 +131,111 @@ impl<'a> Trial<'a> {
         self.interrupted_at.get_or_init(Instant::now);
     }
 
+    /// `None` if there is no start time, or it has come.
+    pub fn time_to_start(&self) -> Option<Duration> {
+        self.start_at?.duration_since(SystemTime::now()).ok()
+    }
+
+    fn connect_lead(&self) -> Duration {
+        let rate = self.workload.connect_rate.unwrap_or(f64::MAX).min(CONNECT_LEAD_RATE);
+        CONNECT_LEAD + Duration::from_secs_f64(self.workload.clients as f64 / rate)
+    }
+
+    fn sleep_until_start(&self, lead: Duration) {
+        while self.interrupted_at.get().is_none()
+            && let Some(left) = self.time_to_start().and_then(|left| left.checked_sub(lead))
+        {
+            thread::sleep(left.min(SWEEP_INTERVAL));
+        }
+    }
+
     fn connect(&self, driver: &mut impl Layering, clients: &mut Clients, gauges: &Gauges) {
         let clock = Clock::start();
-        clients.dialler.advance(driver, clock.now());
+        clients.dial(driver, clock.now());
         while !clients.dialler.is_idle() && self.interrupted_at.get().is_none() {
-            take_turn(driver, clients, clock, SWEEP_INTERVAL);
+            let sweep = clock.now() + SWEEP_INTERVAL;
+            take_turn(
+                driver,
+                clients,
+                clock,
+                clients.dialler.next_alarm().unwrap_or(sweep).min(sweep),
+            );
             gauges.connected.store(clients.connected() as u64, Relaxed);
         }
     }
 
     /// Returns once every request is accounted for.
-    fn send(&self, driver: &mut impl Layering, clients: &mut Clients, thread: usize) {
+    fn send(&self, driver: &mut impl Layering, clients: &mut Clients, gauges: &Gauges) -> Strain {
+        let mut meter = StrainMeter::start();
         let clock = *self.clock.get_or_init(Clock::start);
-        let mut schedule = Schedule::new(&self.timetable, thread, self.gauges.len());
-        let timeout = self.workload.timeout;
         let (mut now, mut next_sweep) = (clock.now(), Moment::START);
         clients.begin(driver);
         loop {
             if now >= next_sweep {
-                let mut cutoff = now - timeout;
-                if let Some(interrupted_at) = self.interrupted_at.get() {
-                    (clients.tally.end, schedule) = (clients.tally.end.min(now), None);
-                    if interrupted_at.elapsed() >= LAST_WAIT {
-                        cutoff = Moment::END;
-                    }
-                }
-                clients.time_out(driver, now, cutoff);
+                self.sweep(driver, clients, now);
                 next_sweep = now + SWEEP_INTERVAL;
             }
-            let end = clients.tally.end;
-            let next_due = match &mut schedule {
-                Some(schedule) => send_what_is_due(driver, clients, schedule, now, timeout),
-                None if now < end => {
-                    while clients.send(driver, now, now) {}
-                    Some(end)
+            clients.send(driver, now);
+            let counts = clients.tally.all_counts();
+            gauges.replies.store(counts.replies(), Relaxed);
+            gauges.errors.store(counts.errors(), Relaxed);
+            if clients.scheduler.is_finished(now) && clients.awaited() == 0 {
+                if self.timetable.closed_loop_count().is_some() {
+                    clients.tally.end = clients.tally.end.min(now);
                 }
-                None => None,
-            };
-            clients.tally.show(&self.gauges[thread]);
-            if next_due.is_none() && now >= end && clients.awaited() == 0 {
-                return;
+                if now >= clients.tally.end {
+                    return meter.stop();
+                }
             }
             // An overdue request waits for a client to have room, which takes an event.
-            let alarms = [next_due, Some(end), Some(next_sweep)];
-            let alarm = alarms.into_iter().flatten().filter(|&alarm| alarm > now).min();
-            now = take_turn(driver, clients, clock, alarm.unwrap_or(now).since(clock.now()));
+            let alarms = [
+                clients.scheduler.next_alarm(),
+                clients.dialler.next_alarm(),
+                Some(clients.tally.end),
+            ];
+            let alarms = alarms.into_iter().flatten().filter(|&alarm| alarm > now);
+            let alarm = alarms.fold(next_sweep, Moment::min);
+            now = take_turn(driver, clients, clock, alarm);
+            meter.record_lateness(now.since(alarm));
         }
     }
-}
 
-/// Returns when the next request is, or was, due.
-fn send_what_is_due(
-    driver: &mut impl Layering,
-    clients: &mut Clients,
-    schedule: &mut Schedule,
-    now: Moment,
-    timeout: Duration,
-) -> Option<Moment> {
-    schedule.skip_before(now - timeout, |step, count| clients.tally.of_step(step).unsent += count);
-    while schedule.next_due().is_some_and(|due| due <= now && clients.send(driver, now, due)) {
-        schedule.advance();
+    fn sweep(&self, driver: &mut impl Layering, clients: &mut Clients, now: Moment) {
+        let mut cutoff = now - self.workload.timeout;
+        if let Some(interrupted_at) = self.interrupted_at.get() {
+            clients.tally.end = clients.tally.end.min(now);
+            clients.scheduler.stop();
+            if interrupted_at.elapsed() >= LAST_WAIT {
+                cutoff = Moment::END;
+            }
+        }
+        clients.time_out(driver, now, cutoff);
     }
-    schedule.next_due()
 }
 
-/// Returns the time of the events.
+/// Waits for events until `alarm` at the latest, and handles them. Returns their time.
 fn take_turn(
     driver: &mut impl Layering,
     clients: &mut Clients,
     clock: Clock,
-    wait: Duration,
+    alarm: Moment,
 ) -> Moment {
-    driver.turn(wait).expect("the driver is intact");
+    driver.turn(alarm.since(clock.now())).expect("the driver is intact");
     let now = clock.now();
     while let Some(event) = driver.next_event() {
         clients.handle_event(driver, now, event);
     }
-    clients.dialler.advance(driver, now);
+    clients.dial(driver, now);
     now
 }
 
 impl Outcome<'_> {
-    pub fn plus(self, other: Self) -> Self {
+    pub fn plus(mut self, other: Self) -> Self {
+        self.tally.add(other.tally);
         Self {
-            clients: self.clients + other.clients,
             dials: self.dials.plus(other.dials),
-            tally: self.tally.plus(other.tally),
+            strain: self.strain.worst(other.strain),
+            ..self
         }
     }
 }

@@ -4,11 +4,20 @@ use std::collections::{BTreeSet, VecDeque};
 
 use foo_protocol_proxy::time::Moment;
 
+use crate::requests::RequestId;
+
+/// A request that was sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Request {
+    pub id: RequestId,
     /// Its latency counts from here, and its timeout from `sent_at`.
     pub due: Moment,
     pub sent_at: Moment,
+    /// Indexes into the workload's kinds of request, and into its targets.
+    pub kind: u8,
+    pub target: u8,
+    /// Whether few other requests were in flight when it was sent.
+    pub met_light_load: bool,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -43,14 +52,19 @@ impl Window {
         self.timed_out.len()
     }
 
-    /// Returns its Seq.
-    pub fn open(&mut self, request: Request) -> i64 {
+    pub fn next_seq(&self) -> i64 {
+        self.sent + 1
+    }
+
+    /// The request has to have the next Seq.
+    #[inline]
+    pub fn open(&mut self, request: Request) {
         self.requests.push_back(Some(request));
         self.awaited += 1;
         self.sent += 1;
-        self.sent
     }
 
+    #[inline]
     pub fn answer(&mut self, seq: i64) -> Match {
         let index = usize::try_from(seq.saturating_sub(self.first_seq())).ok();
         match index.and_then(|index| self.take(index)) {
@@ -75,6 +89,7 @@ impl Window {
         self.sent + 1 - self.requests.len() as i64
     }
 
+    #[inline]
     fn take(&mut self, index: usize) -> Option<Request> {
         let request = self.requests.get_mut(index)?.take()?;
         self.awaited -= 1;
@@ -88,12 +103,16 @@ mod tests {
     use super::*;
 
     fn request(seq: i64) -> Request {
-        Request { due: Moment::START, sent_at: Moment::from_nanos(seq) }
+        let (id, sent_at) = (RequestId { client: 0, number: 0, seq }, Moment::from_nanos(seq));
+        Request { id, due: Moment::START, sent_at, kind: 0, target: 0, met_light_load: false }
     }
 
     fn four_sent() -> Window {
         let mut window = Window::default();
-        (1..=4).for_each(|seq| assert_eq!(window.open(request(seq)), seq));
+        for seq in 1..=4 {
+            assert_eq!(window.next_seq(), seq);
+            window.open(request(seq));
+        }
         window
     }
 

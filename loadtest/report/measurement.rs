@@ -1,15 +1,12 @@
 //! The figures of one span of time.
 
-use std::iter::Sum;
-use std::ops::AddAssign;
-
 use foo_protocol_proxy::stats::three_decimals;
 use serde::{Deserialize, Serialize};
 
-use super::Latency;
+use super::{Counts, Latency};
 
 /// Replies cross the edges of a step, so a rate that was held still reads a little off.
-const RATE_TOLERANCE: f64 = 0.02;
+pub const RATE_TOLERANCE: f64 = 0.02;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Measurement {
@@ -21,24 +18,6 @@ pub struct Measurement {
     pub duration_s: f64,
     #[serde(flatten)]
     pub latency: Latency,
-}
-
-/// Sums saturate, since a file may hold any number.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Counts {
-    /// The sum of the next four.
-    pub sent: u64,
-    pub ack: u64,
-    pub nak: u64,
-    pub timed_out: u64,
-    /// Their connection ended first.
-    pub lost: u64,
-    /// Lines that answer no request.
-    pub wrong: u64,
-    /// Replies to requests that had timed out.
-    pub late: u64,
-    /// Requests of an open loop that no client had room for within the timeout.
-    pub unsent: u64,
 }
 
 impl Measurement {
@@ -78,47 +57,6 @@ impl Measurement {
     }
 
     pub fn adds_up(&self) -> bool {
-        let Counts { sent, timed_out, lost, .. } = self.counts;
-        let replies = self.counts.replies();
-        Some(sent) == replies.checked_add(timed_out).and_then(|sum| sum.checked_add(lost))
-            && replies == self.latency.summary().count
-            && self.rate >= 0.0
-            && self.duration_s >= 0.0
-    }
-}
-
-impl Counts {
-    pub fn replies(self) -> u64 {
-        self.ack.saturating_add(self.nak)
-    }
-
-    pub fn errors(self) -> u64 {
-        self.timed_out.saturating_add(self.lost).saturating_add(self.wrong)
-    }
-}
-
-impl AddAssign for Counts {
-    fn add_assign(&mut self, other: Self) {
-        let Self { sent, ack, nak, timed_out, lost, wrong, late, unsent } = self;
-        for (count, more) in [
-            (sent, other.sent),
-            (ack, other.ack),
-            (nak, other.nak),
-            (timed_out, other.timed_out),
-            (lost, other.lost),
-            (wrong, other.wrong),
-            (late, other.late),
-            (unsent, other.unsent),
-        ] {
-            *count = count.saturating_add(more);
-        }
-    }
-}
-
-impl Sum for Counts {
-    fn sum<I: Iterator<Item = Self>>(parts: I) -> Self {
-        let mut sum = Self::default();
-        parts.for_each(|part| sum += part);
-        sum
+        self.counts.add_up_with(&self.latency) && self.rate >= 0.0 && self.duration_s >= 0.0
     }
 }

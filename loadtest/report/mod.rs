@@ -1,28 +1,34 @@
-//! The result of a run. As JSON it is a stored format, which `docs/load-test.md` describes: keys may
-//! be added, and every file that a release wrote has to load.
+//! The result of a run. As JSON it is a stored format, which `docs/load-test-reference.md`
+//! describes: keys may be added, and every file that a release wrote has to load.
 
-mod chart;
-mod facts;
-pub mod html;
+mod breakdown;
+mod counts;
+mod file;
 mod latency;
 mod measurement;
 mod merge;
-pub mod text;
+mod nak_reasons;
+mod thresholds;
 mod timeline;
-mod units;
+mod waits;
 
 use foo_protocol_proxy::stats::three_decimals;
 use serde::{Deserialize, Serialize};
 
-pub use self::latency::Latency;
-pub use self::measurement::{Counts, Measurement};
+pub use self::breakdown::{BREAKDOWNS_MAX, Breakdown};
+pub use self::counts::Counts;
+pub use self::file::read_each;
+pub use self::latency::{CoarseLatency, Latency};
+pub use self::measurement::{Measurement, RATE_TOLERANCE};
 pub use self::merge::merge_files;
+pub use self::nak_reasons::{ECHOED_REASON, NakReason, NakReasons, PROXY_PREFIX};
 pub use self::timeline::Timeline;
-pub use self::units::{Grouped, Micros};
-use crate::flags::Thresholds;
+pub use self::waits::{Client, Ending, SLOWEST_MAX, SilentClients, SlowRequest, Wait};
+use crate::units::Grouped;
 
 pub const VERSION: u32 = 1;
 
+/// Release 0.2.0 wrote none of the fields that have a default.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Report {
     pub version: u32,
@@ -35,13 +41,36 @@ pub struct Report {
     pub connections_dropped: u64,
     pub connect_errors: u64,
     pub started_unix_ms: u64,
+    /// The targets, a comma, and then the workload.
     pub setup: String,
+    #[serde(default)]
+    pub checked: Option<String>,
+    #[serde(default)]
+    pub seed: Option<u64>,
     pub steps: Vec<Measurement>,
+    /// The steps of a ramp that missed a threshold, counted from 1.
+    #[serde(default)]
+    pub failed_steps: Vec<usize>,
     pub search: Vec<Attempt>,
+    #[serde(default)]
+    pub requests: Vec<Breakdown>,
+    #[serde(default)]
+    pub targets: Vec<Breakdown>,
+    #[serde(default)]
+    pub nak_reasons: NakReasons,
+    #[serde(default)]
+    pub slowest: Vec<SlowRequest>,
+    #[serde(default)]
+    pub longest_wait: Option<Wait>,
+    #[serde(default)]
+    pub clients_without_reply: SilentClients,
     pub timeline: Timeline,
     pub proxy_counts_agree: Option<bool>,
     pub process: Option<Usage>,
     pub interrupted: bool,
+    /// Where the load test itself may have been the limit, and what to change.
+    #[serde(default)]
+    pub generator_limits: Vec<String>,
     pub failures: Vec<String>,
     pub notes: Vec<String>,
 }
@@ -64,50 +93,27 @@ pub struct Usage {
 }
 
 impl Report {
-    /// Adds a failure for each threshold that was missed.
-    pub fn judge(&mut self, thresholds: Thresholds) {
-        self.failures.extend(self.misses(thresholds));
-    }
-
-    pub fn misses(&self, Thresholds { max_p99, min_rate }: Thresholds) -> Vec<String> {
-        let (p99, rate) = (self.total.latency.summary().p99_us, self.total.rate);
-        let Counts { sent, unsent, .. } = self.total.counts;
-        let slow = max_p99.map(|most| most.as_micros() as u64).and_then(|most| match p99 {
-            Some(_) if unsent > sent / 99 => {
-                Some("over 1% of the requests were never sent, so --max-p99 is missed".to_owned())
-            }
-            Some(p99) if p99 <= most => None,
-            Some(p99) => Some(format!("p99 is {}, above --max-p99 {}", Micros(p99), Micros(most))),
-            None => Some("there is no data to hold against --max-p99".to_owned()),
-        });
-        let low = min_rate.filter(|&least| rate < least).map(|least| {
-            format!("the rate is {} a second, below --min-rate {}", Grouped(rate), Grouped(least))
-        });
-        slow.into_iter().chain(low).collect()
-    }
-
     /// With those of the warm-up.
     pub fn all_counts(&self) -> Counts {
         [self.warmup, self.total.counts].into_iter().sum()
     }
 
+    /// Whether requests were measured, and not one of them was accepted.
+    pub fn has_no_ack(&self) -> bool {
+        self.total.counts.sent > 0 && self.total.counts.ack == 0
+    }
+
     /// What a reader should know besides the figures.
     pub fn cautions(&self) -> impl Iterator<Item = String> {
-        let missed = self.steps.iter().filter(|step| step.missed_its_rate()).take(1).map(|step| {
+        let no_ack = self.has_no_ack().then(|| "not a single request got an ACK".to_owned());
+        let interrupted = self.interrupted.then(|| "the run was interrupted".to_owned());
+        let missed = self.steps.iter().find(|step| step.missed_its_rate()).map(|step| {
             let [asked, got] = [step.target_rate.unwrap_or(0.0), step.rate].map(Grouped);
             format!(
                 "the rate was missed: {asked} requests a second were due, and {got} were answered"
             )
         });
-        let interrupted = self.interrupted.then(|| "the run was interrupted".to_owned());
-        interrupted.into_iter().chain(missed).chain(self.notes.iter().cloned())
-    }
-
-    pub fn remarks(&self) -> impl Iterator<Item = String> {
-        self.cautions().chain(self.failures.iter().map(|failure| format!("failed: {failure}")))
-    }
-
-    pub fn to_json_line(&self) -> String {
-        serde_json::to_string(self).expect("every key is a string") + "\n"
+        let stored = self.generator_limits.iter().chain(&self.notes).cloned();
+        [no_ack, interrupted, missed].into_iter().flatten().chain(stored)
     }
 }

@@ -1,14 +1,15 @@
 //! How many clients this host can have, and the addresses that they come from.
 
 use std::fs;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr};
 
 use anyhow::{Result, ensure};
 use foo_protocol_proxy::startup::host;
 use rustix::process::Resource;
 
 use crate::flags::RunFlags;
-use crate::report::Grouped;
+use crate::generator::Target;
+use crate::units::Grouped;
 
 const PORT_RANGE: &str = "/proc/sys/net/ipv4/ip_local_port_range";
 
@@ -25,33 +26,30 @@ const CHURN_SOURCES: usize = 16;
 #[derive(Debug)]
 pub struct Allowance {
     pub clients: usize,
-    pub sources: Vec<IpAddr>,
     /// Why there are fewer clients than were asked for.
     pub shortfall: Option<String>,
 }
 
 impl Allowance {
-    pub fn for_run(flags: &RunFlags, threads: usize, target: SocketAddr) -> Result<Self> {
-        for source in &flags.source {
-            ensure!(
-                source.is_ipv4() == target.is_ipv4(),
-                "--source {source} cannot reach {target}"
-            );
-        }
-        let ports = ephemeral_ports();
-        let sources = match target.ip() {
-            IpAddr::V4(ip) if ip.is_loopback() && flags.source.is_empty() => {
-                on_loopback(flags, ports)
+    /// It also gives local addresses to each target on loopback that needs several.
+    pub fn for_run(flags: &RunFlags, threads: usize, targets: &mut [Target]) -> Result<Self> {
+        let (ports, target_count) = (ephemeral_ports(), targets.len());
+        let mut sources_min = usize::MAX;
+        for target in targets {
+            let Some(address) = target.location.as_tcp() else { continue };
+            if address.is_ipv4() && address.ip().is_loopback() && flags.source.is_empty() {
+                target.sources = on_loopback(flags, ports);
             }
-            _ => flags.source.clone(),
-        };
+            sources_min = sources_min.min(target.sources.len().max(1));
+        }
         let descriptors = host::raise_limit(Resource::Nofile);
         let free = descriptors.saturating_sub(BASE_DESCRIPTORS + DESCRIPTORS_PER_THREAD * threads);
         // With a proxy of our own, this process holds both ends, and so does the proxy. The proxy
         // dials from one address.
-        let (by_descriptors, by_ports) = match flags.connect {
-            Some(_) => (free, ports * sources.len().max(1)),
-            None => {
+        let (by_descriptors, by_ports) = match flags.connect[..] {
+            // The same local port can serve once for each target.
+            [_, ..] => (free, sources_min.saturating_mul(ports * target_count)),
+            [] => {
                 let reserved =
                     PROXY_DESCRIPTORS + DESCRIPTORS_PER_THREAD * host::default_worker_count();
                 (free.saturating_sub(reserved) / 2, ports)
@@ -61,7 +59,7 @@ impl Allowance {
         let cause = if by_descriptors <= by_ports {
             format!("the limit is {descriptors} descriptors; raise `ulimit -n`")
         } else {
-            let cure = if flags.connect.is_some() { "add --source addresses, or " } else { "" };
+            let cure = if flags.connect.is_empty() { "" } else { "add --source addresses, or " };
             format!("an address has {ports} local ports; {cure}widen net.ipv4.ip_local_port_range")
         };
         ensure!(clients > 0, "no client can connect: {cause}");
@@ -69,7 +67,7 @@ impl Allowance {
             let [possible, asked] = [clients, flags.clients].map(|count| Grouped(count as u64));
             format!("only {possible} of {asked} clients were possible: {cause}")
         });
-        Ok(Self { clients, sources, shortfall })
+        Ok(Self { clients, shortfall })
     }
 }
 

@@ -1,91 +1,100 @@
 //! `foo-loadtest run`: sets the target up, and runs one trial or a search.
 
+mod bottleneck;
 mod interruption;
 mod limits;
 mod own_proxy;
 mod progress;
 mod proxy_counts;
 mod search;
+mod targets;
 mod trial;
 mod usage;
 mod verdict;
 
-use std::net::{SocketAddr, TcpStream};
-use std::time::Duration;
-
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 use foo_protocol_proxy::config::{Address, Listen};
-use foo_protocol_proxy::tls::{Connector, ServerName};
+use humantime::format_duration;
 
 use self::interruption::Interruption;
 use self::limits::Allowance;
 use self::own_proxy::OwnProxy;
+use self::progress::Progress;
 use self::trial::Rig;
 use self::usage::Process;
 use crate::flags::{RunFlags, Span};
-use crate::generator::Workload;
+use crate::generator::{Target, Timetable, Workload};
 use crate::reactor::Reactors;
-use crate::report::{Grouped, Report};
+use crate::report::Report;
+use crate::requests::Requests;
 use crate::server;
+use crate::units::Grouped;
+
+const OWN_TARGET: &str = "a local foo-proxy";
 
 pub fn run(flags: &RunFlags) -> Result<Report> {
+    let requests = Requests::load(&flags.requests, flags.clients, flags.count)?;
     let interruption = Interruption::catch()?;
     let reactors = Reactors::settle(flags.reactors)?;
-    let (target, own_proxy) = match &flags.connect {
-        Some(target) => (locate(&target.address, flags.timeout)?, None),
-        None => {
-            let listen = Listen { address: Address::loopback(0), may_move: false };
-            let server = server::start(&listen, reactors, flags.manner)?;
-            let proxy = OwnProxy::start(server, reactors.engine, &flags.proxy_arguments)?;
-            (proxy.address, Some(proxy))
-        }
+    let mut notes = Vec::new();
+    let own_proxy =
+        flags.connect.is_empty().then(|| start_own_proxy(flags, reactors)).transpose()?;
+    let mut targets = match &own_proxy {
+        Some(proxy) => vec![own_target(flags, proxy)],
+        None => targets::resolve(flags, &mut notes)?,
     };
-    let allowance = Allowance::for_run(flags, reactors.threads, target)?;
+    let allowance = Allowance::for_run(flags, reactors.threads, &mut targets)?;
     let watched = flags.watch_pid.or(own_proxy.as_ref().map(OwnProxy::pid));
     let rig = Rig {
+        setup: describe(flags, &requests),
         workload: Workload {
-            target,
-            tls: tls_for(flags)?,
-            sources: allowance.sources,
+            targets,
+            send_proxy: flags.send_proxy,
             clients: allowance.clients,
             pipeline: flags.pipeline,
-            data_bytes: flags.data_bytes,
+            requests,
+            has_own_server: own_proxy.is_some(),
+            think: flags.think,
+            any_free_client: flags.any_free_client,
+            connect_rate: flags.connect_rate,
             requests_per_connection: flags.requests_per_connection,
             timeout: flags.timeout,
         },
         reactors: Reactors { threads: reactors.threads.min(allowance.clients), ..reactors },
-        warmup: flags.warmup,
-        duration: flags.duration,
+        start_at: flags.start_at,
+        count: flags.count,
+        max_errors: flags.thresholds.max_errors.unwrap_or(0.0),
         stats_url: flags.stats_url.clone().or(own_proxy.as_ref().map(OwnProxy::stats_url)),
         watched: watched.map(Process::find).transpose()?,
-        setup: describe(flags),
         interruption,
     };
-    let mut report = if flags.find_max_rate {
-        search::highest_rate(flags.thresholds, |rate| rig.run_trial(&[rate]))?
-    } else {
-        rig.run_trial(&rates(flags))?
+    let timed = |rates: &[_]| Timetable::new(flags.warmup(), flags.duration, rates);
+    let mut progress = Progress::new();
+    let mut run_trial = |timetable| rig.run_trial(timetable, &mut progress);
+    let mut report = match flags.count {
+        Some(count) => run_trial(Timetable::of_count(count as u64, flags.rate))?,
+        None if flags.find_max_rate => {
+            search::highest_rate(flags.thresholds, |rate| run_trial(timed(&[rate])))?
+        }
+        None => run_trial(timed(&rates(flags)))?,
     };
     report.judge(flags.thresholds);
+    report.notes.extend(notes);
     report.failures.extend(allowance.shortfall);
     report.failures.extend(own_proxy.and_then(OwnProxy::stop));
     Ok(report)
 }
 
-/// Of a name's addresses, the first that answers. If none does, the clients say why.
-fn locate(address: &Address, timeout: Duration) -> Result<SocketAddr> {
-    let all = address.to_connect_to().with_context(|| format!("cannot resolve {address}"))?;
-    let answers =
-        |it: &&SocketAddr| all.len() > 1 && TcpStream::connect_timeout(it, timeout).is_ok();
-    Ok(*all.iter().find(answers).unwrap_or(&all[0]))
+/// Starts a server, and a proxy in front of it.
+fn start_own_proxy(flags: &RunFlags, reactors: Reactors) -> Result<OwnProxy> {
+    let listen = Listen { address: Address::loopback(0), may_move: false };
+    let server = server::start(&listen, reactors, flags.behaviour, flags.faults)?;
+    OwnProxy::start(server, reactors.engine, &flags.proxy_arguments)
 }
 
-fn tls_for(flags: &RunFlags) -> Result<Option<(Connector, ServerName)>> {
-    let Some(name) = flags.connect.as_ref().and_then(|target| target.tls_name.clone()) else {
-        ensure!(flags.ca.is_none(), "--ca needs a target that starts with tls://");
-        return Ok(None);
-    };
-    Ok(Some((Connector::load(flags.ca.as_deref())?, name)))
+fn own_target(flags: &RunFlags, proxy: &OwnProxy) -> Target {
+    let (name, location) = (OWN_TARGET.into(), proxy.address.into());
+    Target { name, location, tls: None, websocket: None, sources: flags.source.clone() }
 }
 
 /// One for each step.
@@ -95,12 +104,24 @@ fn rates(flags: &RunFlags) -> Vec<Option<f64>> {
     (0..flags.steps).map(|step| Some(first + rise * f64::from(step))).collect()
 }
 
-fn describe(flags: &RunFlags) -> String {
-    let target = flags.connect.as_ref().map_or("a local foo-proxy".into(), ToString::to_string);
-    let Span { least, most } = flags.data_bytes;
-    let [least, most] = [least, most].map(|bytes| Grouped(bytes as u64));
-    let size = if least.0 == most.0 { least.to_string() } else { format!("{least} to {most}") };
-    let churn = flags.requests_per_connection.map(|count| format!(", {count} per connection"));
-    let (pipeline, churn) = (flags.pipeline, churn.unwrap_or_default());
-    format!("{target}, {pipeline} in flight per client, {size} B of Data{churn}")
+/// `compare` takes all after the first comma for the workload. So that part has to read the same for
+/// the same flags in every release.
+fn describe(flags: &RunFlags, requests: &Requests) -> String {
+    let targets: Vec<_> = flags.connect.iter().map(ToString::to_string).collect();
+    let think = |Span { least, most }| match least == most {
+        true => format!("pauses of {}", format_duration(least)),
+        false => format!("pauses of {} to {}", format_duration(least), format_duration(most)),
+    };
+    let has_own_timetables = flags.is_open_loop() && !flags.any_free_client;
+    let parts = [
+        Some(if targets.is_empty() { OWN_TARGET.into() } else { targets.join(" and ") }),
+        Some(format!("{} in flight per client", flags.pipeline)),
+        Some(requests.description.clone()),
+        flags.requests_per_connection.map(|count| format!("{count} per connection")),
+        flags.count.map(|count| format!("{} in all", Grouped(count as u64))),
+        flags.think.map(think),
+        flags.connect_rate.map(|rate| format!("{} connects a second", Grouped(rate))),
+        has_own_timetables.then(|| "a timetable for each client".into()),
+    ];
+    Vec::from_iter(parts.into_iter().flatten()).join(", ")
 }

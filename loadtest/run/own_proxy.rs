@@ -11,7 +11,7 @@ use anyhow::{Context, Result, bail};
 use foo_protocol_proxy::io::Engine;
 use foo_protocol_proxy::io::process::end_with_this_thread;
 
-use crate::report::text::tell;
+use crate::terminal::tell;
 
 #[derive(Debug)]
 pub struct OwnProxy {

@@ -6,7 +6,8 @@ use std::{fmt, thread};
 use anyhow::{Context, Result};
 use serde::Deserialize;
 
-use crate::report::{Counts, Grouped};
+use crate::report::Counts;
+use crate::units::Grouped;
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 const BODY_BYTES_MAX: u64 = 16 << 20;
@@ -71,9 +72,10 @@ impl ProxyCounts {
     pub fn agree_with(self, own: Counts) -> bool {
         let is_near =
             |counted, seen: u64, doubt| (seen..=seen.saturating_add(doubt)).contains(&counted);
+        let own_doubt = own.timed_out + own.lost + own.wrong;
         let doubt =
-            own.errors().saturating_add(self.replies_discarded).saturating_add(self.replies_stray);
-        is_near(self.msg_req, own.replies(), own.errors())
+            own_doubt.saturating_add(self.replies_discarded).saturating_add(self.replies_stray);
+        is_near(self.msg_req, own.replies(), own_doubt)
             && is_near(self.msg_ack, own.ack, doubt)
             && is_near(self.naks(), own.nak, doubt)
     }

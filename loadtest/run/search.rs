@@ -4,6 +4,7 @@ use anyhow::Result;
 
 use crate::flags::Thresholds;
 use crate::report::{Attempt, Counts, Report};
+use crate::units::Grouped;
 
 /// The search ends when the highest rate that held is this close to the lowest that did not.
 const PRECISION: f64 = 0.03;
@@ -12,15 +13,16 @@ const TRIALS_MAX: usize = 16;
 /// The first trial is a closed loop, whose throughput is the first rate to try. Returns the report
 /// of the highest rate that held, or else of the last trial.
 ///
-/// A timeout only shows that a rate is too high. A wrong or lost reply, a failed connect, or counts
-/// that differ end the search.
+/// Timeouts and the proxy's NAKs only show that a rate is too high. The search ends at once if a
+/// trial fails with a wrong or lost reply, a failed connect, counts that differ, or no ACK at all.
 pub fn highest_rate(
     thresholds: Thresholds,
     mut run_trial: impl FnMut(Option<f64>) -> Result<Report>,
 ) -> Result<Report> {
-    let latency_only = Thresholds { min_rate: None, ..thresholds };
+    let for_each_trial = Thresholds { min_rate: None, ..thresholds };
     let (mut last, mut best) = (run_trial(None)?, None);
     let (mut bounds, mut attempts) = (Bounds::default(), Vec::new());
+    let mut limits_above = Vec::new();
     let first_guess = last.total.rate;
     while !ends_search(&last)
         && attempts.len() < TRIALS_MAX
@@ -31,17 +33,25 @@ pub fn highest_rate(
             break;
         }
         let held =
-            last.failures.is_empty() && !last.rate_missed && last.misses(latency_only).is_empty();
+            last.failures.is_empty() && !last.rate_missed && last.misses(for_each_trial).is_empty();
         let p99_us = last.total.latency.micros_at(0.99);
         attempts.push(Attempt { target_rate: rate, rate: last.total.rate, p99_us, held });
         bounds.record(rate, held);
         if held {
             best = Some(last.clone());
+        } else {
+            let at_this_rate = |limit| format!("at {} a second, {limit}", Grouped(rate));
+            limits_above = last.generator_limits.iter().map(at_this_rate).collect();
         }
     }
     let interrupted = last.interrupted;
     let mut report = match best {
-        Some(best) if interrupted || !ends_search(&last) => best,
+        // What kept the next rate from holding is what limited the search.
+        Some(best) if interrupted || !ends_search(&last) => {
+            let generator_limits =
+                if limits_above.is_empty() { best.generator_limits } else { limits_above };
+            Report { generator_limits, ..best }
+        }
         None if !ends_search(&last) => {
             last.failures.push("no rate held".into());
             last
@@ -53,10 +63,11 @@ pub fn highest_rate(
 }
 
 fn ends_search(report: &Report) -> bool {
-    let Counts { wrong, lost, .. } = report.all_counts();
-    report.interrupted
-        || wrong + lost + report.connect_errors > 0
-        || report.proxy_counts_agree == Some(false)
+    let Counts { sent, ack, wrong, lost, .. } = report.all_counts();
+    let is_broken = wrong + lost + report.connect_errors > 0
+        || (sent > 0 && ack == 0)
+        || report.proxy_counts_agree == Some(false);
+    report.interrupted || (is_broken && !report.failures.is_empty())
 }
 
 #[derive(Debug, Default)]

@@ -3,7 +3,7 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, ScopedJoinHandle};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, bail};
 use foo_protocol_proxy::io::{DriverJob, KernelDriver};
@@ -13,32 +13,31 @@ use foo_protocol_proxy::time::Moment;
 use super::interruption::Interruption;
 use super::progress::Progress;
 use super::proxy_counts::ProxyCounts;
-use super::usage::{Process, cpu_time_of_this_thread};
-use super::verdict;
-use crate::generator::{Gauges, Outcome, Timetable, Trial, Workload};
+use super::usage::Process;
+use super::{bottleneck, verdict};
+use crate::generator::{Gauges, Outcome, Timetable, Trial, Workload, describe_checks};
 use crate::reactor::Reactors;
 use crate::report::{Measurement, Report, Usage, VERSION};
+use crate::units::Micros;
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(100);
 
-/// A thread that is busier than this may be what limits the rate.
-const BUSY_SHARE: f64 = 0.9;
+/// A start that is later than `--start-at` by this much gets a note.
+const LATE_START: Duration = Duration::from_millis(100);
 
 /// What all trials of a run have in common.
 #[derive(Debug)]
 pub struct Rig {
     pub workload: Workload,
     pub reactors: Reactors,
-    pub warmup: Duration,
-    pub duration: Duration,
+    pub start_at: Option<SystemTime>,
+    pub count: Option<usize>,
+    pub max_errors: f64,
     pub stats_url: Option<String>,
     pub watched: Option<Process>,
     pub setup: String,
     pub interruption: Interruption,
 }
-
-/// An outcome, with the share of its time that the thread was on a CPU.
-type Finding<'a> = Result<(Outcome<'a>, f64)>;
 
 /// The watched process's CPU time, and the replies, as read together.
 #[derive(Clone, Copy, Debug)]
@@ -49,13 +48,11 @@ struct Reading {
 }
 
 impl Rig {
-    /// There is a step for each of `rates`.
-    pub fn run_trial(&self, rates: &[Option<f64>]) -> Result<Report> {
+    pub fn run_trial(&self, timetable: Timetable, progress: &mut Progress) -> Result<Report> {
         let url = self.stats_url.as_deref();
         let counted_before = url.map(ProxyCounts::fetch_settled).transpose()?;
-        let timetable = Timetable::new(self.warmup, self.duration, rates);
-        let trial = Trial::new(&self.workload, timetable, self.reactors.threads);
-        let (findings, usage) = thread::scope(|scope| {
+        let trial = Trial::new(&self.workload, timetable, self.start_at, self.reactors.threads);
+        let (outcomes, usage) = thread::scope(|scope| {
             let spawn = |index| {
                 let job = Thread { reactors: self.reactors, trial: &trial, index };
                 let builder = thread::Builder::new().name(format!("clients-{index}"));
@@ -64,37 +61,38 @@ impl Rig {
                     .expect("a thread starts")
             };
             let threads: Vec<_> = (0..self.reactors.threads).map(spawn).collect();
-            let usage = self.watch(&trial, &threads);
-            let findings =
+            let usage = self.watch(&trial, &threads, progress);
+            let outcomes =
                 threads.into_iter().map(|it| it.join().expect("a panic ends the process"));
-            (findings.collect::<Result<Vec<_>>>(), usage)
+            (outcomes.collect::<Result<Vec<_>>>(), usage)
         });
-        let sum =
-            |(own, busy): (_, f64), (other, also)| (Outcome::plus(own, other), busy.max(also));
-        let (outcome, busiest) = findings?.into_iter().reduce(sum).expect("there is a thread");
-        if let Some(error) = outcome.dials.first_error.filter(|_| outcome.clients == 0) {
-            bail!("cannot connect to {}: {}", self.workload.target, verdict::explain(error));
+        let outcome = outcomes?.into_iter().reduce(Outcome::plus).expect("there is a thread");
+        if let Some(error) = outcome.dials.first_error.filter(|_| outcome.tally.clients() == 0) {
+            bail!("cannot connect to {}", verdict::explain(error, &self.workload));
         }
 
         let mut report = self.report(&trial, &outcome, usage);
-        report.failures = verdict::failures(&report, &outcome, self.workload.timeout);
+        verdict::judge_errors(&mut report, &outcome, &self.workload, self.max_errors);
+        verdict::judge_load(&mut report, &self.workload, self.count);
         if let Some((url, before)) = url.zip(counted_before) {
             verdict::compare_counts(
                 &mut report,
                 ProxyCounts::fetch(url).map(|it| it.since(before)),
             );
         }
-        if busiest > BUSY_SHARE {
-            let note = "a thread of the load test was busy all the time, and may be what limits the \
-                        rate; try more --threads";
-            report.notes.push(note.into());
-        }
+        report.generator_limits = bottleneck::generator_limits(&report, &outcome, &self.workload);
+        report.notes.extend(verdict::hidden_stall(&report).into_iter().chain(late_start(&trial)));
         Ok(report)
     }
 
     /// Shows the progress until all threads are done, and reads the watched process at both ends of
     /// the measured time.
-    fn watch(&self, trial: &Trial, threads: &[ScopedJoinHandle<Finding>]) -> Option<Usage> {
+    fn watch(
+        &self,
+        trial: &Trial,
+        threads: &[ScopedJoinHandle<Result<Outcome>>],
+        progress: &mut Progress,
+    ) -> Option<Usage> {
         let sum = |gauge: fn(&Gauges) -> &AtomicU64| -> u64 {
             trial.gauges.iter().map(|gauges| gauge(gauges).load(Relaxed)).sum()
         };
@@ -107,13 +105,15 @@ impl Rig {
             })
         };
         let (from, until) = (trial.timetable.measuring_from(), trial.timetable.end());
-        let (mut progress, mut first, mut last) = (Progress::new(), None, None);
+        let (mut first, mut last) = (None, None);
+        progress.begin_trial();
         while !threads.iter().all(ScopedJoinHandle::is_finished) {
             if self.interruption.has_come() {
                 trial.interrupt();
             }
             let Some(now) = trial.clock.get().map(|clock| clock.now()) else {
-                progress.show_connecting(sum(|it| &it.connected), self.workload.clients as u64);
+                let (connected, clients) = (sum(|it| &it.connected), self.workload.clients as u64);
+                progress.show_connecting(connected, clients, trial.time_to_start());
                 thread::sleep(LOOK_INTERVAL / 10);
                 continue;
             };
@@ -136,27 +136,40 @@ impl Rig {
     }
 
     fn report(&self, trial: &Trial, outcome: &Outcome, process: Option<Usage>) -> Report {
-        let steps: Vec<_> = outcome.tally.measurements().collect();
-        let now = trial.clock.get().map_or(Moment::START, |clock| clock.now());
-        let started = SystemTime::now() - now.since(trial.timetable.measuring_from());
+        let (tally, origin) = (&outcome.tally, trial.timetable.measuring_from());
+        let steps: Vec<_> = tally.measurements().collect();
+        let total = Measurement::in_sequence(&steps);
+        let started = start_of(trial) + origin.since(Moment::START);
         let since_epoch = started.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+        let mut timeline = tally.timeline.clone();
+        timeline.extend_to(tally.end.since(origin));
         Report {
             version: VERSION,
-            clients: outcome.clients as u64,
-            total: Measurement::in_sequence(&steps),
+            clients: tally.clients(),
+            requests: tally.by_kind(&total),
+            targets: tally.by_target(&total),
+            total,
             rate_missed: steps.iter().any(Measurement::missed_its_rate),
-            warmup: outcome.tally.warmup(),
+            warmup: tally.warmup(),
             connections: outcome.dials.made,
-            connections_dropped: outcome.tally.dropped,
+            connections_dropped: tally.dropped,
             connect_errors: outcome.dials.failed,
             started_unix_ms: since_epoch.as_millis() as u64,
             setup: self.setup.clone(),
+            checked: Some(describe_checks(&self.workload)),
+            seed: Some(self.workload.requests.seed),
             steps,
+            failed_steps: Vec::new(),
             search: Vec::new(),
-            timeline: outcome.tally.timeline.clone(),
+            nak_reasons: tally.nak_reasons.clone(),
+            slowest: tally.waits.slowest(&self.workload, origin),
+            longest_wait: tally.waits.longest(origin),
+            clients_without_reply: tally.waits.silent_clients.clone(),
+            timeline,
             proxy_counts_agree: None,
             process,
             interrupted: self.interruption.has_come(),
+            generator_limits: Vec::new(),
             failures: Vec::new(),
             notes: Vec::new(),
         }
@@ -170,16 +183,29 @@ struct Thread<'a> {
 }
 
 impl<'a> DriverJob for Thread<'a> {
-    type Output = Finding<'a>;
+    type Output = Result<Outcome<'a>>;
 
-    fn run<D: KernelDriver>(self) -> Finding<'a> {
+    fn run<D: KernelDriver>(self) -> Result<Outcome<'a>> {
         let driver = self.reactors.open::<D>(None).inspect_err(|_| self.trial.withdraw())?;
         // By default the kernel may add 50 µs to each wait, which would count as latency.
         let _ = nix::sys::prctl::set_timerslack(1);
-        let started = Instant::now();
-        let outcome = self.trial.run(&mut Layers::new(driver), self.index);
-        Ok((outcome, cpu_time_of_this_thread().div_duration_f64(started.elapsed())))
+        Ok(self.trial.run(&mut Layers::new(driver), self.index))
     }
+}
+
+/// When the warm-up began, by the wall clock.
+fn start_of(trial: &Trial) -> SystemTime {
+    let elapsed = trial.clock.get().map(|clock| clock.now().since(Moment::START));
+    SystemTime::now() - elapsed.unwrap_or_default()
+}
+
+fn late_start(trial: &Trial) -> Option<String> {
+    let lateness =
+        start_of(trial).duration_since(trial.start_at?).ok().filter(|&it| it >= LATE_START)?;
+    let lateness = Micros(lateness.as_micros() as u64);
+    Some(format!(
+        "the run began {lateness} after --start-at, since its clients were still connecting"
+    ))
 }
 
 /// The next look comes just as the measured time begins, and the last one just before it ends.

@@ -33,7 +33,3 @@ impl Process {
         Some(line.split_whitespace().next()?.parse::<u64>().ok()? << 10)
     }
 }
-
-pub fn cpu_time_of_this_thread() -> Duration {
-    ClockId::CLOCK_THREAD_CPUTIME_ID.now().map_or(Duration::ZERO, Duration::from)
-}

@@ -5,32 +5,96 @@ use std::time::Duration;
 
 use anyhow::Result;
 use foo_protocol_proxy::io::Errno;
-use foo_protocol_proxy::wire::{Kind, Line};
 
 use super::proxy_counts::ProxyCounts;
-use crate::generator::{DialError, Outcome};
-use crate::report::{Grouped, Report};
+use crate::generator::{DialError, Outcome, Stage, Workload};
+use crate::report::{Counts, NakReason, PROXY_PREFIX, Report};
+use crate::units::{Grouped, Micros, Percent};
 
-pub fn failures(report: &Report, outcome: &Outcome, timeout: Duration) -> Vec<String> {
-    let (all, warmup) = (report.all_counts(), report.warmup);
-    let or_sooner = if report.interrupted { " or a second past the interruption" } else { "" };
-    let timeout = format!("{}{or_sooner}", humantime::format_duration(timeout));
-    let first_wrong = outcome.tally.first_wrong.map(describe).unwrap_or_default();
-    let first_error = outcome.dials.first_error.map(explain).unwrap_or_default();
-    let kinds = [
-        (all.wrong, warmup.wrong, "wrong replies", format!("; the first was {first_wrong}")),
-        (all.lost, warmup.lost, "requests lost with their connections", String::new()),
-        (all.timed_out, warmup.timed_out, "requests that timed out", format!(", after {timeout}")),
-        (report.connect_errors, 0, "failed connects", format!("; the first: {first_error}")),
-    ];
-    let kinds = kinds.into_iter().filter(|&(count, ..)| count > 0);
-    let sentences = kinds.map(|(count, early, what, detail)| {
+/// A closed loop is said to have hidden a stall if a client waited this long, and this many times p99.
+const STALL_MIN: Duration = Duration::from_millis(500);
+const STALL_FACTOR: u64 = 20;
+
+/// Adds a sentence for each kind of error. They are failures, or notes if `max_errors` allows that
+/// many. A wrong reply is a failure in any case.
+pub fn judge_errors(report: &mut Report, outcome: &Outcome, workload: &Workload, max_errors: f64) {
+    let (all, warmup, tally) = (report.all_counts(), report.warmup, &outcome.tally);
+    let sentence = |what: &str, count: fn(Counts) -> u64, detail: &str| {
+        let early = Some(count(warmup)).filter(|&early| early > 0);
         let early =
-            if early > 0 { format!(" ({} in the warm-up)", Grouped(early)) } else { String::new() };
-        format!("{what}: {}{early}{detail}", Grouped(count))
+            early.map(|it| format!(" ({} in the warm-up)", Grouped(it))).unwrap_or_default();
+        (count(all) > 0).then(|| format!("{what}: {}{early}{detail}", Grouped(count(all))))
+    };
+    let example = |first: &Option<String>| format!("; {}", first.as_deref().unwrap_or_default());
+    let or_sooner = if report.interrupted { " or a second past the interruption" } else { "" };
+    let timeout = format!(", after {}{or_sooner}", humantime::format_duration(workload.timeout));
+    let connects = outcome.dials.first_error.map(|error| {
+        format!(
+            "failed connects: {}; the first to {}",
+            Grouped(report.connect_errors),
+            explain(error, workload)
+        )
     });
-    let is_empty = report.total.counts.sent == 0 && !report.interrupted;
-    sentences.chain(is_empty.then(|| "no request was sent in the measured time".into())).collect()
+    let errors = [
+        sentence(
+            "requests that the proxy refused",
+            |it| it.proxy_nak.unwrap_or(0),
+            &proxy_reasons(outcome),
+        ),
+        sentence(
+            "unexpected replies",
+            |it| it.unexpected.unwrap_or(0),
+            &example(&tally.first_unexpected),
+        ),
+        sentence("requests lost with their connections", |it| it.lost, ""),
+        sentence("requests that timed out", |it| it.timed_out, &timeout),
+        connects,
+    ];
+    report.failures.extend(sentence("wrong replies", |it| it.wrong, &example(&tally.first_wrong)));
+    let errors = errors.into_iter().flatten();
+    if report.error_share() > max_errors {
+        report.failures.extend(errors);
+        // With no limit on the command line, no threshold marks the steps.
+        let steps = (1..).zip(&report.steps).filter(|(_, step)| step.counts.errors() > 0);
+        let is_marked = max_errors == 0.0 && report.steps.len() > 1;
+        report.failed_steps.extend(steps.filter(|_| is_marked).map(|(number, _)| number));
+    } else {
+        report
+            .notes
+            .extend(errors.map(|it| format!("within --max-errors {}, {it}", Percent(max_errors))));
+    }
+}
+
+/// Adds a failure if the load was less than was asked for, whatever `--max-errors` allows.
+pub fn judge_load(report: &mut Report, workload: &Workload, count: Option<usize>) {
+    if report.interrupted {
+        return;
+    }
+    let (asked, sent) = (workload.clients as u64, report.total.counts.sent);
+    if report.clients < asked {
+        let [connected, asked] = [report.clients, asked].map(Grouped);
+        report.failures.push(format!("only {connected} of {asked} clients could connect"));
+    }
+    if sent == 0 {
+        report.failures.push("no request was sent in the measured time".into());
+    } else if let Some(count) = count.filter(|&count| sent < count as u64) {
+        let [sent, count] = [sent, count as u64].map(Grouped);
+        report.failures.push(format!("only {sent} of {count} requests could be sent"));
+    }
+}
+
+/// In a closed loop a client that is kept waiting sends nothing, so it hardly shows in p99.
+pub fn hidden_stall(report: &Report) -> Option<String> {
+    let wait = report.longest_wait.as_ref().filter(|_| report.total.target_rate.is_none())?;
+    let p99 = report.total.latency.micros_at(0.99)?;
+    (wait.wait_us >= (STALL_MIN.as_micros() as u64).max(STALL_FACTOR * p99)).then(|| {
+        format!(
+            "client {} waited {}, which p99 does not show, since a client that waits sends nothing; \
+             with --rate such a stall counts in full",
+            wait.client,
+            Micros(wait.wait_us),
+        )
+    })
 }
 
 /// `counted` is what the proxy's counts grew by.
@@ -47,33 +111,29 @@ pub fn compare_counts(report: &mut Report, counted: Result<ProxyCounts>) {
     }
 }
 
-/// With the local limit behind it, if there is one.
-pub fn explain(error: DialError) -> String {
-    let error = match error {
-        DialError::Connect(errno) => errno,
-        DialError::Tls(failure) => return format!("TLS: {failure}"),
-    };
-    let cure = match error {
+/// The target and the cause, with the local limit behind it if there is one.
+pub fn explain(error: DialError, workload: &Workload) -> String {
+    let cure = match error.errno {
         Errno::MFILE | Errno::NFILE => "; raise `ulimit -n`",
         Errno::ADDRNOTAVAIL | Errno::ADDRINUSE => {
-            "; the local ports have run out (net.ipv4.ip_local_port_range), or a --source is not \
-             this host's"
+            "; the local ports have run out, so add --source addresses or widen \
+             net.ipv4.ip_local_port_range, or else a --source is not this host's"
         }
         _ => "",
     };
-    format!("{}{cure}", io::Error::from(error))
+    let stage = match error.stage {
+        Stage::Connect => "",
+        Stage::Tls => "TLS: ",
+        Stage::WebSocket => "WebSocket: ",
+    };
+    let cause = error.failure.map_or(io::Error::from(error.errno).to_string(), |it| it.to_string());
+    format!("{}: {stage}{cause}{cure}", workload.targets[error.target].name)
 }
 
-fn describe(line: Line) -> String {
-    match line {
-        Line::Invalid => "a line that is no message".into(),
-        Line::Message { kind: Kind::Req, .. } => "a REQ".into(),
-        Line::Message { seq: None, .. } => "a reply with a Seq beyond 64 bits".into(),
-        Line::Message { kind: Kind::Nak, seq: Some(0) } => {
-            "NAK 0, which a server says to a request that it cannot decode".into()
-        }
-        Line::Message { seq: Some(seq), .. } => {
-            format!("a reply to Seq {seq}, which was not awaited")
-        }
-    }
+fn proxy_reasons(outcome: &Outcome) -> String {
+    let mut reasons = outcome.tally.warmup_nak_reasons.clone();
+    reasons += &outcome.tally.nak_reasons;
+    let reasons =
+        reasons.most_frequent_first().into_iter().filter(|it| it.reason.starts_with(PROXY_PREFIX));
+    reasons.map(|NakReason { reason, count }| format!("; {} {reason}", Grouped(count))).collect()
 }

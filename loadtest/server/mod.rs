@@ -1,10 +1,11 @@
 //! A Foo server: one thread for each listener, each with a driver and a [`Service`].
 
 mod answer;
+mod freeze;
 mod service;
 
 use std::net::SocketAddr;
-use std::sync::mpsc;
+use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::Duration;
 
@@ -17,10 +18,11 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use socket2::Socket;
 
+use self::freeze::Freeze;
 use self::service::Service;
-use crate::flags::{Manner, ServerFlags};
+use crate::flags::{Behaviour, Faults, ServerFlags};
 use crate::reactor::Reactors;
-use crate::report::text::tell;
+use crate::terminal::tell;
 
 const WAIT_MAX: Duration = Duration::from_secs(60);
 
@@ -28,21 +30,28 @@ const WAIT_MAX: Duration = Duration::from_secs(60);
 pub fn serve(flags: &ServerFlags) -> Result<()> {
     let mut stops = Signals::new([SIGINT, SIGTERM])?;
     let listen = Listen { address: flags.listen.clone(), may_move: false };
-    let address = start(&listen, Reactors::settle(flags.reactors)?, flags.manner)?;
+    let address = start(&listen, Reactors::settle(flags.reactors)?, flags.behaviour, flags.faults)?;
     tell(format_args!("listening on {address}"));
     stops.forever().next();
     Ok(())
 }
 
 /// It serves until the process ends.
-pub fn start(listen: &Listen, reactors: Reactors, manner: Manner) -> Result<SocketAddr> {
+pub fn start(
+    listen: &Listen,
+    reactors: Reactors,
+    behaviour: Behaviour,
+    faults: Faults,
+) -> Result<SocketAddr> {
     let listeners = ports::open(listen, |address| net::listen_in_group(address, reactors.threads))
         .with_context(|| format!("cannot listen on {}", listen.address))?;
     let address = net::local_address(&listeners[0])?;
+    let (clock, freeze) = (Clock::start(), Arc::new(Freeze::new(faults)));
     for (index, listener) in listeners.into_iter().enumerate() {
         let (reporter, report) = mpsc::channel();
-        let service = Service::new(manner, index as u64);
-        let work = move || reactors.engine.run(Thread { reactors, listener, service, reporter });
+        let service = Service::new(behaviour, faults, Arc::clone(&freeze), index as u64);
+        let work =
+            move || reactors.engine.run(Thread { reactors, listener, service, clock, reporter });
         thread::Builder::new().name(format!("server-{index}")).spawn(work)?;
         report.recv()??;
     }
@@ -53,6 +62,7 @@ struct Thread {
     reactors: Reactors,
     listener: Socket,
     service: Service,
+    clock: Clock,
     reporter: mpsc::Sender<Result<()>>,
 }
 
@@ -63,15 +73,14 @@ impl DriverJob for Thread {
         match self.reactors.open::<D>(Some(self.listener)) {
             Ok(mut driver) => {
                 let _ = self.reporter.send(Ok(()));
-                answer_forever(&mut driver, self.service);
+                answer_forever(&mut driver, self.service, self.clock);
             }
             Err(error) => _ = self.reporter.send(Err(error)),
         }
     }
 }
 
-fn answer_forever(driver: &mut impl Driver, mut service: Service) {
-    let clock = Clock::start();
+fn answer_forever(driver: &mut impl Driver, mut service: Service, clock: Clock) {
     loop {
         let wait = service.next_deadline().map_or(WAIT_MAX, |due| due.since(clock.now()));
         driver.turn(wait).expect("the driver is intact");

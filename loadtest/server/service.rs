@@ -2,15 +2,20 @@
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
+use std::sync::Arc;
 use std::time::Duration;
 
-use fastrand::Rng;
 use foo_protocol_proxy::io::{Chunk, Driver, Event, Owner, SocketEvent, SocketId};
 use foo_protocol_proxy::time::Moment;
 use slab::Slab;
 
-use super::answer::{Lines, append_reply};
-use crate::flags::Manner;
+use super::answer::Answerer;
+use super::freeze::Freeze;
+use crate::flags::{Behaviour, DATA_BYTES_MAX, Faults};
+use crate::lines::Lines;
+
+/// A longer line ends its connection. The largest request that `run` sends fits.
+const LINE_BYTES_MAX: usize = DATA_BYTES_MAX + 64;
 
 /// A client is not read while more than this waits for it, held or in its socket's backlog.
 const OWED_BYTES_MAX: usize = 4 << 20;
@@ -22,8 +27,9 @@ const SPARES_MAX: usize = 1 << 14;
 const SPARE_BYTES_MAX: usize = 4096;
 
 pub struct Service {
-    manner: Manner,
-    random: Rng,
+    behaviour: Behaviour,
+    answerer: Answerer,
+    freeze: Arc<Freeze>,
     clients: Slab<Client>,
     /// The replies to one read, if they are not delayed.
     replies: Vec<u8>,
@@ -39,6 +45,7 @@ struct Client {
     held_bytes: usize,
     backlog: usize,
     last_due: Moment,
+    freezes: bool,
     is_paused: bool,
     has_ended: bool,
 }
@@ -53,10 +60,11 @@ struct Held {
 }
 
 impl Service {
-    pub fn new(manner: Manner, seed: u64) -> Self {
+    pub fn new(behaviour: Behaviour, faults: Faults, freeze: Arc<Freeze>, seed: u64) -> Self {
         Self {
-            manner,
-            random: Rng::with_seed(seed),
+            behaviour,
+            answerer: Answerer::new(behaviour.nak_share, faults, seed),
+            freeze,
             clients: Slab::new(),
             replies: Vec::new(),
             held: BinaryHeap::new(),
@@ -69,7 +77,8 @@ impl Service {
         let (key, event) = match event {
             Event::Socket(Owner(key), event) => (key as usize, event),
             Event::Accepted(socket) => {
-                driver.adopt(socket, Owner(self.clients.insert(Client::new(socket)) as u32));
+                let client = Client::new(socket, self.freeze.picks_connection());
+                driver.adopt(socket, Owner(self.clients.insert(client) as u32));
                 return driver.resume(socket);
             }
             Event::AcceptFailed(_) => return,
@@ -102,20 +111,31 @@ impl Service {
     }
 
     fn answer(&mut self, driver: &mut impl Driver, now: Moment, key: usize, chunk: Chunk) {
-        let Manner { nak_share, delay, out_of_order } = self.manner;
+        let Behaviour { delay, out_of_order, .. } = self.behaviour;
         let client = &mut self.clients[key];
-        let split = client.lines.split(driver.bytes(&chunk), |line| {
-            let is_refused = nak_share > 0.0 && self.random.f64() < nak_share;
-            if delay.most.is_zero() && !out_of_order {
-                return append_reply(line, is_refused, &mut self.replies);
+        let thaw = self.freeze.end_if_on(now).filter(|_| client.freezes);
+        let is_prompt =
+            delay.most.is_zero() && !out_of_order && thaw.is_none() && client.held_bytes == 0;
+        let mut must_end = false;
+        client.lines.split(driver.bytes(&chunk), |line| {
+            must_end |= !line.ends_with(b"\n");
+            if must_end {
+                return;
             }
-            let due = now + delay.least + (delay.most - delay.least).mul_f64(self.random.f64());
+            if is_prompt {
+                return must_end = self.answerer.append_reply(line, &mut self.replies).is_err();
+            }
+            let mut reply = self.spares.pop().unwrap_or_default();
+            let result = self.answerer.append_reply(line, &mut reply);
+            if result.is_err() || reply.is_empty() {
+                must_end = result.is_err();
+                return self.replies.append(&mut reply);
+            }
+            let due = thaw.unwrap_or(now) + delay.at(self.answerer.random.f64());
             client.last_due = match out_of_order {
-                true => due + SHUFFLE_DELAY_MAX.mul_f64(self.random.f64()),
+                true => due + SHUFFLE_DELAY_MAX.mul_f64(self.answerer.random.f64()),
                 false => due.max(client.last_due),
             };
-            let mut reply = self.spares.pop().unwrap_or_default();
-            append_reply(line, is_refused, &mut reply);
             client.held_bytes += reply.len();
             self.held_so_far += 1;
             let (due, number) = (client.last_due, self.held_so_far);
@@ -124,7 +144,8 @@ impl Service {
         driver.release(chunk);
         client.write(driver, &self.replies);
         self.replies.clear();
-        if split.is_err() {
+        // With replies yet to be sent, the driver resets the connection.
+        if must_end || client.lines.is_full() {
             client.close(driver);
         }
     }
@@ -148,13 +169,14 @@ impl Service {
 }
 
 impl Client {
-    fn new(socket: SocketId) -> Self {
+    fn new(socket: SocketId, freezes: bool) -> Self {
         Self {
             socket: Some(socket),
-            lines: Lines::default(),
+            lines: Lines::new(LINE_BYTES_MAX),
             held_bytes: 0,
             backlog: 0,
             last_due: Moment::START,
+            freezes,
             is_paused: false,
             has_ended: false,
         }

@@ -15,7 +15,7 @@ use std::net::SocketAddr;
 
 use foo_protocol_proxy::tls::Identity;
 
-use self::authority::Pki;
+pub use self::authority::Pki;
 use crate::support::{Launch, Proxy};
 
 /// A proxy's folder with a config file, and a certificate for `localhost` and `inner`.

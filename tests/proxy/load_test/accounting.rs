@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use super::{Outcome, load_test, run, start_server};
+use super::{Outcome, run, start_server};
 use crate::support::{Launch, Peer, Server, reply_to};
 
 /// One client, which is due to send `count` requests within 100 ms and has room for them all.
@@ -73,10 +73,7 @@ fn with_no_reply_at_all_the_latency_is_no_data_and_not_zero() {
     assert_eq!(outcome.counts(["sent", "timed_out"]), [3, 3]);
     assert_eq!(outcome.json["latency"]["p99_us"], Value::Null);
     outcome.says("no data to hold against --max-p99");
-
-    let launch = load_test("merge", "result.json");
-    std::fs::write(launch.path("result.json"), &outcome.exit.stdout).unwrap();
-    assert!(launch.spawn().wait().stdout.contains("Latency   no data\n"));
+    assert!(outcome.summary().contains("Latency   no data\n"));
 }
 
 #[test]

@@ -38,7 +38,7 @@ fn every_kind_of_load_agrees_with_the_proxys_counts() {
         "--pipeline 8 --data-bytes 1MB --delay 0ms-2ms",
         "--requests-per-connection 1 --rate 500",
         "--pipeline 4 --nak-share 50% -- --pool 2 --pool-in-order",
-        "--delay 0ms-200ms --nak-share 50% --out-of-order -- --pool 4 --request-timeout 50ms",
+        "--delay 0ms-200ms --nak-share 50% --out-of-order --max-errors 100% -- --pool 4 --request-timeout 50ms",
     ] {
         let outcome = Outcome::of(run(load).spawn(), 0);
         let [sent, nak, connections] = outcome.counts(["sent", "nak", "connections"]);

@@ -4,10 +4,12 @@ use std::fs;
 
 use serde_json::{Value, json};
 
-use super::{Outcome, load_test, run, start_server};
+use super::{Outcome, load_test, run, run_count, start_server};
 use crate::support::Launch;
 
-const FIXTURE: &str = include_str!("../../fixtures/load-test-v1.json");
+/// Both have format 1. Release 0.2.0 wrote the first, which lacks the keys that were added since.
+pub const FIXTURE: &str = include_str!("../../fixtures/load-test-v1.json");
+pub const WITH_BREAKDOWNS: &str = include_str!("../../fixtures/load-test-v1-breakdowns.json");
 
 fn merge(files: &[&[u8]], flags: &str) -> Launch {
     let names: Vec<_> = (0..files.len()).map(|index| format!("{index}.json")).collect();
@@ -16,7 +18,7 @@ fn merge(files: &[&[u8]], flags: &str) -> Launch {
     launch
 }
 
-fn fixture_with(key: &str, value: Value) -> Vec<u8> {
+pub fn fixture_with(key: &str, value: Value) -> Vec<u8> {
     let mut result: Value = serde_json::from_str(FIXTURE).unwrap();
     *result.pointer_mut(key).unwrap() = value;
     serde_json::to_vec_pretty(&result).unwrap()
@@ -61,11 +63,58 @@ fn a_result_of_format_1_loads_whole_however_it_was_saved() {
 
 #[test]
 fn every_key_of_a_result_is_in_the_manual() {
-    let manual = include_str!("../../../docs/load-test.md");
-    let result = Outcome::of(merge(&[FIXTURE.as_bytes()], "--json").spawn(), 0).json;
-    for key in result.as_object().unwrap().keys() {
-        assert!(manual.contains(&format!("`{key}`")), "{key}");
+    let manual = include_str!("../../../docs/load-test-reference.md");
+    let result = Outcome::of(merge(&[WITH_BREAKDOWNS.as_bytes()], "--json").spawn(), 0).json;
+    let inner = ["/timeline", "/slowest/0", "/longest_wait", "/nak_reasons/0", "/targets/0"];
+    for object in [""].into_iter().chain(inner).map(|path| result.pointer(path).unwrap()) {
+        for key in object.as_object().unwrap().keys() {
+            assert!(manual.contains(&format!("`{key}`")), "{key}");
+        }
     }
+}
+
+#[test]
+fn a_result_with_breakdowns_loads_whole_and_merges_with_one_that_has_none() {
+    let expected: Value = serde_json::from_str(WITH_BREAKDOWNS).unwrap();
+    let loaded = Outcome::of(merge(&[WITH_BREAKDOWNS.as_bytes()], "--json").spawn(), 0).json;
+    expected.as_object().unwrap().iter().for_each(|(key, value)| assert_eq!(&loaded[key], value));
+
+    let exit = merge(&[FIXTURE.as_bytes(), WITH_BREAKDOWNS.as_bytes()], "--json").spawn().succeed();
+    let merged: Value = serde_json::from_str(&exit.stdout).unwrap();
+    assert_eq!(merged["sent"], 6000 + expected["sent"].as_u64().unwrap());
+    assert_eq!(
+        (&merged["requests"], &merged["timeline"]["p99_us"]),
+        (&expected["requests"], &Value::Null)
+    );
+    assert!(exit.stderr.contains("0.json: it is from release 0.2.0"), "{exit:?}");
+}
+
+#[test]
+fn a_merge_adds_up_the_breakdowns_and_says_whose_client_was_slow() {
+    let one: Value = serde_json::from_str(WITH_BREAKDOWNS).unwrap();
+    let mut other = one.clone();
+    other["seed"] = json!(99);
+    // Runs that append to one file give a result on each line.
+    let both = format!("{one}\n{other}\n");
+    let merged = Outcome::of(merge(&[both.as_bytes()], "--json").spawn(), 0);
+    for key in ["requests/1/ack", "targets/1/clients", "nak_reasons/0/count", "timeline/replies/2"]
+    {
+        assert_eq!(
+            merged.counts([key]),
+            [2 * one.pointer(&format!("/{key}")).unwrap().as_u64().unwrap()]
+        );
+    }
+    assert_eq!(merged.json["timeline"]["p99_us"], one["timeline"]["p99_us"]);
+    assert_eq!(merged.column("slowest", "file")[..2], ["0.json #1", "0.json #2"]);
+    assert!(!merged.exit.stderr.contains("did not cover the same time"), "{merged:?}");
+}
+
+#[test]
+fn a_merge_holds_errors_only_against_a_limit_that_it_is_given() {
+    let file = [WITH_BREAKDOWNS.as_bytes()];
+    assert!(Outcome::of(merge(&file, "--json").spawn(), 0).counts(["unexpected"]) > [0]);
+    Outcome::of(merge(&file, "--json --max-errors 1%").spawn(), 1).says("above --max-errors 1%");
+    Outcome::of(merge(&file, "--json --max-naks 1%").spawn(), 1).says("above --max-naks 1%");
 }
 
 #[test]
@@ -95,7 +144,7 @@ fn the_page_stands_alone_and_text_from_a_file_stays_text() {
             && !exit.stdout.contains("\nPassed")
     );
     let page = fs::read_to_string(launch.path("page.html")).unwrap();
-    assert!(page.contains("&lt;script&gt;x") && page.matches("<polyline").count() == 3);
+    assert!(page.contains("&lt;script&gt;x") && page.matches("<polyline").count() == 5);
     for outside in ["<script", "src=", "href=", "url(", "NaN"] {
         assert!(!page.contains(outside), "{outside}");
     }
@@ -108,8 +157,29 @@ fn a_page_that_cannot_be_written_is_refused_before_the_run() {
 
 #[test]
 fn flags_that_contradict_each_other_get_one_line() {
-    for flags in ["--find-max-rate", "--connect :1 --delay 1ms", "--ramp-to 5", "--data-bytes 9-1"]
-    {
+    for flags in [
+        "--find-max-rate",
+        "--connect :1 --delay 1ms",
+        "--connect :1 --skip-share 1%",
+        "--ramp-to 5",
+        "--data-bytes 9-1",
+        "--count 5",
+        "--rate 5 --think 1s",
+        "--any-free-client",
+        "--freeze-share 50%",
+        "--requests a --scenario b",
+        "--start-at 1000",
+    ] {
         run(flags).fail(2);
     }
+    assert!(run_count(5, "--warmup 1s").fail(2).contains("cannot have a --warmup"));
+}
+
+#[test]
+fn flags_are_understood_as_people_write_them() {
+    let flags =
+        "-c 1k -c3 -d 200ms -t1 --rate 0.05k --data-bytes 64KiB -- --pool 1 --max-line 1MiB";
+    let outcome = Outcome::of(run(flags).spawn(), 0);
+    assert_eq!(outcome.counts(["clients", "ack"]), [3, 10]);
+    assert!(outcome.json["setup"].as_str().unwrap().contains("65,536 B of Data"));
 }

@@ -1,5 +1,6 @@
 //! `foo-loadtest server`.
 
+use std::io::ErrorKind;
 use std::time::{Duration, Instant};
 
 use nix::sys::signal::Signal;
@@ -50,4 +51,41 @@ fn a_client_that_never_reads_is_paused() {
     let (_server, address) = start_server("");
     let flood = format!("REQ 1 {}\n", "x".repeat(1000)).repeat(100_000);
     assert!(Peer::connect(address).send_until_blocked(flood.as_bytes()) < flood.len());
+}
+
+#[test]
+fn it_skips_and_repeats_its_share() {
+    assert!((750..850).contains(&replies_with("--skip-share 20%").len()));
+    let mut repeated = replies_with("--repeat-share 20% --delay 1ms");
+    assert!((1150..1250).contains(&repeated.len()));
+    repeated.dedup();
+    assert_eq!(repeated.len(), 1000);
+}
+
+#[test]
+fn a_crossed_reply_has_its_own_seq_and_another_clients_data() {
+    let (_server, address) = start_server("--threads 1 --cross-share 100%");
+    let [mut first, mut second] = [address; 2].map(Peer::connect);
+    first.send("REQ 1 first\n");
+    first.expect("ACK 1 first\n");
+    second.send("REQ 2 second\n");
+    second.expect("ACK 2 first\n");
+}
+
+#[test]
+fn its_reset_is_a_real_one() {
+    for flags in ["", "--delay 1ms"] {
+        let (_server, address) = start_server(&format!("--reset-share 100% {flags}"));
+        let mut peer = Peer::connect(address);
+        peer.send("REQ 1\n");
+        assert_eq!(peer.read_line().unwrap_err().kind(), ErrorKind::ConnectionReset);
+    }
+}
+
+#[test]
+fn a_line_over_its_limit_ends_the_connection() {
+    let (_server, address) = start_server("");
+    let mut peer = Peer::connect(address);
+    peer.send_until_blocked(format!("REQ 1 {}\n", "x".repeat(17 << 20)).as_bytes());
+    assert!(peer.is_dropped());
 }
