@@ -98,7 +98,7 @@ fn files_of(argument: &Path) -> Result<Vec<PathBuf>> {
 
 fn workload_of(report: &Report) -> Workload {
     let rates = report.steps.iter().filter_map(|step| Some(Grouped(step.target_rate?).to_string()));
-    let pace = match Vec::from_iter(rates).join(", ") {
+    let pace = match Vec::from_iter(rates).join(" then ") {
         _ if !report.search.is_empty() => "a search for the highest rate".into(),
         rates if rates.is_empty() => "a closed loop".into(),
         rates => format!("{rates} requests due a second"),

@@ -64,27 +64,21 @@ fn ramp(report: &Report) -> Table {
             true => "missed",
             false => "held",
         };
-        Some(rate_row(number, step.target_rate?, step.rate, step.latency.micros_at(0.99), outcome))
+        let [due, rate] = [step.target_rate?, step.rate].map(|it| Grouped(it).to_string());
+        let [p50, p99] = [0.5, 0.99].map(|quantile| or_no_data(step.latency.micros_at(quantile)));
+        let errors = Grouped(step.counts.errors()).to_string();
+        Some([number.to_string(), due, rate, errors, p50, p99, outcome.into()])
     });
-    table("Ramp", ["step", "due/s", "replies/s", "p99", ""], &[4], rows)
+    table("Ramp", ["step", "due/s", "replies/s", "errors", "p50", "p99", ""], &[6], rows)
 }
 
 fn search(report: &Report) -> Table {
-    let rows = (1..).zip(&report.search).map(|(number, it)| {
-        rate_row(
-            number,
-            it.target_rate,
-            it.rate,
-            it.p99_us,
-            if it.held { "held" } else { "missed" },
-        )
+    let rows = (1..).zip(&report.search).map(|(number, attempt): (u32, _)| {
+        let [due, rate] = [attempt.target_rate, attempt.rate].map(|it| Grouped(it).to_string());
+        let outcome = if attempt.held { "held" } else { "missed" };
+        [number.to_string(), due, rate, or_no_data(attempt.p99_us), outcome.into()]
     });
     table("Search", ["trial", "due/s", "replies/s", "p99", ""], &[4], rows)
-}
-
-fn rate_row(number: usize, due: f64, rate: f64, p99: Option<u64>, outcome: &str) -> [String; 5] {
-    let [due, rate] = [due, rate].map(|it| Grouped(it).to_string());
-    [number.to_string(), due, rate, or_no_data(p99), outcome.into()]
 }
 
 pub fn table<const N: usize>(

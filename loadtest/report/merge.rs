@@ -92,9 +92,7 @@ fn beside(mut sum: Report, part: Report) -> Report {
     sum.total.add_beside(&part.total);
     if sum.steps.len() == part.steps.len() {
         sum.steps.iter_mut().zip(&part.steps).for_each(|(step, other)| step.add_beside(other));
-        sum.failed_steps.extend(part.failed_steps);
-        sum.failed_steps.sort();
-        sum.failed_steps.dedup();
+        sum.mark_failed_steps(part.failed_steps);
     } else {
         (sum.steps, sum.failed_steps) = (vec![sum.total.clone()], Vec::new());
     }

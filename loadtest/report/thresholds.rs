@@ -11,21 +11,26 @@ use crate::units::{Grouped, Micros, Percent};
 struct Ratio(u64, u64);
 
 impl Report {
-    /// Adds a failure for each threshold that was missed, by the whole run or by a step of a ramp.
+    /// Adds a failure for each threshold that the whole run missed. In a ramp it marks every step
+    /// that missed one, and adds the failures of the first of them.
     pub fn judge(&mut self, thresholds: Thresholds) {
         self.failures.extend(self.misses(thresholds));
-        if self.steps.len() == 1 {
-            return;
-        }
-        for (step, number) in self.steps.iter().zip(1..) {
+        let steps = (1..).zip(&self.steps).filter(|_| self.steps.len() > 1);
+        let steps = steps.map(|(number, step)| {
             let errors = too_many_errors(Ratio(step.counts.errors(), step.counts.sent), thresholds);
-            let misses = Vec::from_iter(errors.into_iter().chain(step.misses(thresholds)));
-            if !misses.is_empty() && !self.failed_steps.contains(&number) {
-                self.failed_steps.push(number);
-            }
+            (number, Vec::from_iter(errors.into_iter().chain(step.misses(thresholds))))
+        });
+        let failed: Vec<_> = steps.filter(|(_, misses)| !misses.is_empty()).collect();
+        if let Some((number, misses)) = failed.first() {
             self.failures.extend(misses.iter().map(|miss| format!("in step {number}, {miss}")));
         }
+        self.mark_failed_steps(failed.iter().map(|&(number, _)| number));
+    }
+
+    pub fn mark_failed_steps(&mut self, numbers: impl IntoIterator<Item = usize>) {
+        self.failed_steps.extend(numbers);
         self.failed_steps.sort();
+        self.failed_steps.dedup();
     }
 
     pub fn misses(&self, thresholds: Thresholds) -> Vec<String> {
