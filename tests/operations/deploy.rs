@@ -2,8 +2,10 @@
 
 use std::fs;
 use std::os::unix::net::UnixDatagram;
+use std::time::UNIX_EPOCH;
 
 use nix::sys::signal::Signal;
+use serde_json::Value;
 
 use crate::support::{Launch, PATIENCE, Server};
 use crate::tools::{deploy_file, tool};
@@ -74,4 +76,46 @@ fn the_pods_flags_start_a_proxy_that_passes_its_probes() {
 
     let paths = manifest.split("path: ").skip(1).filter_map(|rest| rest.split([',', '\n']).next());
     assert_eq!(Vec::from_iter(paths.map(|path| proxy.get(path).status)), [200; 4]);
+}
+
+#[test]
+fn the_jobs_pods_wait_for_the_start_and_log_results_that_merge() {
+    let server = Server::answering();
+    let target = server.address.to_string();
+    let start_s = UNIX_EPOCH.elapsed().unwrap().as_secs() + 4;
+    let changes = [
+        ("foo-proxy:8002", &*target),
+        ("START_TIME", &start_s.to_string()),
+        ("--clients=1k", "--clients=4"),
+        ("--rate=10k", "--rate=100"),
+        ("--warmup=5s", "--warmup=0s"),
+        ("--duration=60s", "--duration=500ms"),
+    ];
+    let manifest = deploy_file("load-test-job.yaml", &changes);
+    let (_, command) = manifest.split_once("command: [sh, -c, '").unwrap();
+    let (script, _) = command.split_once("', sh]\n").unwrap();
+    let items = manifest.lines().filter_map(|line| line.trim().strip_prefix("- "));
+    let load_test = Launch::bare().of_program(env!("CARGO_BIN_EXE_foo-loadtest"));
+    // The script finds the program by name, so the path in `$1` becomes its `PATH`.
+    let shell = load_test.clone().in_shell(&format!("PATH=${{1%/*}}; shift; {script}"));
+    let pod = items.filter(|item| item.starts_with("--")).fold(shell, Launch::with);
+
+    let mut acks = 0;
+    for (file, process) in [("pod-0.json", pod.spawn()), ("pod-1.json", pod.spawn())] {
+        let log = process.succeed();
+        assert_eq!(log.stderr, "", "a second stream could split the result in the pod's log");
+        let line = String::from_iter(log.stdout.lines().filter(|line| line.starts_with('{')));
+        let result: Value = serde_json::from_str(&line).unwrap();
+        assert!(result["started_unix_ms"].as_u64().unwrap() >= start_s * 1000 - 100, "{result}");
+        acks += result["ack"].as_u64().unwrap();
+        fs::write(load_test.path(file), line).unwrap();
+    }
+    let merge = load_test.clone().with("merge --json pod-0.json pod-1.json");
+    let merged: Value = serde_json::from_str(&merge.spawn().succeed().stdout).unwrap();
+    assert!(acks > 0);
+    assert_eq!([&merged["clients"], &merged["ack"]], [8, acks]);
+
+    // The documented commands leave an empty file for a pod that gave no result.
+    fs::write(load_test.path("pod-1.json"), "").unwrap();
+    assert!(merge.fail(3).contains("pod-1.json"));
 }
