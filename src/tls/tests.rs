@@ -1,7 +1,5 @@
 use std::fs;
-use std::io::{self, Write};
 use std::path::Path;
-use std::process::Command;
 
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
@@ -91,35 +89,4 @@ fn an_error_names_the_file_and_the_cause() {
     assert_eq!(error, format!("{}: it holds no certificate", key.display()));
     assert!(matches!(Acceptor::load(&[other], None, &[String::new()]), Err(LoadError::Alpn(_))));
     assert!(ServerName::new("[::1]").is_ok() && ServerName::new("a b").is_err());
-}
-
-#[test]
-fn keys_load_in_each_form_that_openssl_writes() {
-    if Command::new("openssl").arg("version").output().is_err() {
-        let _ = writeln!(io::stderr(), "the test of key forms skipped: no openssl");
-        return;
-    }
-    let pki = Pki::new("ca");
-    let folder = pki.ca.parent().unwrap();
-    let openssl = |arguments: &str| {
-        let output =
-            Command::new("openssl").args(arguments.split(' ')).current_dir(folder).output();
-        assert!(output.unwrap().status.success(), "openssl {arguments}");
-    };
-    let [cert, key, form] = ["cert", "key", "form"].map(|name| folder.join(name));
-    for (kind, label) in [("rsa:2048", "RSA"), ("ec -pkeyopt ec_paramgen_curve:P-384", "EC")] {
-        openssl(&format!("req -x509 -newkey {kind} -nodes -subj /CN=a -keyout key -out cert"));
-        load(&cert, &key).unwrap();
-        openssl("pkey -in key -traditional -out form");
-        assert!(text(&form).contains(&format!("BEGIN {label} PRIVATE KEY")));
-        load(&cert, &form).unwrap();
-        for style in ["", " -traditional"] {
-            openssl(&format!("pkey -in key -aes128 -passout pass:secret -out form{style}"));
-            assert_refused(&cert, &form, &form, "encrypted");
-        }
-        openssl("pkey -in key -outform DER -out form");
-        assert_refused(&cert, &form, &form, "DER");
-    }
-    openssl("genrsa -out form 1024");
-    assert_refused(&cert, &form, &form, "2048");
 }

@@ -11,8 +11,7 @@ use nix::unistd::Pid;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::support::{PATIENCE, wait_until};
-use crate::tools::tool;
+use crate::support::{PATIENCE, need_tool, wait_until};
 
 /// Its sandbox does not work for root. No name resolves, so it reaches nothing but loopback.
 const FLAGS: [&str; 8] = [
@@ -36,8 +35,8 @@ pub struct Browser {
 }
 
 impl Browser {
-    pub fn open(url: &str) -> Option<Self> {
-        tool("chromium")?;
+    pub fn open(url: &str) -> Self {
+        need_tool("chromium");
         let home = tempfile::tempdir().unwrap();
         let (ours, theirs) = UnixStream::pair().unwrap();
         ours.set_read_timeout(Some(PATIENCE)).unwrap();
@@ -59,7 +58,7 @@ impl Browser {
         browser.call("Runtime.enable", json!({}));
         browser.call("Log.enable", json!({}));
         browser.call("Page.navigate", json!({"url": url}));
-        Some(browser)
+        browser
     }
 
     /// Null if the expression throws.

@@ -29,7 +29,7 @@ fn both_programs_know_their_version_and_every_shell() {
 
 #[test]
 fn bash_completes_flags_and_their_values() {
-    let Some(bash) = tool("bash") else { return };
+    let bash = tool("bash");
     for (program, line, completion) in [
         (PROXY, "foo-proxy --log-f", "--log-format\n"),
         (PROXY, "foo-proxy --engine ep", "epoll\n"),

@@ -12,7 +12,7 @@ use crate::tools::{deploy_file, tool};
 
 #[test]
 fn systemd_finds_no_fault_in_the_unit() {
-    let Some(analyze) = tool("systemd-analyze") else { return };
+    let analyze = tool("systemd-analyze");
     let program = [("/usr/local/bin/foo-proxy", env!("CARGO_BIN_EXE_foo-proxy"))];
     let unit = deploy_file("foo-proxy.service", &program);
     fs::write(analyze.path("foo-proxy.service"), unit).unwrap();

@@ -1,7 +1,11 @@
 //! What an operator meets: metrics, the page, the log and `deploy/`. None of it depends on the
 //! engine, so it runs once.
 
+#[macro_use]
+extern crate test_attribute;
+
 mod browser;
+mod certificates;
 mod completions;
 mod deploy;
 mod log;
@@ -12,3 +16,7 @@ mod prometheus;
 #[expect(dead_code, unused_imports, reason = "the other suite uses the rest")]
 mod support;
 mod tools;
+
+fn main() -> std::process::ExitCode {
+    support::harness::main()
+}

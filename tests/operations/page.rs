@@ -26,7 +26,7 @@ fn the_page_comes_with_a_policy_that_allows_only_its_own_files() {
 fn a_browser_draws_the_stats_keeps_names_as_text_and_tells_of_an_outage() {
     let server = Server::scripted();
     let proxy = Launch::before(&server).with(format!("--forward {MARKUP}")).start();
-    let Some(mut browser) = Browser::open(&format!("http://{}/", proxy.http)) else { return };
+    let mut browser = Browser::open(&format!("http://{}/", proxy.http));
     browser.wait_for_text("#status", "Live");
     browser.wait_for_text("#totals dd", "0");
 

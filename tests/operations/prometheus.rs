@@ -31,7 +31,7 @@ fn query(prometheus: SocketAddr, expression: &str) -> Option<f64> {
 
 #[test]
 fn promtool_accepts_the_metrics_and_the_examples() {
-    let Some(promtool) = tool("promtool") else { return };
+    let promtool = tool("promtool");
     let proxy = Launch::forwarding(ODD_SERVER).start();
     fs::write(promtool.path("metrics"), scrape(&proxy)).unwrap();
     copy_examples(&promtool, &[]);
@@ -42,7 +42,7 @@ fn promtool_accepts_the_metrics_and_the_examples() {
 
 #[test]
 fn the_sum_over_two_proxies_is_what_was_sent() {
-    let Some(prometheus) = tool("prometheus") else { return };
+    let prometheus = tool("prometheus");
     let server = Server::answering();
     let launch = || Launch::before(&server).with(format!("--forward {ODD_SERVER}"));
     let proxies = [launch().start(), launch().with("--pool 1").start()];

@@ -1,18 +1,13 @@
 //! Other people's programs, which a host may lack.
 
-use std::env;
 use std::path::{Path, PathBuf};
 
-use crate::support::{Launch, skip};
+use crate::support::{Launch, need_tool};
 
-/// If it is not installed, the test is said to have skipped.
-pub fn tool(name: &'static str) -> Option<Launch> {
-    let folders = env::var_os("PATH").unwrap_or_default();
-    if !env::split_paths(&folders).any(|folder| folder.join(name).is_file()) {
-        skip(&format!("{name} is not installed"));
-        return None;
-    }
-    Some(Launch::bare().of_program(name))
+/// How to start a program. It ends the test if the program is not installed.
+pub fn tool(name: &'static str) -> Launch {
+    need_tool(name);
+    Launch::bare().of_program(name)
 }
 
 fn deploy_path(name: &str) -> PathBuf {

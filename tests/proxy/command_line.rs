@@ -13,7 +13,7 @@ fn a_command_line_of_the_go_proxy_works_on_both_ip_versions() {
     let proxy = Launch::bare().with(line).start();
     Peer::connect((Ipv4Addr::LOCALHOST, proxy.address.port()).into()).ask(1);
     if Server::down_on("[::1]:0").is_err() {
-        return skip("this host has no IPv6");
+        skip("this host has no IPv6");
     }
     Peer::connect((Ipv6Addr::LOCALHOST, proxy.address.port()).into()).ask(1);
 }

@@ -4,7 +4,7 @@ use libc::{ENOSYS, EPERM, SYS_io_uring_enter, SYS_io_uring_register, SYS_io_urin
 use seccompiler::SeccompAction;
 
 use crate::support::host::with_calls_denied;
-use crate::support::{Launch, Server, lacks_io_uring};
+use crate::support::{Launch, Server, need_io_uring};
 
 fn by_default(server: &Server) -> Launch {
     Launch::before(server).env("FOO_PROXY_ENGINE", "")
@@ -59,9 +59,7 @@ fn epoll_makes_no_io_uring_call_and_gives_no_warning() {
 
 #[test]
 fn auto_takes_io_uring_where_it_works() {
-    if lacks_io_uring() {
-        return;
-    }
+    need_io_uring();
     let proxy = by_default(&Server::down()).start();
     assert_eq!(proxy.stats()["engine"], "io-uring");
     assert!(!proxy.stop().stderr.contains("falling back"));

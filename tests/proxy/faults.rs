@@ -11,7 +11,7 @@ use foo_protocol_proxy::io::Engine;
 use nix::sys::signal::Signal;
 
 use crate::support::host::Stranger;
-use crate::support::{Launch, Peer, Proxy, Server, engine, reply_to, skip, wait_until};
+use crate::support::{Launch, Peer, Proxy, Server, engine, reply_to, wait_until};
 
 /// Lets `span` pass. A thread that spun would take several times what is allowed here.
 #[track_caller]
@@ -29,14 +29,14 @@ fn anonymous_kib(proxy: &Proxy) -> u64 {
 }
 
 /// Root may lock any amount, and our own user shares the limit with the other tests' proxies.
-fn start_with_fewest_buffers(launch: Launch) -> Option<Proxy> {
+fn start_with_fewest_buffers(launch: Launch) -> Proxy {
     if engine() == Engine::Epoll {
         // It has one size of pool.
-        return Some(launch.start());
+        return launch.start();
     }
-    let proxy = Stranger::new()?.runs(launch, 64).start();
+    let proxy = Stranger::new().runs(launch, 64).start();
     proxy.wait_for_log("the queues are small");
-    Some(proxy)
+    proxy
 }
 
 /// A client whose server end is answered by a thread of its own.
@@ -53,9 +53,7 @@ fn on_the_fewest_buffers_200_clients_burst_while_the_server_pauses() {
 
     let server = Server::scripted_with_tiny_buffers();
     let launch = Launch::before(&server).with("--workers 1 --no-recovery");
-    let Some(proxy) = start_with_fewest_buffers(launch) else {
-        return skip("it needs root and setpriv, to run as a user who has locked no memory");
-    };
+    let proxy = start_with_fewest_buffers(launch);
     let requests =
         |client| (1..=REQUESTS).map(move |seq| format!("REQ {seq} client-{client}-{:x<600}\n", ""));
     let (mut clients, servers): (Vec<_>, Vec<_>) =

@@ -11,19 +11,18 @@ use nix::sys::signal::Signal;
 use rustix::io::ioctl_fionbio;
 use rustix::process::{Pid, getpriority_process};
 
+use crate::support::harness::skip_for_missing_tool;
 use crate::support::host::Stranger;
 use crate::support::{
-    Launch, Peer, Server, engine, eventually, lacks_io_uring, skip, status_field, wait_until,
+    Launch, Peer, Server, engine, eventually, need_io_uring, skip, status_field, wait_until,
 };
-
-const NEEDS_ROOT: &str = "it needs root and setpriv, to become another user";
 
 #[test]
 fn an_ordinary_user_who_may_lock_64_kib_gets_every_worker_and_a_notice() {
     let server = Server::answering();
     // The rings of two workers fit, if they are small. Those of sixteen do not.
     for workers in [2, 16] {
-        let Some(user) = Stranger::new() else { return skip(NEEDS_ROOT) };
+        let user = Stranger::new();
         let mut launch = Launch::before(&server).with(format!("--workers {workers}"));
         let has_rings = engine() == Engine::IoUring;
         if has_rings {
@@ -45,9 +44,9 @@ fn an_ordinary_user_who_may_lock_64_kib_gets_every_worker_and_a_notice() {
 
 /// Starts a proxy beside one of the same user, and kills that one once the newcomer is seen to
 /// wait. Returns the newcomer's log. It waits only a second, which a busy machine can miss.
-fn log_of_a_successor(lockable_kib: u32, flags: &str) -> Option<String> {
+fn log_of_a_successor(lockable_kib: u32, flags: &str) -> String {
     let launch = Launch::before(&Server::down()).with("--workers 1 --no-recovery").with(flags);
-    let launch = Stranger::new()?.runs(launch, lockable_kib);
+    let launch = Stranger::new().runs(launch, lockable_kib);
     let predecessor = launch.start();
     let successor = launch.spawn();
     let has_spoken = || successor.stderr.line_with(" ").is_some();
@@ -58,22 +57,20 @@ fn log_of_a_successor(lockable_kib: u32, flags: &str) -> Option<String> {
     drop(predecessor);
     wait_until("the successor to start or fail", has_spoken);
     successor.signal(Signal::SIGTERM);
-    Some(successor.wait().stderr)
+    successor.wait().stderr
 }
 
 #[test]
 fn a_start_waits_for_the_locked_memory_of_a_proxy_that_is_dying() {
-    if lacks_io_uring() {
-        return;
-    }
+    need_io_uring();
     for (lockable_kib, flags, expected) in [
         // There is room for the rings of one proxy.
         (32, "", "listening on"),
         // Each pins half of the limit, and has rings besides.
         (1024, "--zero-copy always", "have 12% of their buffers"),
     ] {
-        let mut logs = (0..3).map_while(|_| log_of_a_successor(lockable_kib, flags));
-        let Some(first) = logs.next() else { return skip(NEEDS_ROOT) };
+        let mut logs = (0..3).map(|_| log_of_a_successor(lockable_kib, flags));
+        let first = logs.next().unwrap();
         assert!(first.contains(expected) || logs.any(|log| log.contains(expected)), "{first}");
     }
 }
@@ -119,7 +116,7 @@ fn ten_idle_seconds_take_almost_no_cpu_and_no_iowait() {
     clients.iter_mut().for_each(|client| client.ask(2));
 
     if io_uring::IoUring::new(1).is_ok_and(|ring| !ring.params().is_feature_no_iowait()) {
-        return skip("this kernel counts every wait on a ring as iowait");
+        skip("this kernel counts every wait on a ring as iowait");
     }
     assert!(with_all_in_iowait < 50, "in {with_all_in_iowait} samples of 100");
 }
@@ -132,7 +129,7 @@ fn libfaketime() -> Option<PathBuf> {
 
 #[test]
 fn rates_are_unaffected_when_the_wall_clock_jumps() {
-    let Some(library) = libfaketime() else { return skip("libfaketime is not installed") };
+    let library = libfaketime().unwrap_or_else(|| skip_for_missing_tool("libfaketime"));
     let server = Server::answering();
     let launch = Launch::before(&server);
     let clock = launch.path("clock");

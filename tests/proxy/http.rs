@@ -99,7 +99,7 @@ fn health_is_503_while_a_worker_makes_no_progress() {
     let proxy = Launch::before(&Server::down()).start();
     let thread = proxy.process.threads_named("worker-").remove(0);
     let thread = Pid::from_raw(thread.file_name().unwrap().to_str().unwrap().parse().unwrap());
-    let Ok(frozen) = Frozen::new(thread) else { return skip("ptrace is not allowed") };
+    let Ok(frozen) = Frozen::new(thread) else { skip("ptrace is not allowed") };
 
     wait_until("the stall to show", || proxy.get("/health").status == 503);
     assert!(HEALTH_PATHS.iter().all(|path| proxy.get(path).status == 503));

@@ -2,8 +2,8 @@
 
 use std::path::PathBuf;
 
-use crate::support::host::{CpuQuota, can_run};
-use crate::support::{Launch, Server, skip, status_field};
+use crate::support::host::CpuQuota;
+use crate::support::{Launch, Server, need_tool, skip, status_field};
 
 #[test]
 fn past_max_connections_clients_are_refused_until_one_leaves() {
@@ -77,9 +77,7 @@ fn each_worker_is_pinned_to_one_of_the_allowed_cpus() {
     let usable = std::thread::available_parallelism().unwrap().get();
     assert_eq!(pins(with_default_workers()), allowed[..usable]);
 
-    if !can_run("taskset --version") {
-        return skip("taskset is not installed");
-    }
+    need_tool("taskset");
     let last = allowed[allowed.len() - 1];
     let confined = with_default_workers().in_shell(&format!(r#"exec taskset -c {last} "$@""#));
     assert_eq!(pins(confined.clone()), [last]);
@@ -88,9 +86,9 @@ fn each_worker_is_pinned_to_one_of_the_allowed_cpus() {
 
 #[test]
 fn a_cpu_quota_lowers_the_number_of_workers() {
-    let [first, _, ..] = allowed_cpus()[..] else { return skip("it needs two CPUs") };
+    let [first, _, ..] = allowed_cpus()[..] else { skip("it needs two CPUs") };
     let Some(quota) = CpuQuota::of_one_cpu() else {
-        return skip("it needs root, and a cgroup with the CPU controller");
+        skip("it needs root, and a cgroup with the CPU controller");
     };
     assert_eq!(pins(quota.confines(with_default_workers())), [first]);
 }

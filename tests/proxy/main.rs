@@ -1,6 +1,9 @@
 // The real binary, over real sockets on loopback. `proxy_on_epoll.rs` includes this file, which can
 // therefore have no inner doc comment.
 
+#[macro_use]
+extern crate test_attribute;
+
 mod command_line;
 mod crashes;
 mod demo;
@@ -22,3 +25,7 @@ mod stalls;
 mod stats;
 mod support;
 mod upstreams;
+
+fn main() -> std::process::ExitCode {
+    support::harness::main()
+}

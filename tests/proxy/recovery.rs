@@ -7,8 +7,8 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde_json::{Value, json};
 
-use crate::support::host::{Stranger, can_run, set_mode};
-use crate::support::{Launch, Proxy, Server, skip, wait_until};
+use crate::support::host::{Stranger, need_to_run, set_mode};
+use crate::support::{Launch, Proxy, Server, need_tool, wait_until};
 
 const DEFAULT_PATH: &str = ".data/recovery.json";
 
@@ -186,9 +186,8 @@ fn a_link_in_place_of_the_temporary_file_is_not_written_through_and_costs_no_sav
 
 #[test]
 fn a_full_disk_costs_only_the_saves() {
-    if !can_run("unshare --mount mount -t tmpfs tmpfs /tmp") {
-        return skip("it needs root, to mount a small disk");
-    }
+    need_tool("unshare");
+    need_to_run("unshare --mount mount -t tmpfs tmpfs /tmp", "it needs root, to mount a disk");
     // The mount is in a namespace of the proxy's own, and goes with it.
     let mount = r#"mkdir disk && mount -t tmpfs -o size=256k tmpfs disk && exec "$@""#;
     let server = Server::answering();
@@ -207,8 +206,7 @@ fn a_folder_that_turns_read_only_costs_only_the_saves() {
     let server = Server::answering();
     let mut launch = Launch::before(&server);
     if rustix::process::geteuid().is_root() {
-        let Some(user) = Stranger::new() else { return skip("root needs setpriv to be refused") };
-        launch = user.runs(launch, 64);
+        launch = Stranger::new().runs(launch, 64);
     }
     let folder = launch.path(".data");
     let (spoil, mend) = (|| set_mode(&folder, 0o555), || set_mode(&folder, 0o755));

@@ -54,7 +54,7 @@ fn an_urgent_byte_passes_on_unix_sockets_too() {
         let start = "a".repeat(start);
         (&peers[from]).write_all(start.as_bytes()).unwrap();
         if socket2::SockRef::from(&peers[from]).send_out_of_band(b"b").is_err() {
-            return skip("this kernel has no urgent bytes on Unix sockets");
+            skip("this kernel has no urgent bytes on Unix sockets");
         }
         (&peers[from]).write_all(b"c\n").unwrap();
         let mut arrived = String::new();
@@ -112,7 +112,7 @@ fn only_always_sends_without_a_copy_on_loopback() {
             server.expect(&message);
         }
         if proxy.process.stderr.line_with("have 0% of their buffers").is_some() {
-            return skip("this user may lock no more memory");
+            skip("this user may lock no more memory");
         }
         assert_eq!(proxy.counts(["zero_copy_sends"]) > [0], is_used, "{mode}");
     }
@@ -228,7 +228,7 @@ fn a_silent_server_is_given_up_on() {
 #[test]
 fn localhost_reaches_a_server_on_either_loopback_address() {
     for address in ["127.0.0.1:0", "[::1]:0"] {
-        let Ok(server) = Server::down_on(address) else { return skip("this host has no IPv6") };
+        let Ok(server) = Server::down_on(address) else { skip("this host has no IPv6") };
         let port = server.address.port();
         // Held, so that no other test's server can be at the address that ought to refuse.
         let _other = Server::down_on(&format!("127.0.0.1:{port}"));

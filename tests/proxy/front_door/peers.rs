@@ -1,29 +1,23 @@
 //! HAProxy, curl and OpenSSL, and a TLS client of our own for what they cannot do.
 
+use std::fs;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::sync::Arc;
-use std::{env, fs};
 
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
 use tempfile::NamedTempFile;
 
-use crate::support::{PATIENCE, reply_to, skip};
-
-/// If it is true, the test has said that it skipped.
-pub fn lacks(programs: &[&str]) -> bool {
-    let absent = programs.iter().find(|program| command(program).arg("-v").output().is_err());
-    absent.inspect(|program| skip(&format!("{program} is not installed"))).is_some()
-}
+use crate::support::{PATIENCE, need_tool, reply_to};
 
 fn command(program: &str) -> Command {
-    let mut command = Command::new(program);
-    command.env_clear().env("PATH", env::var("PATH").unwrap_or_default() + ":/usr/sbin");
+    let mut command = Command::new(need_tool(program));
+    command.env_clear();
     command
 }
 

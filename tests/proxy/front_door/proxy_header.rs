@@ -1,14 +1,11 @@
 //! `--accept-proxy` and `--send-proxy`.
 
-use super::peers::{HaProxy, curl, lacks};
+use super::peers::{HaProxy, curl};
 use super::{Site, TERMINATE};
 use crate::support::{Launch, Peer, Server, wait_until};
 
 #[test]
 fn between_two_haproxies_the_clients_address_survives_in_every_version() {
-    if lacks(&["curl", "haproxy"]) {
-        return;
-    }
     let (web, site) = (HaProxy::web("accept-proxy", "%[src]"), Site::new());
     for (theirs, ours) in
         [("send-proxy", "v2"), ("send-proxy-v2 proxy-v2-options crc32c,unique-id", "v1")]
@@ -25,9 +22,6 @@ fn between_two_haproxies_the_clients_address_survives_in_every_version() {
 
 #[test]
 fn version_2_tells_the_server_the_name_and_a_route_can_read_that() {
-    if lacks(&["curl", "haproxy"]) {
-        return;
-    }
     let web = HaProxy::web("accept-proxy", "%[fc_pp_authority]");
     let keys = "protocol = 'tcp'\nsend_proxy = 'v2'";
     let back = Site::new().upstream("web", web.address, keys).start(&[
@@ -42,9 +36,6 @@ fn version_2_tells_the_server_the_name_and_a_route_can_read_that() {
 
 #[test]
 fn haproxys_health_checks_are_neither_failures_nor_logged() {
-    if lacks(&["haproxy"]) {
-        return;
-    }
     let server = Server::answering();
     let proxy = Launch::before(&server).with("--accept-proxy 127.0.0.1").start();
     let front =

@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::net::{Ipv4Addr, Ipv6Addr};
 
-use super::peers::{HaProxy, curl, is_served, lacks, tcp, tls_over, tls_session};
+use super::peers::{HaProxy, curl, is_served, tcp, tls_over, tls_session};
 use super::{Site, TERMINATE};
 use crate::support::{Peer, Server, noise, skip};
 
@@ -21,9 +21,6 @@ fn client_hello(site: &Site, name: &str) -> Vec<u8> {
 
 #[test]
 fn curl_is_served_plain_with_tls_with_http2_and_behind_a_proxy_header() {
-    if lacks(&["curl", "haproxy"]) {
-        return;
-    }
     let web = HaProxy::web("", "HTTP/%[req.ver]");
     let site = Site::new().tcp("web", web.address);
     let proxy = site.start(&[PROXY, &tls_route(), "match.host = 'localhost', forward = 'web'"]);
@@ -91,9 +88,6 @@ fn tls_inside_tls_is_served_only_if_a_later_route_terminates_it() {
 
 #[test]
 fn one_port_serves_https_and_the_proxys_own_stats() {
-    if lacks(&["curl", "haproxy"]) {
-        return;
-    }
     let site = Site::new();
     let pem = ["cert.pem", "key.pem"].map(|name| std::fs::read(site.launch.path(name)).unwrap());
     let web = HaProxy::web(
@@ -113,7 +107,7 @@ fn one_port_serves_https_and_the_proxys_own_stats() {
 #[test]
 fn a_range_of_sources_is_judged_without_a_read_so_a_server_may_speak_first() {
     if Server::down_on("[::1]:0").is_err() {
-        return skip("this host has no IPv6");
+        skip("this host has no IPv6");
     }
     let server = Server::scripted();
     let site = Site::new().tcp("web", server.address);
@@ -146,9 +140,6 @@ fn a_silent_client_goes_to_the_first_route_that_needs_nothing_or_to_on_silence()
 
 #[test]
 fn an_http_host_picks_its_route_and_any_other_falls_through() {
-    if lacks(&["curl", "haproxy"]) {
-        return;
-    }
     let (a, b) = (HaProxy::web("", "a"), HaProxy::web("", "b"));
     let site = Site::new().tcp("a", a.address).tcp("b", b.address);
     let proxy = site.start(&["match.host = 'a.test', forward = 'a'", "forward = 'b'"]);
@@ -160,9 +151,6 @@ fn an_http_host_picks_its_route_and_any_other_falls_through() {
 
 #[test]
 fn a_route_that_was_passed_is_not_gone_back_to() {
-    if lacks(&["curl", "haproxy"]) {
-        return;
-    }
     let web = HaProxy::web("", "web");
     let site = Site::new().tcp("web", web.address);
     let proxy = site.start(&[&tls_route(), PROXY, "match.protocol = 'http', forward = 'web'"]);

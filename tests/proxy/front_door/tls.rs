@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 
 use nix::sys::signal::Signal;
 
-use super::peers::{is_served, lacks, s_client, tcp, tls_over};
+use super::peers::{is_served, s_client, tcp, tls_over};
 use super::{Pki, Site, tls_flags};
 use crate::load_test;
 use crate::support::{Launch, Proxy, Server, reply_to};
@@ -18,9 +18,6 @@ fn terminating(server: &Server, flags: &str) -> (Proxy, Pki) {
 
 #[test]
 fn foo_inside_tls_is_counted_timed_and_pooled() {
-    if lacks(&["openssl"]) {
-        return;
-    }
     let server = Server::answering();
     for (flags, server_connections) in [("", 2), ("--pool 1 --workers 1", 1)] {
         let (proxy, pki) = terminating(&server, flags);
@@ -61,9 +58,6 @@ fn a_handshake_that_stalls_is_closed_and_counted() {
 
 #[test]
 fn routes_can_ask_for_what_the_handshake_settled() {
-    if lacks(&["openssl"]) {
-        return;
-    }
     let (site, strangers) = (Site::new(), Pki::new("other"));
     let other = site.pki.issue("other", &["other.test"]);
     let terminate = format!(

@@ -2,12 +2,12 @@
 
 use std::fs;
 use std::path::PathBuf;
-use std::process::Command;
 
 use nix::sys::signal::Signal;
 
 use super::{Outcome, load_test, run};
-use crate::support::{Process, eventually, skip, wait_until};
+use crate::support::host::need_to_run;
+use crate::support::{Process, eventually, need_tool, wait_until};
 
 /// The `/proc` folder of the proxy, once the clients have begun.
 fn proxy_of(process: &Process) -> PathBuf {
@@ -78,13 +78,9 @@ fn even_kill_9_leaves_no_proxy_behind() {
 #[test]
 fn with_few_ports_it_spreads_over_loopback_or_names_the_limit() {
     let setup = "ip link set lo up && echo 40000 40099 >/proc/sys/net/ipv4/ip_local_port_range";
-    if !Command::new("unshare")
-        .args(["-rn", "sh", "-c", setup])
-        .output()
-        .is_ok_and(|it| it.status.success())
-    {
-        return skip("it needs iproute2 and a network namespace of its own");
-    }
+    need_tool("ip");
+    need_tool("unshare");
+    need_to_run(&format!("unshare -rn sh -c '{setup}'"), "it needs a network namespace of its own");
     let inside = |rest| format!(r#"exec unshare -rn sh -c '{setup}; {rest}' sh "$@""#);
     let with_server = r#"timeout 60 "$1" server --listen 127.0.0.1:8001 & "#.to_owned()
         + r#"until ss -ltn | grep -q :8001; do sleep 0.01; done; "$@"; code=$?; kill $!; exit $code"#;

@@ -4,8 +4,8 @@ use std::fs;
 
 use super::{Outcome, run_count, start_server};
 use crate::front_door::Pki;
-use crate::support::host::can_run;
-use crate::support::{Launch, Server, skip};
+use crate::support::host::need_to_run;
+use crate::support::{Launch, Server, need_tool};
 
 #[test]
 fn several_targets_share_the_clients_and_are_reported_apart() {
@@ -31,9 +31,8 @@ fn one_target_that_is_down_fails_the_run_whatever_errors_are_allowed() {
 
 #[test]
 fn clients_are_spread_over_all_of_a_names_addresses_that_answer() {
-    if !can_run("unshare -rm true") {
-        return skip("it needs a mount namespace of its own");
-    }
+    need_tool("unshare");
+    need_to_run("unshare -rm true", "it needs a mount namespace of its own");
     let first = Server::answering();
     let port = first.address.port();
     let others = [2, 3].map(|host| Server::down_on(&format!("127.0.0.{host}:{port}")).unwrap());

@@ -9,11 +9,13 @@ use std::{env, fs, panic, thread};
 
 use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
 
-use super::Launch;
+use super::{Launch, need_tool, skip};
 
-/// Whether this host lets a shell line succeed.
-pub fn can_run(line: &str) -> bool {
-    Command::new("sh").args(["-c", line]).output().is_ok_and(|output| output.status.success())
+/// Skips the test, for this reason, unless the host lets a shell line succeed.
+pub fn need_to_run(line: &str, reason: &str) {
+    if !Command::new("sh").args(["-c", line]).output().unwrap().status.success() {
+        skip(reason);
+    }
 }
 
 /// A user with no account and no other process, so that no other test shares its locked memory.
@@ -22,12 +24,14 @@ pub struct Stranger {
 }
 
 impl Stranger {
-    /// `None` unless we are root.
-    pub fn new() -> Option<Self> {
+    /// Skips the test unless we are root.
+    pub fn new() -> Self {
+        need_tool("setpriv");
         static COUNT: AtomicU32 = AtomicU32::new(0);
         let id = 1_000_000_000 + process::id() * 64 + COUNT.fetch_add(1, Relaxed);
         let prefix = format!("setpriv --reuid {id} --regid {id} --clear-groups");
-        can_run(&format!("{prefix} true")).then_some(Self { prefix })
+        need_to_run(&format!("{prefix} true"), "it needs root, to become another user");
+        Self { prefix }
     }
 
     /// The binary goes by a descriptor, since it may lie in a folder that is closed to others.
@@ -77,14 +81,14 @@ impl Drop for CpuQuota {
 pub fn with_calls_denied(calls: &[i64], action: SeccompAction, work: impl FnOnce() + Send) {
     let rules = calls.iter().map(|&call| (call, Vec::new())).collect();
     let Ok(architecture) = env::consts::ARCH.try_into() else {
-        return super::skip("seccompiler does not know this architecture");
+        skip("seccompiler does not know this architecture");
     };
     let filter = SeccompFilter::new(rules, SeccompAction::Allow, action, architecture).unwrap();
     let program = BpfProgram::try_from(filter).unwrap();
     let filtered = || seccompiler::apply_filter(&program).map(|()| work());
     match thread::scope(|scope| scope.spawn(filtered).join()) {
         Ok(Ok(())) => {}
-        Ok(Err(error)) => super::skip(&format!("no seccomp filter can be set: {error}")),
+        Ok(Err(error)) => skip(format!("no seccomp filter can be set: {error}")),
         Err(failure) => panic::resume_unwind(failure),
     }
 }

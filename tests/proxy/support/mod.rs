@@ -1,5 +1,6 @@
 //! A proxy process, and peers to put on both sides of it.
 
+pub mod harness;
 pub mod host;
 mod http;
 mod peers;
@@ -11,6 +12,7 @@ use std::time::{Duration, Instant};
 
 use foo_protocol_proxy::io::{Engine, EngineChoice};
 
+pub use self::harness::{need_tool, skip};
 pub use self::http::Response;
 pub use self::peers::{Peer, Server, noise, reply_to};
 pub use self::proxy::{Exit, Launch, Process, Proxy, status_field};
@@ -18,19 +20,20 @@ pub use self::proxy::{Exit, Launch, Process, Proxy, status_field};
 /// How long anything may take before a test fails. No test passes by waiting this out.
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
-/// The engine that this suite gives every proxy.
+/// The engine that this suite gives every proxy. Where io_uring is denied, the tests of the
+/// io_uring suite skip here, and the operations suite runs on epoll.
 pub fn engine() -> Engine {
-    static ENGINE: LazyLock<Engine> = LazyLock::new(|| {
-        if env!("CARGO_CRATE_NAME").ends_with("_on_epoll") {
-            return Engine::Epoll;
-        }
+    static DENIAL: LazyLock<Option<String>> = LazyLock::new(|| {
         // When the kernel frees the trial ring, it interrupts whatever that thread is waiting for.
         let trial = thread::spawn(|| EngineChoice::Auto.settle(1).unwrap());
-        let (engine, fallback) = trial.join().unwrap();
-        fallback.inspect(|cause| skip(&format!("io_uring, as do all other tests; {cause}")));
-        engine
+        let (_, fallback) = trial.join().unwrap();
+        fallback.map(|cause| cause.to_string())
     });
-    *ENGINE
+    match (env!("CARGO_CRATE_NAME"), &*DENIAL) {
+        ("proxy", Some(cause)) => skip(cause),
+        ("proxy_on_epoll", _) | (_, Some(_)) => Engine::Epoll,
+        (_, None) => Engine::IoUring,
+    }
 }
 
 /// The flags for each way in which the engine can send.
@@ -41,13 +44,11 @@ pub fn zero_copy_modes() -> &'static [&'static str] {
     }
 }
 
-/// For a test that is about io_uring alone. If it is true, the test has said that it skipped.
-pub fn lacks_io_uring() -> bool {
-    let is_lacking = engine() != Engine::IoUring;
-    if is_lacking {
+/// Skips a test that is about io_uring alone, unless this suite runs on it.
+pub fn need_io_uring() {
+    if engine() != Engine::IoUring {
         skip("it is about io_uring");
     }
-    is_lacking
 }
 
 /// Polls until `attempt` has a result.
@@ -66,11 +67,4 @@ pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
 #[track_caller]
 pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     eventually(what, || condition().then_some(()));
-}
-
-/// Written past the test harness, which would hide it.
-pub fn skip(reason: &str) {
-    use std::io::Write;
-    let test = thread::current().name().unwrap_or_default().to_owned();
-    let _ = writeln!(std::io::stderr(), "{test} skipped: {reason}");
 }

@@ -15,6 +15,7 @@ use nix::unistd::Pid;
 use serde_json::Value;
 use tempfile::TempDir;
 
+use super::harness::is_failing;
 use super::{Peer, Response, Server, engine, eventually, wait_until};
 
 const BINARY: &str = env!("CARGO_BIN_EXE_foo-proxy");
@@ -238,12 +239,13 @@ impl Process {
 }
 
 impl Drop for Process {
-    #[expect(clippy::print_stderr, reason = "the test harness shows it with the failure")]
+    #[expect(clippy::print_stderr, reason = "it explains the failure")]
     fn drop(&mut self) {
         let _ = self.child.kill();
         let _ = self.child.wait();
-        if thread::panicking() {
-            eprintln!("the proxy's log:\n{}", self.stderr.finish());
+        if is_failing() {
+            let test = thread::current().name().unwrap_or_default().to_owned();
+            eprintln!("the log of a process of {test}:\n{}", self.stderr.finish());
         }
     }
 }
