@@ -9,7 +9,7 @@ use std::{env, fs, panic, thread};
 
 use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
 
-use super::{Launch, need_tool, skip};
+use super::{Launch, engine, need_tool, skip};
 
 /// Skips the test, for this reason, unless the host lets a shell line succeed.
 pub fn need_to_run(line: &str, reason: &str) {
@@ -79,6 +79,8 @@ impl Drop for CpuQuota {
 
 /// Runs `work` on a thread under a seccomp filter, which the processes that it starts inherit.
 pub fn with_calls_denied(calls: &[i64], action: SeccompAction, work: impl FnOnce() + Send) {
+    // The first call tries io_uring out for the whole suite, so it must not run under the filter.
+    engine();
     let rules = calls.iter().map(|&call| (call, Vec::new())).collect();
     let Ok(architecture) = env::consts::ARCH.try_into() else {
         skip("seccompiler does not know this architecture");
