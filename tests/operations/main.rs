@@ -12,6 +12,7 @@ mod log;
 mod metrics;
 mod page;
 mod prometheus;
+mod released;
 #[path = "../proxy/support/mod.rs"]
 #[expect(dead_code, unused_imports, reason = "the other suite uses the rest")]
 mod support;
