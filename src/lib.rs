@@ -15,6 +15,8 @@ pub mod relay;
 mod retry;
 pub mod startup;
 pub mod stats;
+#[cfg(test)]
+mod testing;
 pub mod text;
 pub mod time;
 pub mod tls;

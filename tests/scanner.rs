@@ -1,6 +1,6 @@
 //! The scanner agrees with a naive model of the protocol, however the stream is cut.
 
-#[path = "../src/wire/model.rs"]
+#[path = "../src/testing/foo_model.rs"]
 mod model;
 
 use foo_protocol_proxy::wire::{Kind, Line, Scanner};

@@ -2,7 +2,7 @@
 //! `docs/performance.md` gives the method.
 #![expect(clippy::print_stdout, clippy::print_stderr, reason = "printing is what a bench is for")]
 
-#[path = "../../src/tls/test_authority.rs"]
+#[path = "../../src/testing/certificates.rs"]
 mod authority;
 mod contender;
 mod measure;

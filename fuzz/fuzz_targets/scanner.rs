@@ -1,7 +1,7 @@
 //! The scanner agrees with the naive model, wherever the stream is cut.
 #![no_main]
 
-#[path = "../../src/wire/model.rs"]
+#[path = "../../src/testing/foo_model.rs"]
 mod model;
 
 use foo_protocol_proxy::wire::{Kind, Line, Scanner};

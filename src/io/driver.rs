@@ -10,7 +10,7 @@ use super::Location;
 
 /// Names a socket from the moment it is accepted or dialled until it is closed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct SocketId(pub(super) u32);
+pub struct SocketId(pub(crate) u32);
 
 impl SocketId {
     pub(crate) fn index(self) -> usize {
@@ -27,8 +27,8 @@ pub struct Owner(pub u32);
 #[derive(Debug)]
 #[must_use]
 pub struct Chunk {
-    pub(super) buffer: u16,
-    pub(super) length: u32,
+    pub(crate) buffer: u16,
+    pub(crate) length: u32,
 }
 
 impl Chunk {

@@ -4,15 +4,11 @@ mod dial;
 mod driver;
 mod engine;
 mod epoll;
-#[cfg(test)]
-pub mod fake;
 mod listener;
 mod location;
 pub mod net;
-mod outbox;
+pub(crate) mod outbox;
 pub mod process;
-#[cfg(test)]
-pub mod simulated;
 #[cfg(test)]
 mod tests;
 mod uring;
@@ -28,3 +24,6 @@ pub use engine::{
 pub use location::Location;
 pub use uring::Footprint;
 pub use waker::Waker;
+
+#[cfg(test)]
+pub(crate) use crate::testing::fake_driver as fake;

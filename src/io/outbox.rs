@@ -207,7 +207,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::io::fake::FakePool;
+    use crate::testing::fake_driver::FakePool;
 
     fn offered_bytes(outbox: &mut Outbox, pool: &FakePool) -> Vec<u8> {
         match outbox.offer() {

@@ -10,14 +10,14 @@ mod dial;
 mod end;
 mod exchange;
 mod horizon;
+#[cfg(test)]
+pub(crate) mod inspect;
 pub mod journal;
 mod matching;
 mod pending;
 mod pool;
 mod relaying;
 pub mod routing;
-#[cfg(test)]
-mod simulation;
 mod sink;
 mod tally;
 #[cfg(test)]

@@ -22,7 +22,7 @@ pub struct Identity {
 
 /// For the server's side of a session.
 #[derive(Clone, Debug)]
-pub struct Acceptor(pub(super) Arc<ServerConfig>);
+pub struct Acceptor(pub(crate) Arc<ServerConfig>);
 
 /// For the client's side of a session.
 #[derive(Clone, Debug)]
@@ -138,7 +138,7 @@ impl ResolvesServerCert for ByName {
     deprecated,
     reason = "ring has no post-quantum key exchange, but is small and easy to build"
 )]
-pub(super) fn provider() -> Arc<CryptoProvider> {
+pub(crate) fn provider() -> Arc<CryptoProvider> {
     Arc::new(ring::default_provider())
 }
 

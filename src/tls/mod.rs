@@ -4,12 +4,13 @@ mod config;
 mod pem;
 mod session;
 #[cfg(test)]
-mod test_authority;
-#[cfg(test)]
-pub mod test_pki;
-#[cfg(test)]
 mod tests;
 
+#[cfg(test)]
+pub(crate) use config::provider;
 pub use config::{Acceptor, Connector, Identity, ServerName};
 pub use pem::{FileProblem, LoadError};
 pub use session::{Facts, Fault, RECORD_BYTES_MAX, Session, Version, cipher_suite_names};
+
+#[cfg(test)]
+pub(crate) use crate::testing as test_pki;

@@ -4,8 +4,8 @@ use std::path::Path;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 
-use super::test_pki::Pki;
 use super::*;
+use crate::testing::Pki;
 
 fn load(cert: &Path, key: &Path) -> Result<Acceptor, String> {
     let identity = Identity { cert: cert.into(), key: key.into() };

@@ -10,8 +10,6 @@ mod http;
 mod http1;
 mod http2;
 mod lines;
-#[cfg(test)]
-pub mod model;
 mod proxy;
 mod shortcuts;
 #[cfg(test)]

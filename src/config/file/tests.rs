@@ -5,7 +5,7 @@ use tempfile::TempDir;
 
 use crate::config::{Config, Refusal};
 use crate::relay::Payload;
-use crate::tls::test_pki::Pki;
+use crate::testing::Pki;
 
 const UPSTREAM: &str = "[upstreams.a]\nservers = ':1'\n";
 const LISTENER: &str = "[[listeners]]\nlisten = ':2'\n";

@@ -14,10 +14,10 @@ use std::net::SocketAddr;
 
 use super::*;
 use crate::io::Errno;
-use crate::io::fake::{FakeDriver, FakeSocket};
 use crate::layers::Layers;
 use crate::stats::recovery::History;
 use crate::stats::{Aggregator, ObservedWorker, ServerReport, Snapshot};
+use crate::testing::fake_driver::{FakeDriver, FakeSocket};
 
 /// The sockets of the first connection, if its first address answers.
 const CLIENT: usize = 0;

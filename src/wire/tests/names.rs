@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::*;
-use crate::tls::test_pki::Pki;
+use crate::testing::Pki;
 
 fn in_records(message: &[u8], size: usize) -> Vec<u8> {
     let record = |piece: &[u8]| [&[22, 3, 1][..], &vector(piece)].concat();

@@ -1,7 +1,7 @@
 //! PROXY headers, TLS, WebSocket, routes and reloads, with real peers where there are any.
 
 mod access_log;
-#[path = "../../../src/tls/test_authority.rs"]
+#[path = "../../../src/testing/certificates.rs"]
 mod authority;
 mod peers;
 mod proxy_header;

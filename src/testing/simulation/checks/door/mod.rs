@@ -6,17 +6,17 @@ use std::net::IpAddr;
 
 use enum_map::{Enum, EnumMap};
 
-use crate::io::simulated::{Network, Socket};
 use crate::relay::Payload;
-use crate::relay::connection::{Phase, Side};
-use crate::relay::pool::{LinkLabel, Pool};
-use crate::relay::simulation::door::model::{Fate, Way};
-use crate::relay::simulation::door::plan::Target;
-use crate::relay::simulation::door::{Door, Guest};
-use crate::relay::simulation::peer::Peer;
-use crate::relay::simulation::world::World;
-use crate::relay::simulation::wrapping::Wrapper;
+use crate::relay::inspect::Side;
+use crate::relay::inspect::{LinkLabel, Pool};
 use crate::stats::{CloseReason, DetectionFailure};
+use crate::testing::network::{Network, Socket};
+use crate::testing::simulation::door::model::{Fate, Way};
+use crate::testing::simulation::door::plan::Target;
+use crate::testing::simulation::door::{Door, Guest};
+use crate::testing::simulation::peer::Peer;
+use crate::testing::simulation::world::World;
+use crate::testing::simulation::wrapping::Wrapper;
 
 /// The first ones count only for a client that got all its bytes through.
 #[derive(Clone, Copy, Debug, Enum)]
@@ -61,18 +61,15 @@ struct Stay<'a> {
 }
 
 pub fn at_rest(World { relay, .. }: &World) {
-    let phases = relay.connections.iter().map(|(_, connection)| &connection.phase);
-    let matching = phases.filter(|phase| matches!(phase, Phase::Matching(_))).count();
-    assert_eq!(relay.shared.matching, [matching], "the places of those being matched");
-    assert!(matching <= relay.shared.settings.routing.listeners[0].matching_max);
+    relay.assert_matching_is_counted();
 }
 
 pub fn at_end(world: &World) -> Cases {
     super::everything_came_back(world);
     at_rest(world);
     assert!(world.network.holds_nothing(), "a stack or a layer's buffer is held");
-    assert!(world.relay.shared.pools.iter().all(Pool::is_vacant), "a pool holds something");
-    assert!(!world.relay.shared.pools.iter().any(Pool::is_retired), "a replaced pool is kept");
+    assert!(world.relay.pools().all(Pool::is_vacant), "a pool holds something");
+    assert!(!world.relay.pools().any(Pool::is_retired), "a replaced pool is kept");
     let (stays, mut cases) = (stays(world), Cases::default());
     for stay in &stays {
         stay.check_identity(&mut cases);
@@ -213,15 +210,14 @@ impl Stay<'_> {
     /// Each request that had reached the host when the drain began is answered.
     fn check_drain(&self, cases: &mut Cases) {
         let network = &self.world.network;
-        let closed = self.world.relay.shared.counters.totals().closed;
+        let closed = self.world.counters.totals().closed;
         let (Some(start), Some(near)) = (network.stopped_accepting, self.socket.endpoint) else {
             return;
         };
         if !self.is_foo() || !self.is_faultless() || closed[CloseReason::DrainTimeout] > 0 {
             return;
         }
-        let refusals =
-            self.world.relay.shared.counters.detection_failures(DetectionFailure::TooMany);
+        let refusals = self.world.counters.detection_failures(DetectionFailure::TooMany);
         if refusals > 0 && self.socket.receipts.is_empty() {
             return;
         }

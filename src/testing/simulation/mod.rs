@@ -1,7 +1,7 @@
 //! The real relay on a simulated network, for many seeds. `docs/testing.md` says how to run it.
 //!
 //! ```text
-//! seed ─► scenario, scripts ─► world: peers ◄─► io::simulated ◄─► Relay ─► history ─► checks
+//! seed ─► scenario, scripts ─► world: peers ◄─► network ◄─► Relay ─► history ─► checks
 //! ```
 
 mod checks;
@@ -108,7 +108,7 @@ fn run_dedicated(seed: u64, is_verbose: bool, reach: &mut Reach) {
     world.run();
     reach.add(checks::at_end(&world));
     reach.add(world.network.faults());
-    let closed = world.relay.shared.counters.totals().closed;
+    let closed = world.counters.totals().closed;
     // The later reasons are those of pooled clients.
     let reasons = closed.into_iter().filter(|&(reason, _)| reason < CloseReason::Crash);
     reach.add(reasons.map(|(reason, count)| (reason, count > 0)));

@@ -8,11 +8,11 @@ use fastrand::Rng;
 
 use crate::layers::WebSocketSettings;
 use crate::relay::routing::{Condition, Destination, Peers, Route, RouteMeter, Routing, Unwrap};
-use crate::relay::simulation::script::pick;
-use crate::relay::simulation::wrapping::KEYS;
 use crate::relay::{Balance, Payload, Policy, PoolPolicy, Server, Upstream};
+use crate::testing::Pki;
+use crate::testing::simulation::script::pick;
+use crate::testing::simulation::wrapping::KEYS;
 use crate::tls::ServerName;
-use crate::tls::test_pki::Pki;
 use crate::wire::{Protocol, ProxyVersion};
 
 pub const MATCH_TIMEOUT: Duration = Duration::from_secs(30);

@@ -6,14 +6,15 @@ use enum_map::{Enum, EnumMap};
 use memchr::memchr;
 
 use super::everything_came_back;
-use crate::io::simulated::{Socket, Stamp};
-use crate::relay::simulation::peer::Peer;
-use crate::relay::simulation::pooled::{Conduct, REFUSAL, UNDECODABLE, has, policy_of};
-use crate::relay::simulation::world::World;
 use crate::stats::recovery::History;
 use crate::stats::{Aggregator, CloseReason, ObservedWorker};
+use crate::testing::foo_model;
+use crate::testing::network::{Socket, Stamp};
+use crate::testing::simulation::peer::Peer;
+use crate::testing::simulation::pooled::{Conduct, REFUSAL, UNDECODABLE, has, policy_of};
+use crate::testing::simulation::world::World;
 use crate::time::Moment;
-use crate::wire::{Kind, Line, model};
+use crate::wire::{Kind, Line};
 
 /// What a run may come to. A check that applies only in some case names the case here.
 #[derive(Clone, Copy, Debug, Enum)]
@@ -47,17 +48,14 @@ pub fn at_rest(world: &World) {
         |link: &Socket| link.opened.is_some() && link.closed.is_none() && link.is_paused;
     assert!(!links(world).any(is_paused), "a shared connection is paused");
     assert!(
-        !world.relay.shared.pools.iter().any(|pool| pool.has_missed_a_wake()),
+        !world.relay.pools().any(|pool| pool.has_missed_a_wake()),
         "a request waits for nothing"
     );
 }
 
 pub fn at_end(world: &World) -> Cases {
     everything_came_back(world);
-    assert!(
-        world.relay.shared.pools.iter().all(|pool| pool.is_vacant()),
-        "a seat or a link is held"
-    );
+    assert!(world.relay.pools().all(|pool| pool.is_vacant()), "a seat or a link is held");
     let mut cases = Cases::default();
     links_stay_within_the_limit(world, &mut cases);
     let arrivals = servers_get_whole_requests_once(world, &mut cases);
@@ -165,7 +163,7 @@ fn every_line_is_answered(client: &Peer, answers: usize, world: &World, cases: &
         lines.position(|it| it.len() > limit).map_or(whole_lines(bytes).count(), |last| last + 1)
     };
     assert!(answers <= lines_in(&client.written), "more answers than lines");
-    let closed = world.relay.shared.counters.totals().closed;
+    let closed = world.counters.totals().closed;
     let cuts = [CloseReason::ConnectionLimit, CloseReason::IdleTimeout, CloseReason::DrainTimeout];
     let is_lingering = closed[CloseReason::LineTooLong] + closed[CloseReason::Drained] > 0;
     if client.has_left
@@ -184,7 +182,7 @@ fn every_line_is_answered(client: &Peer, answers: usize, world: &World, cases: &
 }
 
 fn counts_add_up(world: &World, cases: &mut Cases) {
-    let worker = ObservedWorker { cpu: None, counters: world.relay.shared.counters.clone() };
+    let worker = ObservedWorker { cpu: None, counters: world.counters.clone() };
     let stats = Aggregator::new("", vec![worker], History::default())
         .snapshot(Moment::START + crate::stats::STEP);
     assert_eq!(stats.msg_req, stats.latency_10s.count + stats.requests_untimed, "timed or not");
@@ -241,7 +239,7 @@ fn whole_lines(stream: &[u8]) -> impl Iterator<Item = &[u8]> {
 }
 
 fn seq_of_request(line: &[u8]) -> Option<i64> {
-    match model::lines(&[&line[..line.len().min(40) - 1], b"\n"].concat())[..] {
+    match foo_model::lines(&[&line[..line.len().min(40) - 1], b"\n"].concat())[..] {
         [Line::Message { kind: Kind::Req, seq }] => seq,
         _ => None,
     }

@@ -6,9 +6,8 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, ClientConnection, RootCertStore, SupportedProtocolVersion};
 
-use super::config::provider;
-pub use super::test_authority::Pki;
-use super::{Acceptor, Connector, Identity};
+use super::Pki;
+use crate::tls::{Acceptor, Connector, Identity, provider};
 
 impl Pki {
     /// For `localhost`.

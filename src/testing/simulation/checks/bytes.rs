@@ -2,10 +2,11 @@
 
 use super::endings::{PROMPTLY, Timeouts, last_activity};
 use super::{Case, Cases};
-use crate::relay::connection::Side;
-use crate::relay::simulation::history::Pair;
-use crate::relay::simulation::world::World;
-use crate::wire::{Kind, Line, model};
+use crate::relay::inspect::Side;
+use crate::testing::foo_model;
+use crate::testing::simulation::history::Pair;
+use crate::testing::simulation::world::World;
+use crate::wire::{Kind, Line};
 
 pub fn check(pair: &Pair, world: &World, cases: &mut Cases) {
     let timeouts = Timeouts::of(pair, world);
@@ -69,7 +70,7 @@ fn the_drain_waits_for_what_is_owed(pair: &Pair, timeouts: Timeouts, cases: &mut
         cases[Case::CutOffByDrain] |= due.len() < pair.client.peer.written.len();
     } else if timeouts.drain {
         let is_served = answered == asked
-            && !model::ends_inside_message(due)
+            && !foo_model::ends_inside_message(due)
             && pair.server.peer.received == due
             && pair.server.peer.written == *received
             && pair.client.far.arrivals.iter().all(|(stamp, _)| *stamp < pair.closed());
@@ -84,7 +85,7 @@ fn seqs(stream: &[u8], is_wanted: fn(Kind) -> bool) -> Vec<Option<i64>> {
         Line::Message { kind, seq } if is_wanted(kind) && seq != Some(0) => Some(seq),
         _ => None,
     };
-    let mut seqs: Vec<_> = model::lines(stream).into_iter().filter_map(seq_of).collect();
+    let mut seqs: Vec<_> = foo_model::lines(stream).into_iter().filter_map(seq_of).collect();
     seqs.sort_unstable();
     seqs
 }

@@ -9,9 +9,10 @@ use memchr::{memchr, memchr_iter};
 use super::pooled::misbehave;
 use super::script::{Answers, Bytes, Cue, Exit, Script, Step};
 use super::wrapping::Wrapping;
-use crate::io::simulated::{EndpointId, Network, Read};
+use crate::testing::foo_model;
+use crate::testing::network::{EndpointId, Network, Read};
 use crate::time::Moment;
-use crate::wire::{Kind, Line, model};
+use crate::wire::{Kind, Line};
 
 /// A handshake may have gone to a destination that never answers it.
 const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(300);
@@ -126,7 +127,7 @@ impl Peer {
         let rest = &self.received[self.answered_up_to..];
         let line = &rest[..=memchr(b'\n', rest).expect("a whole line was read")];
         self.answered_up_to += line.len();
-        let reply = match model::lines(line)[..] {
+        let reply = match foo_model::lines(line)[..] {
             [Line::Message { kind: Kind::Req, .. }] => misbehave(
                 [if self.rng.u8(..5) == 0 { b"NAK" } else { b"ACK" }, &line[3..]].concat(),
             ),

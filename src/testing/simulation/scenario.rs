@@ -7,9 +7,9 @@ use fastrand::Rng;
 use super::door::Door;
 use super::pooled::Conduct;
 use super::script::{Scale, Script, pick, span};
-use crate::io::simulated::{Conditions, Host, Odds, Outage};
 use crate::relay::routing::Routing;
 use crate::relay::{Balance, Payload, Policy, Settings, Upstream};
+use crate::testing::network::{Conditions, Host, Odds, Outage};
 use crate::time::Moment;
 
 #[derive(Debug)]

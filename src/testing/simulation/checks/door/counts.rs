@@ -3,12 +3,12 @@
 use enum_map::EnumMap;
 
 use super::{Case, Cases, Stay};
-use crate::relay::simulation::door::model::Fate;
-use crate::relay::simulation::world::World;
 use crate::stats::{CloseReason, Count, DetectionFailure, HandshakeFailure};
+use crate::testing::simulation::door::model::Fate;
+use crate::testing::simulation::world::World;
 
 pub(super) fn check(world: &World, stays: &[Stay], cases: &mut Cases) {
-    let counters = &world.relay.shared.counters;
+    let counters = &world.counters;
     let totals = counters.totals();
     assert_eq!(totals.counts[Count::Connections], stays.len() as u64, "connections");
     assert_eq!(totals.closed.values().sum::<u64>(), stays.len() as u64, "closes");

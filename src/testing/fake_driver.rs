@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use slab::Slab;
 
-use super::{Addresses, BufferPool, Chunk, Driver, Event, Location, Owner, SocketId};
+use crate::io::{Addresses, BufferPool, Chunk, Driver, Event, Location, Owner, SocketId};
 
 #[derive(Debug, Default)]
 pub struct FakePool(Slab<Vec<u8>>);

@@ -3,11 +3,12 @@
 use enum_map::EnumMap;
 use memchr::memchr_iter;
 
-use crate::relay::connection::Side;
-use crate::relay::simulation::history::{Pair, Visit};
-use crate::relay::simulation::world::World;
+use crate::relay::inspect::Side;
 use crate::stats::Count;
-use crate::wire::{Kind, Line, model};
+use crate::testing::foo_model;
+use crate::testing::simulation::history::{Pair, Visit};
+use crate::testing::simulation::world::World;
+use crate::wire::{Kind, Line};
 
 pub fn check(visits: &[Visit], world: &World) {
     let mut expected = EnumMap::<Count, u64>::default();
@@ -17,11 +18,7 @@ pub fn check(visits: &[Visit], world: &World) {
     for pair in visits.iter().filter_map(|visit| visit.pair(world)) {
         count(&pair, &mut expected);
     }
-    assert_eq!(
-        world.relay.shared.counters.totals().counts,
-        expected,
-        "the relay's and the model's"
-    );
+    assert_eq!(world.counters.totals().counts, expected, "the relay's and the model's");
 }
 
 fn count(pair: &Pair, counts: &mut EnumMap<Count, u64>) {
@@ -58,7 +55,7 @@ fn lines_as_received(pair: &Pair) -> impl Iterator<Item = (Side, Line)> {
     for from in Side::BOTH {
         let (intake, receipts) = (pair.intake(from), &pair[from].socket.receipts);
         let ends = memchr_iter(b'\n', intake).map(|end| end + 1).chain([intake.len()]);
-        for (line, end) in model::lines(intake).into_iter().zip(ends) {
+        for (line, end) in foo_model::lines(intake).into_iter().zip(ends) {
             let (stamp, _) = receipts[receipts.partition_point(|&(_, total)| total < end)];
             lines.push((stamp, from, line));
         }

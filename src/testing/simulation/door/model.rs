@@ -5,8 +5,8 @@ use std::net::{IpAddr, SocketAddr};
 use super::Guest;
 use crate::io::Addresses;
 use crate::relay::routing::{Condition, Destination, Listener, Peers, Route, Unwrap};
-use crate::relay::simulation::wrapping::Wrapper;
 use crate::stats::DetectionFailure;
+use crate::testing::simulation::wrapping::Wrapper;
 use crate::wire::Protocol;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

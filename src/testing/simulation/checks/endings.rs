@@ -7,10 +7,10 @@ use enum_map::EnumMap;
 
 use super::{Case, Cases};
 use crate::io::Errno;
-use crate::relay::connection::{LINGER, Side};
-use crate::relay::simulation::history::{Pair, Visit};
-use crate::relay::simulation::world::World;
+use crate::relay::inspect::{LINGER, Side};
 use crate::stats::CloseReason;
+use crate::testing::simulation::history::{Pair, Visit};
+use crate::testing::simulation::world::World;
 use crate::time::Moment;
 
 /// Room for a few late turns, and for a closing socket's next check.
@@ -84,7 +84,7 @@ pub fn check(visits: &[Visit], world: &World, cases: &mut Cases) {
         cases[if has_one_server { Case::SecondAddress } else { Case::SecondServer }] |=
             visit.server.is_some_and(|server| server.socket.dialled != visit.attempts[0].dialled);
     }
-    let closed = world.relay.shared.counters.totals().closed;
+    let closed = world.counters.totals().closed;
     assert_eq!(closed.values().sum::<u64>(), visits.len() as u64, "closes in all");
     for (reason, count) in closed {
         let range = least[reason]..=most[reason];

@@ -9,9 +9,9 @@ use super::scenario::Scenario;
 use super::script::{
     Answers, Scale, Script, Step, data, end_stream, pick, span, write_with_pauses,
 };
-use crate::io::simulated::Outage;
 use crate::relay::routing::Routing;
 use crate::relay::{Policy, PoolPolicy, Upstream};
+use crate::testing::network::Outage;
 use crate::time::Moment;
 
 pub const UNDECODABLE: &str = "!undecodable";

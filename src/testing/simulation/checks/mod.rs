@@ -10,8 +10,8 @@ use enum_map::{Enum, EnumMap};
 
 use super::history::visits;
 use super::world::World;
-use crate::relay::connection::Side;
-use crate::relay::end::BACKLOG_BYTES_MAX;
+use crate::relay::inspect::BACKLOG_BYTES_MAX;
+use crate::relay::inspect::Side;
 
 /// What a run may come to, besides the network's faults and the reasons for a close. A check that
 /// applies only in some case names the case here, so that it cannot quietly stop applying.
@@ -77,12 +77,6 @@ fn everything_came_back(World { network, relay, peers, scenario, .. }: &World) {
     let waiting = peers.iter().find(|peer| !peer.is_done).map(|peer| peer.endpoint);
     assert_eq!(waiting, None, "a peer is left waiting");
     assert_eq!(network.buffers_held(), 0, "buffers are held");
-    assert_eq!(
-        (relay.connections.len(), relay.timers.earliest()),
-        (0, None),
-        "slots or timers are held"
-    );
-    let places = (0..=scenario.connections_max).filter(|_| relay.admission.try_enter()).count();
-    assert_eq!(places, scenario.connections_max, "the places under the connection limit");
+    relay.assert_holds_no_connection(scenario.connections_max);
     assert_eq!(relay.is_drained(), scenario.drain_at.is_some(), "whether it has drained");
 }

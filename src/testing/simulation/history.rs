@@ -6,9 +6,9 @@ use memchr::memchr;
 
 use super::peer::Peer;
 use super::world::World;
-use crate::io::simulated::{Endpoint, Socket, Stamp};
-use crate::relay::connection::Side;
-use crate::wire::model::ends_inside_message;
+use crate::relay::inspect::Side;
+use crate::testing::foo_model::ends_inside_message;
+use crate::testing::network::{Endpoint, Socket, Stamp};
 
 /// One accepted client, and the sockets that were dialled for it.
 pub struct Visit<'a> {

@@ -13,9 +13,9 @@ use self::plan::{MATCH_TIMEOUT, Plan, Target};
 use super::scenario::Scenario;
 use super::script::{Answers, Bytes, Scale, Script, Step, data, pick, span, write_with_pauses};
 use super::wrapping::Wrapper;
-use crate::io::simulated::Host;
 use crate::relay::Payload;
 use crate::relay::routing::Routing;
+use crate::testing::network::Host;
 use crate::time::Moment;
 use crate::wire::ProxyVersion;
 

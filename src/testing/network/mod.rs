@@ -1,6 +1,6 @@
 //! A network in memory, on a virtual clock. One seed makes all its choices.
 //!
-//! The code under test sees a [`Driver`](super::Driver), which panics on a command that the
+//! The code under test sees a [`Driver`](crate::io::Driver), which panics on a command that the
 //! interface forbids. Its peers use the [`Endpoint`]s at the far ends of the connections. Nothing
 //! here knows Foo or the relay.
 
@@ -24,8 +24,8 @@ pub use self::dice::{Fault, Odds};
 use self::kernel::Completion;
 pub use self::socket::Socket;
 pub use self::tcp::{Endpoint, EndpointId, Read};
-use super::fake::FakePool;
-use super::outbox::SpareQueues;
+use super::fake_driver::FakePool;
+use crate::io::outbox::SpareQueues;
 use crate::time::Moment;
 
 /// The most that a turn takes when it does not wait.

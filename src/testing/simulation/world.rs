@@ -10,9 +10,10 @@ use super::scenario::Scenario;
 use super::script::Script;
 use super::{checks, pooled};
 use crate::io::Driver;
-use crate::io::simulated::Network;
 use crate::layers::Layers;
 use crate::relay::{Admission, Relay};
+use crate::stats::WorkerCounters;
+use crate::testing::network::Network;
 use crate::time::Moment;
 
 /// Every script is over long before this, in time and in turns.
@@ -23,6 +24,7 @@ pub struct World {
     pub scenario: Scenario,
     pub network: Layers<Network>,
     pub relay: Relay,
+    pub counters: Arc<WorkerCounters>,
     /// Clients and servers, in the order they came.
     pub peers: Vec<Peer>,
     /// How many there had been when the routing was replaced.
@@ -40,11 +42,13 @@ impl World {
         network.is_verbose = is_verbose;
         network.log(format_args!("{scenario:?}"));
         let admission = Arc::new(Admission::new(scenario.connections_max));
-        let relay = Relay::new(scenario.settings.clone(), 0, Arc::default(), admission);
+        let counters = Arc::<WorkerCounters>::default();
+        let relay = Relay::new(scenario.settings.clone(), 0, Arc::clone(&counters), admission);
         Self {
             scenario,
             network: Layers::new(network),
             relay,
+            counters,
             peers: Vec::new(),
             sockets_before_reload: None,
             clients_started: 0,

@@ -11,9 +11,9 @@ use rustls::{ClientConfig, Connection};
 use tungstenite::protocol::frame::coding::{Control, Data, OpCode};
 use tungstenite::protocol::frame::{Frame, FrameHeader};
 
-use crate::io::simulated::{Endpoint, Read};
+use crate::testing::Pki;
+use crate::testing::network::{Endpoint, Read};
 use crate::tls::Acceptor;
-use crate::tls::test_pki::Pki;
 use crate::wire::{Answer, Endpoints, ProxyHeader, ProxyVersion};
 
 const UPGRADE: &[u8] = b"GET /foo HTTP/1.1\r\nHost: a\r\nUpgrade: websocket\r\n\

@@ -1,0 +1,29 @@
+//! What the simulation may see of the relay's insides.
+
+use super::Relay;
+use super::connection::Phase;
+pub use super::connection::{LINGER, Side};
+pub use super::end::BACKLOG_BYTES_MAX;
+pub use super::pool::{LinkLabel, Pool};
+
+impl Relay {
+    pub(crate) fn pools(&self) -> impl Iterator<Item = &Pool> {
+        self.shared.pools.iter()
+    }
+
+    /// For a relay with one listener.
+    pub(crate) fn assert_matching_is_counted(&self) {
+        let phases = self.connections.iter().map(|(_, connection)| &connection.phase);
+        let matching = phases.filter(|phase| matches!(phase, Phase::Matching(_))).count();
+        assert_eq!(self.shared.matching, [matching], "the places of those being matched");
+        assert!(matching <= self.shared.settings.routing.listeners[0].matching_max);
+    }
+
+    /// It uses up the connection limit, so it can be called only once.
+    pub(crate) fn assert_holds_no_connection(&self, connections_max: usize) {
+        let held = (self.connections.len(), self.timers.earliest());
+        assert_eq!(held, (0, None), "slots or timers are held");
+        let places = (0..=connections_max).filter(|_| self.admission.try_enter()).count();
+        assert_eq!(places, connections_max, "the places under the connection limit");
+    }
+}
