@@ -14,7 +14,7 @@ use tokio::sync::oneshot;
 use crate::access_log::Queue;
 use crate::io::{DriverJob, DriverOptions, Engine, Footprint, KernelDriver, SetupError, Waker};
 use crate::layers::{Layering, Layers};
-use crate::relay::journal::{Journal, Metered};
+use crate::relay::access_log::{AccessLog, Metered};
 use crate::relay::routing::Routing;
 use crate::relay::{Admission, Relay, Settings};
 use crate::stats::{ObservedWorker, WorkerCounters};
@@ -147,7 +147,7 @@ impl DriverJob for Worker<'_> {
         let _ = reporter.send(Ok((observed, footprint)));
         let mut layers = Layers::new(driver);
         match access_log {
-            None => common.relay_until_drained(index, &mut layers, Journal::default(), &counters),
+            None => common.relay_until_drained(index, &mut layers, AccessLog::default(), &counters),
             Some(queue) => {
                 let (mut metered, journal) = Metered::new(layers, queue);
                 common.relay_until_drained(index, &mut metered, journal, &counters);
@@ -161,7 +161,7 @@ impl Common {
         &self,
         index: usize,
         driver: &mut impl Layering,
-        journal: Journal,
+        journal: AccessLog,
         counters: &Arc<WorkerCounters>,
     ) {
         let Plan { idle_timeout, drain_timeout, clock, .. } = self.plan;
@@ -170,7 +170,7 @@ impl Common {
             Settings { routing: Arc::clone(routing.load()), idle_timeout, drain_timeout };
         let admission = Arc::clone(&self.plan.admission);
         let mut relay = Relay::new(settings, index, Arc::clone(counters), admission);
-        relay.keep_journal(journal);
+        relay.set_access_log(journal);
         let mut now = clock.now();
         while !relay.is_drained() || driver.has_last_words() {
             let wait = relay.next_deadline().map_or(WAIT_MAX, |deadline| deadline.since(now));

@@ -6,10 +6,10 @@ use std::time::SystemTime;
 use serde_json::{Value, json};
 
 use crate::log::Format;
-use crate::relay::journal::{Failure, Origin, Record, Tlvs};
+use crate::relay::access_log::{ClosedConnection, Failure, Origin, Tlvs};
 
 /// `time` is when it closed. The line ends with its LF.
-pub fn render(record: &Record, time: SystemTime, format: Format) -> String {
+pub fn render(record: &ClosedConnection, time: SystemTime, format: Format) -> String {
     let time = humantime::format_rfc3339_micros(time);
     let mut line = match format {
         Format::Text => time.to_string(),
@@ -28,7 +28,9 @@ pub fn render(record: &Record, time: SystemTime, format: Format) -> String {
 }
 
 /// Those that are null are left out.
-fn fields(Record { visit, closed_at, reason }: &Record) -> [(&'static str, Value); 15] {
+fn fields(
+    ClosedConnection { visit, closed_at, reason }: &ClosedConnection,
+) -> [(&'static str, Value); 15] {
     let failure = visit.failure.map(|failure| match failure {
         Failure::Detection(failure) => json!(failure),
         Failure::Handshake(failure) => json!(failure),
@@ -83,24 +85,27 @@ fn as_one_word(text: &str) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::relay::journal::Visit;
+    use crate::relay::access_log::ConnectionRecord;
     use crate::stats::CloseReason;
     use crate::time::Moment;
 
-    fn rendered(visit: Visit, format: Format) -> String {
-        let record =
-            Record { visit, closed_at: Moment::from_nanos(2500), reason: CloseReason::Drained };
+    fn rendered(visit: ConnectionRecord, format: Format) -> String {
+        let record = ClosedConnection {
+            visit,
+            closed_at: Moment::from_nanos(2500),
+            reason: CloseReason::Drained,
+        };
         render(&record, SystemTime::UNIX_EPOCH, format)
     }
 
-    fn visit() -> Visit {
-        Visit::new(Moment::START, Origin::Unix)
+    fn visit() -> ConnectionRecord {
+        ConnectionRecord::new(Moment::START, Origin::Unix)
     }
 
     #[test]
     fn a_peers_text_can_forge_neither_a_line_nor_a_field() {
         let name = "a b=\"c\",\\\n\u{1b}\u{2028}";
-        let named = || Visit { sni: Some(name.into()), ..visit() };
+        let named = || ConnectionRecord { sni: Some(name.into()), ..visit() };
         let expected = concat!(
             "1970-01-01T00:00:00.000000Z client=unix bytes_in=0 bytes_out=0 messages_in=0 ",
             "messages_out=0 duration_us=2 reason=drained ",
@@ -124,7 +129,7 @@ mod tests {
             (5, b""),
             (0, b""),
         ];
-        let line = rendered(Visit { tlvs: Tlvs::keep(all), ..visit() }, Format::Text);
+        let line = rendered(ConnectionRecord { tlvs: Tlvs::keep(all), ..visit() }, Format::Text);
         let expected = format!(" tlvs=02:610a,e1:{} tlvs_omitted=2\n", "ff".repeat(250));
         assert!(line.ends_with(&expected), "{line}");
     }

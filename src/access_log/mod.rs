@@ -1,7 +1,7 @@
 //! The access log: a line for each connection that closes.
 //!
 //! ```text
-//! relay::journal ─► Queue, one for each worker ─► this thread ─► line::render ─► LogFile
+//! relay::access_log ─► Queue, one for each worker ─► this thread ─► line::render ─► LogFile
 //! ```
 //!
 //! The thread polls the queues, since waking it would cost a worker a lock and a system call.
@@ -28,7 +28,7 @@ use crate::time::Clock;
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 #[derive(Debug)]
-pub struct AccessLog {
+pub struct AccessLogThread {
     state: Arc<State>,
     exit: mpsc::Receiver<()>,
 }
@@ -48,7 +48,7 @@ struct Writer {
     state: Arc<State>,
 }
 
-impl AccessLog {
+impl AccessLogThread {
     /// Returns a queue for each worker.
     pub fn start(
         file: LogFile,

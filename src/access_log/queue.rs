@@ -5,22 +5,22 @@ use std::sync::mpsc;
 use rtrb::{Consumer, Producer, PushError, RingBuffer};
 
 use crate::output;
-use crate::relay::journal::{Recipient, Record};
+use crate::relay::access_log::{ClosedConnection, RecordSink};
 
 const RECORDS_MAX: usize = 4096;
 
 /// The worker's end.
 #[derive(Debug)]
 pub struct Queue {
-    ring: Producer<Record>,
+    ring: Producer<ClosedConnection>,
     /// What a drain closes faster than it can be written. That is bounded by the connections that
     /// were open. A send takes no lock, because the other end never sleeps on the channel.
-    overflow: mpsc::Sender<Record>,
+    overflow: mpsc::Sender<ClosedConnection>,
 }
 
 pub struct Collector {
-    ring: Consumer<Record>,
-    overflow: mpsc::Receiver<Record>,
+    ring: Consumer<ClosedConnection>,
+    overflow: mpsc::Receiver<ClosedConnection>,
 }
 
 pub fn pair() -> (Queue, Collector) {
@@ -31,7 +31,7 @@ pub fn pair() -> (Queue, Collector) {
 
 impl Queue {
     /// Returns whether there was room.
-    fn offer(&mut self, record: Record, is_draining: bool) -> bool {
+    fn offer(&mut self, record: ClosedConnection, is_draining: bool) -> bool {
         match self.ring.push(record) {
             Ok(()) => true,
             Err(PushError::Full(record)) => is_draining && self.overflow.send(record).is_ok(),
@@ -39,8 +39,8 @@ impl Queue {
     }
 }
 
-impl Recipient for Queue {
-    fn take(&mut self, record: Record, is_draining: bool) {
+impl RecordSink for Queue {
+    fn take(&mut self, record: ClosedConnection, is_draining: bool) {
         if !self.offer(record, is_draining) {
             output::count_dropped_line();
         }
@@ -48,7 +48,7 @@ impl Recipient for Queue {
 }
 
 impl Collector {
-    pub fn next(&mut self) -> Option<Record> {
+    pub fn next(&mut self) -> Option<ClosedConnection> {
         self.ring.pop().ok().or_else(|| self.overflow.try_recv().ok())
     }
 }
@@ -56,7 +56,7 @@ impl Collector {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::relay::journal::{Origin, Visit};
+    use crate::relay::access_log::{ConnectionRecord, Origin};
     use crate::stats::CloseReason;
     use crate::time::Moment;
 
@@ -65,9 +65,11 @@ mod tests {
         for (is_draining, kept) in [(false, RECORDS_MAX), (true, 3 * RECORDS_MAX)] {
             let (mut queue, mut collector) = pair();
             for index in 0..3 * RECORDS_MAX {
-                let (visit, closed_at) =
-                    (Visit::new(Moment::START, Origin::Unix), Moment::from_nanos(index as i64));
-                let record = Record { visit, closed_at, reason: CloseReason::Drained };
+                let (visit, closed_at) = (
+                    ConnectionRecord::new(Moment::START, Origin::Unix),
+                    Moment::from_nanos(index as i64),
+                );
+                let record = ClosedConnection { visit, closed_at, reason: CloseReason::Drained };
                 assert_eq!(queue.offer(record, is_draining), index < kept);
             }
             drop(queue);

@@ -38,7 +38,7 @@ const COMMANDS: [&str; 3] = ["config", "check", "demo"];
 
 #[derive(Debug)]
 pub struct Config {
-    pub paths: Paths,
+    pub paths: RoutingConfig,
     pub http: Listen,
     /// The demo's own server takes the place of the upstream's.
     pub is_demo: bool,
@@ -57,7 +57,7 @@ pub struct Config {
 
 /// The ways from clients to servers. They are what a reload can change.
 #[derive(Debug)]
-pub struct Paths {
+pub struct RoutingConfig {
     /// Never empty.
     pub listeners: Vec<Listener>,
     /// By the routes' numbers. All are different.
@@ -114,14 +114,15 @@ impl Config {
 
     fn assemble(
         matches: &ArgMatches,
-        paths: Option<Paths>,
+        paths: Option<RoutingConfig>,
         source: Source,
     ) -> Result<Self, String> {
         let flags = Flags::from_arg_matches(matches).expect("they were matched against `Flags`");
         // Saving there would replace the device with a file.
         let has_recovery = !flags.no_recovery && flags.recovery_path != Path::new("/dev/null");
         let config = Self {
-            paths: paths.map_or_else(|| Paths::from_flags(flags.listener, flags.upstream), Ok)?,
+            paths: paths
+                .map_or_else(|| RoutingConfig::from_flags(flags.listener, flags.upstream), Ok)?,
             is_demo: flags.demo,
             http: Listen { address: flags.http, may_move: false },
             recovery_path: has_recovery.then_some(flags.recovery_path),
@@ -168,7 +169,7 @@ impl Config {
     }
 }
 
-impl Paths {
+impl RoutingConfig {
     fn from_flags(listener: ListenerFlags, upstream: UpstreamFlags) -> Result<Self, String> {
         let (flags, _) = flags_by_scope();
         let flag_for = |field: &str| {
@@ -183,7 +184,7 @@ impl Paths {
 
 impl Source {
     /// Reads the file and the certificates again. A change to anything but the paths is refused.
-    pub fn read_again(&self) -> Result<Paths, String> {
+    pub fn read_again(&self) -> Result<RoutingConfig, String> {
         let Config { paths, source, .. } = Config::from_arguments(self.arguments.clone())
             .map_err(|(Refusal::Mistake(cause) | Refusal::Answer(cause))| cause)?;
         match source.settings.iter().find(|setting| !self.settings.contains(setting)) {

@@ -12,7 +12,7 @@ use super::Address;
 use super::values::{
     duration_or_off, one_to, positive_duration, server_address, size_up_to, unless_off,
 };
-use crate::relay::{Balance, LINKS_MAX, Payload, Policy, PoolPolicy, SERVERS_MAX};
+use crate::relay::{Balance, POOL_CONNECTIONS_MAX, Payload, Policy, PoolPolicy, SERVERS_MAX};
 use crate::tls;
 use crate::wire::ProxyVersion;
 
@@ -83,7 +83,7 @@ pub struct UpstreamFlags {
     pub resolve_interval: Duration,
 
     /// Let a worker's clients share at most N connections to each server [default: one per client]
-    #[arg(long, env = "FOO_PROXY_POOL", value_name = "N", value_parser = one_to(LINKS_MAX as u64))]
+    #[arg(long, env = "FOO_PROXY_POOL", value_name = "N", value_parser = one_to(POOL_CONNECTIONS_MAX as u64))]
     pub pool: Option<usize>,
 
     /// Promise that the servers answer every request, in order. If not, clients can get each

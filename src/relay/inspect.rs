@@ -1,13 +1,13 @@
 //! What the simulation may see of the relay's insides.
 
 use super::Relay;
-use super::connection::Phase;
-pub use super::connection::{LINGER, Side};
-pub use super::end::BACKLOG_BYTES_MAX;
-pub use super::pool::{LinkLabel, Pool};
+pub use super::peer_socket::BACKLOG_BYTES_MAX;
+use super::phase::Phase;
+pub use super::phase::{LINGER, Side};
+pub use super::pool::{ConnectionId, UpstreamPool};
 
 impl Relay {
-    pub(crate) fn pools(&self) -> impl Iterator<Item = &Pool> {
+    pub(crate) fn pools(&self) -> impl Iterator<Item = &UpstreamPool> {
         self.shared.pools.iter()
     }
 

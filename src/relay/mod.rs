@@ -1,25 +1,17 @@
 //! What happens to a connection. Nothing here touches a socket, a clock or a thread: events and the
 //! time come in as arguments, and commands go out through a driver with [`Layering`].
 
-mod activity;
+pub mod access_log;
 mod admission;
-mod closing;
-mod connecting;
-mod connection;
-mod dial;
-mod end;
-mod exchange;
-mod horizon;
+mod deadline_clock;
+mod foo;
+mod idle;
 #[cfg(test)]
 pub(crate) mod inspect;
-pub mod journal;
-mod matching;
-mod pending;
+mod peer_socket;
+mod phase;
 mod pool;
-mod relaying;
 pub mod routing;
-mod sink;
-mod tally;
 #[cfg(test)]
 mod tests;
 mod timers;
@@ -30,12 +22,12 @@ use std::time::Duration;
 
 use slab::Slab;
 
+use self::access_log::AccessLog;
 pub use self::admission::Admission;
-use self::connection::{Context, Next, Phase, Side};
-use self::horizon::Horizon;
-use self::journal::Journal;
-pub use self::pool::LINKS_MAX;
-use self::pool::{LinkLabel, Pools};
+use self::deadline_clock::DeadlineClock;
+use self::phase::{Context, Next, Phase, Side};
+pub use self::pool::POOL_CONNECTIONS_MAX;
+use self::pool::{ConnectionId, Pools};
 use self::routing::Routing;
 use self::timers::Timers;
 pub use self::upstream::{
@@ -60,7 +52,7 @@ pub struct Settings {
 /// All the connections of one worker.
 #[derive(Debug)]
 pub struct Relay {
-    shared: Shared,
+    shared: WorkerState,
     admission: Arc<Admission>,
     connections: Slab<Connection>,
     /// At most one for each connection, at or before its deadline. Traffic moves a deadline all
@@ -70,7 +62,7 @@ pub struct Relay {
 
 /// What the connections of a worker have in common.
 #[derive(Debug)]
-struct Shared {
+struct WorkerState {
     settings: Settings,
     counters: Arc<WorkerCounters>,
     /// This worker's index.
@@ -78,8 +70,8 @@ struct Shared {
     /// For each listener, how many of its clients are being matched.
     matching: Vec<usize>,
     pools: Pools,
-    journal: Journal,
-    horizon: Horizon,
+    access_log: AccessLog,
+    horizon: DeadlineClock,
     drain: Option<Drain>,
 }
 
@@ -102,11 +94,11 @@ impl Relay {
         counters: Arc<WorkerCounters>,
         admission: Arc<Admission>,
     ) -> Self {
-        let shared = Shared {
+        let shared = WorkerState {
             matching: vec![0; settings.routing.listeners.len()],
             pools: Pools::new(worker, Arc::clone(&counters)),
-            journal: Journal::default(),
-            horizon: Horizon::START,
+            access_log: AccessLog::default(),
+            horizon: DeadlineClock::START,
             drain: None,
             settings,
             counters,
@@ -116,8 +108,8 @@ impl Relay {
     }
 
     /// Call it before the first event.
-    pub fn keep_journal(&mut self, journal: Journal) {
-        self.shared.journal = journal;
+    pub fn set_access_log(&mut self, access_log: AccessLog) {
+        self.shared.access_log = access_log;
     }
 
     /// New clients go by `routing` from here on. It has as many listeners as the last one.
@@ -136,7 +128,7 @@ impl Relay {
                 if let SocketEvent::Sent { zero_copy: true, .. } = event {
                     self.shared.counters.add(Count::ZeroCopySends, 1);
                 }
-                if let Some(link) = LinkLabel::of_owner(owner) {
+                if let Some(link) = ConnectionId::of_owner(owner) {
                     return self.shared.pools[link.pool].handle_event(driver, now, link, event);
                 }
                 let (key, side) = Side::of_owner(owner);
@@ -172,7 +164,7 @@ impl Relay {
     }
 
     /// When [`Self::handle_time`] next has something to do. It lies in the past while something
-    /// waits for the [`Horizon`].
+    /// waits for the [`DeadlineClock`].
     pub fn next_deadline(&self) -> Option<Moment> {
         let drain = self.shared.drain.map(|drain| drain.deadline.min(drain.review_at));
         [self.timers.earliest(), drain, self.shared.pools.deadline()].into_iter().flatten().min()
@@ -214,7 +206,7 @@ impl Relay {
     fn handle_accepted(&mut self, driver: &mut impl Layering, now: Moment, client: SocketId) {
         self.shared.counters.add(Count::Connections, 1);
         let key = self.connections.vacant_key();
-        self.shared.journal.open(driver, now, key, client);
+        self.shared.access_log.open(driver, now, key, client);
         if !self.admission.try_enter() {
             self.record_close(now, key, CloseReason::ConnectionLimit);
             driver.close(client);
@@ -286,7 +278,7 @@ impl Relay {
     }
 
     fn record_close(&self, now: Moment, key: usize, reason: CloseReason) {
-        self.shared.journal.close(key, now, reason, self.shared.drain.is_some());
+        self.shared.access_log.close(key, now, reason, self.shared.drain.is_some());
         self.shared.counters.record_close(reason);
     }
 

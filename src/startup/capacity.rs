@@ -4,7 +4,7 @@ use tracing::warn;
 
 use super::Error;
 use super::host::{self, Demand, DescriptorBudget};
-use crate::config::{Config, Paths};
+use crate::config::{Config, RoutingConfig};
 use crate::worker::Workers;
 
 #[derive(Debug)]
@@ -33,7 +33,7 @@ impl Capacity {
     }
 
     /// How many connections there can be after a reload to these `paths`.
-    pub fn connections_for(&self, paths: &Paths) -> Result<usize, Error> {
+    pub fn connections_for(&self, paths: &RoutingConfig) -> Result<usize, Error> {
         let descriptors = DescriptorBudget::claim(self.workers, demand_of(paths, self.workers));
         connections_within(&descriptors, self.connections_asked)
     }
@@ -67,7 +67,7 @@ fn connections_within(
     }
 }
 
-fn demand_of(Paths { listeners, upstreams, .. }: &Paths, workers: usize) -> Demand {
+fn demand_of(RoutingConfig { listeners, upstreams, .. }: &RoutingConfig, workers: usize) -> Demand {
     let for_servers = upstreams.iter().map(|upstream| {
         let shared = upstream.policy.pool.map_or(0, |pool| workers * pool.connections_max);
         upstream.servers.len() * (shared + usize::from(upstream.policy.health_interval.is_some()))

@@ -22,7 +22,7 @@ use self::capacity::Capacity;
 use self::ports::Ports;
 use self::reload::Reloader;
 use self::router::Router;
-use crate::access_log::{self, AccessLog};
+use crate::access_log::{self, AccessLogThread};
 use crate::config::{Address, Config};
 use crate::control::{self, Control, RecoveryFile, Runtime, Signals, Warnings};
 use crate::demo::Demo;
@@ -54,7 +54,7 @@ pub enum Error {
     #[error(transparent)]
     Recovery(#[from] control::OpenError),
     #[error(transparent)]
-    AccessLog(#[from] access_log::OpenError),
+    AccessLogThread(#[from] access_log::OpenError),
     #[error(transparent)]
     Engine(#[from] SetupError),
     #[error(transparent)]
@@ -82,7 +82,8 @@ pub fn run(config: &Config, stdout: Arc<Outlet>, stderr: &Outlet) -> Result<(), 
     let (access_log, queues) = match &config.access_log {
         Some(path) => {
             let file = access_log::LogFile::open(path, signals.hangup_flag()?)?;
-            let (log, queues) = AccessLog::start(file, config.log.format, clock, capacity.workers)?;
+            let (log, queues) =
+                AccessLogThread::start(file, config.log.format, clock, capacity.workers)?;
             (Some(log), queues)
         }
         None => (None, Vec::new()),

@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use super::ports::Ports;
 use super::{Error, loops};
-use crate::config::{self, Address, Paths, ServerAddress};
+use crate::config::{self, Address, RoutingConfig, ServerAddress};
 use crate::control;
 use crate::io::Location;
-use crate::relay::routing::{Listener, RouteMeter, Routing};
+use crate::relay::routing::{Listener, RouteCounter, Routing};
 use crate::relay::{Balance, Payload, Policy, Server, Upstream};
 
 /// What stays the same for as long as the process runs.
@@ -25,7 +25,7 @@ pub struct Router {
 
 impl Router {
     pub fn new(
-        paths: &Paths,
+        paths: &RoutingConfig,
         ports: &Ports,
         workers: usize,
         demo_server: Option<SocketAddr>,
@@ -51,7 +51,11 @@ impl Router {
 
     /// It looks new names up, which may block. What the `earlier` routing has under the same name is
     /// kept with its counts: routes, servers, and upstreams that have not changed, with their pools.
-    pub fn build(&self, paths: &Paths, earlier: Option<&Routing>) -> Result<Routing, Error> {
+    pub fn build(
+        &self,
+        paths: &RoutingConfig,
+        earlier: Option<&Routing>,
+    ) -> Result<Routing, Error> {
         let listeners = self.in_bound_order(paths)?;
         let mut wanted = paths.upstreams.clone();
         if let Some(address) = self.demo_server {
@@ -64,20 +68,20 @@ impl Router {
         for ((config, upstream), feeders) in wanted.iter().zip(&upstreams).zip(feeders) {
             tend_servers(config, upstream, feeders, known)?;
         }
-        let meters = paths.route_names.iter().map(|name| {
-            let kept =
-                earlier.and_then(|routing| routing.meters.iter().find(|it| it.name == *name));
-            kept.cloned().unwrap_or_else(|| Arc::new(RouteMeter::new(name.clone())))
+        let route_counters = paths.route_names.iter().map(|name| {
+            let kept = earlier
+                .and_then(|routing| routing.route_counters.iter().find(|it| it.name == *name));
+            kept.cloned().unwrap_or_else(|| Arc::new(RouteCounter::new(name.clone())))
         });
         Ok(Routing {
             listeners,
             upstreams,
             own_http: Arc::clone(&self.own_http),
-            meters: meters.collect(),
+            route_counters: route_counters.collect(),
         })
     }
 
-    fn in_bound_order(&self, paths: &Paths) -> Result<Vec<Listener>, Error> {
+    fn in_bound_order(&self, paths: &RoutingConfig) -> Result<Vec<Listener>, Error> {
         let mut left: Vec<_> = paths.listeners.iter().collect();
         let mut take = |address: &Address| {
             let index = left.iter().position(|it| it.listen.address == *address);

@@ -16,13 +16,13 @@ use self::routes::RouteReader;
 use super::listener::{Listener, PortFlags};
 use super::toml_reader::{Document, Read, Value};
 use super::upstream::{Upstream, UpstreamFlags};
-use super::{Address, Paths};
+use super::{Address, RoutingConfig};
 use crate::io::LISTENERS_MAX;
 use crate::relay::routing::UPSTREAMS_MAX;
 
 #[derive(Debug)]
 pub struct Contents {
-    pub paths: Paths,
+    pub paths: RoutingConfig,
     /// The keys that are process-wide flags, each with the words that would set it.
     pub settings: Vec<(clap::Id, Vec<OsString>)>,
 }
@@ -46,7 +46,7 @@ pub fn load(path: &Path, process_flags: &[Arg]) -> Result<Contents, String> {
     let mut reader = RouteReader::new(&upstreams);
     let listeners = read_listeners(&document, listeners, &mut reader)?;
     let route_names = reader.into_names();
-    Ok(Contents { paths: Paths { listeners, route_names, upstreams }, settings })
+    Ok(Contents { paths: RoutingConfig { listeners, route_names, upstreams }, settings })
 }
 
 fn read_upstreams(document: &Document, all: Value) -> Read<Vec<Upstream>> {

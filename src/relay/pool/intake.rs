@@ -1,12 +1,12 @@
 //! A pooled client's lines, from the read to the pool. They go strictly in turn: while one has to
 //! wait, all that follow are held.
 
-use super::held::Held;
-use super::refusal::Refusal;
-use super::seats::SeatId;
-use super::{Pool, Request, Submitted};
+use super::client::ClientId;
+use super::held_lines::HeldLines;
+use super::{Request, Submitted, UpstreamPool};
 use crate::layers::Layering;
-use crate::relay::tally::count_of;
+use crate::relay::foo::nak::ProxyNak;
+use crate::relay::foo::tap::count_of;
 use crate::stats::{CloseReason, Count, WorkerCounters};
 use crate::time::Moment;
 use crate::wire::{Frame, Framer, Kind, Line};
@@ -14,7 +14,7 @@ use crate::wire::{Frame, Framer, Kind, Line};
 #[derive(Debug)]
 pub struct Intake {
     framer: Framer,
-    held: Held,
+    held: HeldLines,
     gate: Gate,
     flow: Flow,
 }
@@ -22,7 +22,7 @@ pub struct Intake {
 /// Lets one line at a time into the pool.
 #[derive(Debug)]
 struct Gate {
-    seat: SeatId,
+    seat: ClientId,
     /// What the first held line waits for.
     wait: Option<Wait>,
     /// The time for which a client is held back by its own limits does not count as a request's.
@@ -51,13 +51,13 @@ enum Flow {
 }
 
 impl Intake {
-    pub fn new(seat: SeatId) -> Self {
+    pub fn new(seat: ClientId) -> Self {
         let gate = Gate { seat, wait: None, held_back_until: Moment::START };
-        Self { framer: Framer::default(), held: Held::default(), gate, flow: Flow::Open }
+        Self { framer: Framer::default(), held: HeldLines::default(), gate, flow: Flow::Open }
     }
 
     #[inline]
-    pub fn seat(&self) -> SeatId {
+    pub fn seat(&self) -> ClientId {
         self.gate.seat
     }
 
@@ -87,7 +87,7 @@ impl Intake {
         &mut self,
         driver: &mut impl Layering,
         now: Moment,
-        pool: &mut Pool,
+        pool: &mut UpstreamPool,
         bytes: &[u8],
     ) -> bool {
         let mut rest = bytes;
@@ -104,7 +104,7 @@ impl Intake {
 
     /// Passes on as many held lines as can go.
     #[inline]
-    pub fn serve_held(&mut self, driver: &mut impl Layering, now: Moment, pool: &mut Pool) {
+    pub fn serve_held(&mut self, driver: &mut impl Layering, now: Moment, pool: &mut UpstreamPool) {
         let Some(wait) = self.gate.wait.take() else { return };
         if wait == Wait::Room {
             self.gate.held_back_until = now;
@@ -137,13 +137,17 @@ impl Intake {
 
     /// Why the connection is over, once the last line has been answered.
     #[inline]
-    pub fn conclude(&mut self, driver: &mut impl Layering, pool: &mut Pool) -> Option<CloseReason> {
+    pub fn conclude(
+        &mut self,
+        driver: &mut impl Layering,
+        pool: &mut UpstreamPool,
+    ) -> Option<CloseReason> {
         let seat = &mut pool.common.seats[self.gate.seat];
         match self.flow {
             Flow::Open | Flow::Draining(_) => None,
             _ if seat.owed > 0 || !self.held.is_empty() => None,
             Flow::TooLong(seq) => {
-                Refusal::LineTooLong.send(driver, &pool.common.counters, &mut seat.client, seq);
+                ProxyNak::LineTooLong.send(driver, &pool.common.counters, &mut seat.client, seq);
                 self.flow = Flow::Over(CloseReason::LineTooLong);
                 Some(CloseReason::LineTooLong)
             }
@@ -152,7 +156,7 @@ impl Intake {
     }
 
     /// Gives up the seat, and counts what is left unfinished.
-    pub fn leave(&mut self, pool: &mut Pool) {
+    pub fn leave(&mut self, pool: &mut UpstreamPool) {
         pool.withdraw(self.gate.seat);
         let counters = &pool.common.counters;
         self.drop_fragment(counters);
@@ -170,7 +174,7 @@ impl Intake {
         &mut self,
         driver: &mut impl Layering,
         now: Moment,
-        pool: &mut Pool,
+        pool: &mut UpstreamPool,
         input: &mut &[u8],
     ) {
         match self.framer.next(input, pool.common.policy.request_bytes_max) {
@@ -208,7 +212,7 @@ impl Gate {
         &mut self,
         driver: &mut impl Layering,
         now: Moment,
-        pool: &mut Pool,
+        pool: &mut UpstreamPool,
         line: Line,
         text: &[u8],
         read_at: Moment,
@@ -219,13 +223,13 @@ impl Gate {
         }
         let deadline = read_at.max(self.held_back_until) + pool.common.policy.request_timeout;
         let (seq, refusal) = match seq_of_request(line) {
-            None => (0, Refusal::BadRequest),
-            Some(seq) if pool.common.is_too_late_to_send(now, deadline) => (seq, Refusal::Timeout),
+            None => (0, ProxyNak::BadRequest),
+            Some(seq) if pool.common.is_too_late_to_send(now, deadline) => (seq, ProxyNak::Timeout),
             Some(seq) => {
                 match pool.submit(driver, now, Request { seat, seq, text, read_at, deadline }) {
                     Submitted::Sent => return true,
                     Submitted::Queued => return self.hold(Wait::Turn(deadline)),
-                    Submitted::NoServer => (seq, Refusal::NoServer),
+                    Submitted::NoServer => (seq, ProxyNak::NoServer),
                 }
             }
         };

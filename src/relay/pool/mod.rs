@@ -19,23 +19,20 @@
 //! The pool never calls a client's phase. It writes replies straight to the socket, and lists the
 //! clients that can go on, which the relay wakes once it has handled all events of the turn.
 
-mod flights;
-mod held;
-mod intake;
-mod lane;
-mod link;
-mod phase;
-mod queues;
-mod refusal;
-mod seats;
+mod client;
+mod connection;
+mod held_lines;
+mod in_flight;
+pub mod intake;
+mod server_pool;
 mod table;
+mod wait_queue;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use self::lane::Lane;
-pub use self::phase::Pooled;
-use self::seats::{SeatId, Seats};
+use self::client::{ClientId, PooledClients};
+use self::server_pool::ServerPool;
 pub use self::table::Pools;
 use super::upstream::{PoolPolicy, SERVERS_MAX, Upstream};
 use crate::io::{Chunk, Owner, SocketEvent};
@@ -44,17 +41,17 @@ use crate::stats::WorkerCounters;
 use crate::time::Moment;
 
 /// For each worker and server.
-pub const LINKS_MAX: usize = 1024;
+pub const POOL_CONNECTIONS_MAX: usize = 1024;
 
 /// A review visits every flight, so those that time out close together share one.
 const REVIEW_INTERVAL_MIN: Duration = Duration::from_millis(10);
 
 #[derive(Debug)]
-pub struct Pool {
+pub struct UpstreamPool {
     upstream: Arc<Upstream>,
     /// One for each server.
-    lanes: Vec<Lane>,
-    common: Common,
+    lanes: Vec<ServerPool>,
+    pub common: PoolState,
     /// A review gives up only on what the horizon has passed, so another follows when that is here.
     follow_up_at: Option<Moment>,
     /// A reload has replaced its upstream, so it goes when its last client has.
@@ -65,11 +62,11 @@ pub struct Pool {
 
 /// What the lanes and links of a pool have in common.
 #[derive(Debug)]
-struct Common {
+pub struct PoolState {
     policy: PoolPolicy,
     worker: usize,
-    counters: Arc<WorkerCounters>,
-    seats: Seats,
+    pub counters: Arc<WorkerCounters>,
+    pub seats: PooledClients,
     /// Counts the driver's turns. What is written in one cannot leave before the next.
     turn: u64,
     review_at: Option<Moment>,
@@ -80,7 +77,7 @@ struct Common {
 /// A whole, well-formed REQ line.
 #[derive(Clone, Copy, Debug)]
 struct Request<'a> {
-    seat: SeatId,
+    seat: ClientId,
     seq: i64,
     text: &'a [u8],
     read_at: Moment,
@@ -98,13 +95,13 @@ enum Submitted {
 
 /// Names a link among all of a worker's sockets.
 #[derive(Clone, Copy, Debug)]
-pub struct LinkLabel {
+pub struct ConnectionId {
     pub pool: usize,
     lane: usize,
     link: usize,
 }
 
-impl Pool {
+impl UpstreamPool {
     /// `index` is its place among the worker's pools.
     pub fn new(
         index: usize,
@@ -113,10 +110,10 @@ impl Pool {
         worker: usize,
         counters: Arc<WorkerCounters>,
     ) -> Self {
-        assert!(index < LinkLabel::POOLS_MAX && policy.connections_max <= LINKS_MAX);
-        let lanes = (0..upstream.servers.len()).map(|lane| Lane::new(&upstream, index, lane));
-        let seats = Seats::default();
-        let common = Common {
+        assert!(index < ConnectionId::POOLS_MAX && policy.connections_max <= POOL_CONNECTIONS_MAX);
+        let lanes = (0..upstream.servers.len()).map(|lane| ServerPool::new(&upstream, index, lane));
+        let seats = PooledClients::default();
+        let common = PoolState {
             policy,
             worker,
             counters,
@@ -140,7 +137,7 @@ impl Pool {
         &mut self,
         driver: &mut impl Layering,
         now: Moment,
-        LinkLabel { lane, link, .. }: LinkLabel,
+        ConnectionId { lane, link, .. }: ConnectionId,
         event: SocketEvent,
     ) {
         match event {
@@ -198,7 +195,7 @@ impl Pool {
     }
 
     /// The seat has no request to send for now. It gives up its place, and forgets what failed.
-    fn withdraw(&mut self, id: SeatId) {
+    fn withdraw(&mut self, id: ClientId) {
         self.common.seats[id].search.restart();
         if let Some((lane, _)) = self.common.seats[id].server {
             self.lanes[lane].withdraw(&mut self.common.seats, id);
@@ -207,7 +204,7 @@ impl Pool {
 
     /// A seat keeps its server until that is out, and moves only between requests.
     #[inline]
-    fn lane_for(&mut self, id: SeatId, now: Moment) -> Option<usize> {
+    fn lane_for(&mut self, id: ClientId, now: Moment) -> Option<usize> {
         let seat = &mut self.common.seats[id];
         if let Some((lane, _)) = seat.server
             && (self.upstream.servers[lane].health.is_up()
@@ -224,7 +221,7 @@ impl Pool {
     }
 
     #[inline]
-    fn read<D: Layering>(
+    pub fn read<D: Layering>(
         &mut self,
         driver: &mut D,
         chunk: Chunk,
@@ -238,7 +235,7 @@ impl Pool {
     }
 }
 
-impl Common {
+impl PoolState {
     #[inline]
     fn note_round_trip(&mut self, latest: Duration) {
         self.round_trip = latest.max(self.round_trip - self.round_trip / 8);
@@ -262,29 +259,32 @@ impl Common {
     }
 }
 
-impl LinkLabel {
+impl ConnectionId {
     /// Connections have the labels below this one.
     const FIRST: usize = 1 << 31;
     const POOLS_MAX: usize =
-        (FIRST_RESERVED_OWNER as usize - Self::FIRST) / SERVERS_MAX / LINKS_MAX;
+        (FIRST_RESERVED_OWNER as usize - Self::FIRST) / SERVERS_MAX / POOL_CONNECTIONS_MAX;
 
     /// `None` if it is a connection's.
     #[inline]
     pub fn of_owner(Owner(label): Owner) -> Option<Self> {
         let label = (label as usize).checked_sub(Self::FIRST)?;
-        let (rest, link) = (label / LINKS_MAX, label % LINKS_MAX);
+        let (rest, link) = (label / POOL_CONNECTIONS_MAX, label % POOL_CONNECTIONS_MAX);
         Some(Self { pool: rest / SERVERS_MAX, lane: rest % SERVERS_MAX, link })
     }
 
     fn owner(self) -> Owner {
-        Owner((Self::FIRST + (self.pool * SERVERS_MAX + self.lane) * LINKS_MAX + self.link) as u32)
+        Owner(
+            (Self::FIRST + (self.pool * SERVERS_MAX + self.lane) * POOL_CONNECTIONS_MAX + self.link)
+                as u32,
+        )
     }
 }
 
 #[cfg(test)]
-impl Pool {
+impl UpstreamPool {
     pub fn is_vacant(&self) -> bool {
-        self.common.seats.is_empty() && self.lanes.iter().all(Lane::is_vacant)
+        self.common.seats.is_empty() && self.lanes.iter().all(ServerPool::is_vacant)
     }
 
     pub fn is_retired(&self) -> bool {

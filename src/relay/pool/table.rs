@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use slab::Slab;
 
-use super::{LinkLabel, Pool};
+use super::{ConnectionId, UpstreamPool};
 use crate::layers::Layering;
 use crate::relay::{PoolPolicy, Upstream};
 use crate::stats::WorkerCounters;
@@ -13,7 +13,7 @@ use crate::time::Moment;
 
 #[derive(Debug)]
 pub struct Pools {
-    pools: Slab<Pool>,
+    pools: Slab<UpstreamPool>,
     worker: usize,
     counters: Arc<WorkerCounters>,
 }
@@ -35,8 +35,9 @@ impl Pools {
         if let Some((index, _)) = found {
             return Some(index);
         }
-        let index = Some(self.pools.vacant_key()).filter(|&index| index < LinkLabel::POOLS_MAX)?;
-        self.pools.insert(Pool::new(
+        let index =
+            Some(self.pools.vacant_key()).filter(|&index| index < ConnectionId::POOLS_MAX)?;
+        self.pools.insert(UpstreamPool::new(
             index,
             upstream,
             policy,
@@ -54,7 +55,7 @@ impl Pools {
     }
 
     #[cfg(test)]
-    pub fn iter(&self) -> impl Iterator<Item = &Pool> {
+    pub fn iter(&self) -> impl Iterator<Item = &UpstreamPool> {
         self.pools.iter().map(|(_, pool)| pool)
     }
 
@@ -84,17 +85,17 @@ impl Pools {
 }
 
 impl Index<usize> for Pools {
-    type Output = Pool;
+    type Output = UpstreamPool;
 
     #[inline]
-    fn index(&self, index: usize) -> &Pool {
+    fn index(&self, index: usize) -> &UpstreamPool {
         &self.pools[index]
     }
 }
 
 impl IndexMut<usize> for Pools {
     #[inline]
-    fn index_mut(&mut self, index: usize) -> &mut Pool {
+    fn index_mut(&mut self, index: usize) -> &mut UpstreamPool {
         &mut self.pools[index]
     }
 }

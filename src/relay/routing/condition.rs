@@ -1,6 +1,6 @@
 //! What a route may ask of a client. Each condition lists values, of which any will do.
 
-use super::{Caller, NamePattern, PathPattern, Peers};
+use super::{ClientInfo, NamePattern, PathPattern, Peers};
 use crate::tls;
 use crate::wire::{Answer, ClientHello, HttpRequest, Protocol};
 
@@ -41,7 +41,7 @@ pub enum Verdict {
 
 impl Condition {
     /// Once it is `Yes` or `No`, more bytes do not change it.
-    pub fn judge_all(conditions: &[Self], caller: &Caller, bytes: &[u8]) -> Verdict {
+    pub fn judge_all(conditions: &[Self], caller: &ClientInfo, bytes: &[u8]) -> Verdict {
         conditions.iter().map(|it| it.judge(caller, bytes)).min().unwrap_or(Verdict::Yes)
     }
 
@@ -89,7 +89,7 @@ impl Condition {
         }
     }
 
-    fn judge(&self, caller: &Caller, bytes: &[u8]) -> Verdict {
+    fn judge(&self, caller: &ClientInfo, bytes: &[u8]) -> Verdict {
         let is_named = |patterns: &[NamePattern], name: Option<&String>| {
             name.is_some_and(|name| patterns.iter().any(|pattern| pattern.matches(name)))
         };

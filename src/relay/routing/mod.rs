@@ -1,6 +1,6 @@
 //! Where each listener's clients go. All threads share one value, and a reload replaces it whole.
 
-mod caller;
+mod client_info;
 mod condition;
 mod patterns;
 #[cfg(test)]
@@ -11,7 +11,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-pub use self::caller::Caller;
+pub use self::client_info::ClientInfo;
 pub use self::condition::{Condition, Tlv, Verdict};
 pub use self::patterns::{NamePattern, PathPattern, Peers};
 use super::Upstream;
@@ -30,7 +30,7 @@ pub struct Routing {
     /// The proxy's HTTP endpoint, which is reached like any other TCP server.
     pub own_http: Arc<Upstream>,
     /// By [`Route::number`].
-    pub meters: Vec<Arc<RouteMeter>>,
+    pub route_counters: Vec<Arc<RouteCounter>>,
 }
 
 #[derive(Clone, Debug)]
@@ -83,21 +83,21 @@ pub enum Destination {
 /// Any worker writes it, once for each client. It is kept by a reload that keeps its name.
 #[derive(Debug)]
 #[repr(align(128))]
-pub struct RouteMeter {
+pub struct RouteCounter {
     pub name: String,
     connections: AtomicU64,
 }
 
 impl Routing {
     pub fn route_reports(&self) -> impl Iterator<Item = RouteReport> {
-        self.meters.iter().map(|meter| RouteReport {
+        self.route_counters.iter().map(|meter| RouteReport {
             name: meter.name.clone(),
             connections_total: meter.connections.load(Relaxed),
         })
     }
 
     pub(super) fn count_match(&self, route: &Route) {
-        self.meters[route.number].connections.fetch_add(1, Relaxed);
+        self.route_counters[route.number].connections.fetch_add(1, Relaxed);
     }
 }
 
@@ -124,7 +124,7 @@ impl Listener {
     }
 }
 
-impl RouteMeter {
+impl RouteCounter {
     pub fn new(name: String) -> Self {
         Self { name, connections: AtomicU64::new(0) }
     }
@@ -144,7 +144,7 @@ impl Routing {
             }],
             own_http: Arc::clone(&upstreams[0]),
             upstreams,
-            meters: vec![Arc::new(RouteMeter::new("test".into()))],
+            route_counters: vec![Arc::new(RouteCounter::new("test".into()))],
         }
     }
 

@@ -47,7 +47,7 @@ fn a_condition_that_fails_spares_the_wait_for_the_others() {
         Condition::Source(peers("10.0.0.0/8")),
     ];
     let judge = |ip, bytes: &str| {
-        Condition::judge_all(&conditions, &Caller::at(from(ip)), bytes.as_bytes())
+        Condition::judge_all(&conditions, &ClientInfo::at(from(ip)), bytes.as_bytes())
     };
     assert_eq!(judge("11.0.0.1", ""), Verdict::No);
     let verdicts = ["", "AX", "ABC", "AXZ"].map(|bytes| judge("10.0.0.1", bytes));
@@ -62,7 +62,7 @@ fn forwarded_for_is_believed_only_as_far_as_its_writers_are_trusted() {
         ("10.0.0.1", "1.2.3.4, unknown", "10.0.0.1:1"),
         ("11.0.0.1", "1.2.3.4", "11.0.0.1:1"),
     ] {
-        let mut caller = Caller::at(from(peer));
+        let mut caller = ClientInfo::at(from(peer));
         caller.learn_from_forwarded_for(list, &peers("10.0.0.0/8"));
         assert_eq!(caller.endpoints().unwrap().source.to_string(), client);
     }

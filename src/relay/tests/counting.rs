@@ -42,7 +42,7 @@ fn in_the_end_every_request_is_timed_or_counted_as_untimed() {
     rig.pass(CLIENT, &scattered);
     rig.pass(CLIENT, "REQ 99999999999999999999\n");
     rig.pass(SERVER, "ACK 0\nACK 2\nREQ 1\n");
-    assert_eq!(rig.stats().requests_untimed, 2000 - pending::RUNS_MAX as u64 + 2);
+    assert_eq!(rig.stats().requests_untimed, 2000 - foo::send_times::RUNS_MAX as u64 + 2);
     rig.event(CLIENT, SocketEvent::ReceiveFailed);
     let stats = rig.stats();
     assert_eq!((stats.msg_req, stats.latency_1s.count, stats.requests_untimed), (2002, 2, 2000));

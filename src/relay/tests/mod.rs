@@ -1,10 +1,10 @@
 //! The relay on a fake driver and a clock that jumps.
 
+mod access_log;
 mod connecting;
 mod counting;
 mod draining;
 mod failover;
-mod journal;
 mod matching;
 mod pool;
 mod relaying;

@@ -1,5 +1,5 @@
 use super::*;
-use crate::relay::end::BACKLOG_BYTES_MAX;
+use crate::relay::peer_socket::BACKLOG_BYTES_MAX;
 
 fn with_idle_timeout(seconds: u64) -> Rig {
     Rig::connected(Settings { idle_timeout: Some(Duration::from_secs(seconds)), ..settings() })

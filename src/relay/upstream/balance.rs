@@ -15,14 +15,14 @@ pub enum Balance {
 
 /// One client's way through the servers of an upstream.
 #[derive(Debug)]
-pub struct Search {
+pub struct ServerSearch {
     /// Without it, a source hash falls back to taking turns.
     source: Option<IpAddr>,
     failed: Vec<usize>,
     has_had_last_resort: bool,
 }
 
-impl Search {
+impl ServerSearch {
     pub fn new(source: Option<IpAddr>) -> Self {
         Self { source, failed: Vec::new(), has_had_last_resort: false }
     }

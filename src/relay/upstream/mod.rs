@@ -4,6 +4,7 @@
 //! Its shared parts are written when a connection is made or fails, and never per message.
 
 mod balance;
+mod dial;
 mod health;
 mod server;
 
@@ -12,7 +13,8 @@ use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
 pub use self::balance::Balance;
-pub(super) use self::balance::Search;
+pub(super) use self::balance::ServerSearch;
+pub(super) use self::dial::{Dial, Dialled};
 pub use self::health::{Health, is_our_own_shortage};
 pub(super) use self::server::Lease;
 pub use self::server::Server;
@@ -58,7 +60,7 @@ pub enum Payload {
 
 /// All that a dial needs to know of one server.
 #[derive(Clone, Debug)]
-pub(super) struct Approach {
+pub(super) struct DialTarget {
     pub server: Arc<Server>,
     pub timeout: Duration,
     pub connector: Option<tls::Connector>,
@@ -87,9 +89,9 @@ impl Upstream {
         Self { name, servers, policy, connector, choices: AtomicUsize::new(0) }
     }
 
-    pub(super) fn approach(&self, server: usize) -> Approach {
+    pub(super) fn dial_target(&self, server: usize) -> DialTarget {
         let (server, connector) = (Arc::clone(&self.servers[server]), self.connector.clone());
-        Approach { server, timeout: self.policy.connect_timeout, connector }
+        DialTarget { server, timeout: self.policy.connect_timeout, connector }
     }
 
     pub fn server_names(&self) -> String {

@@ -1,8 +1,8 @@
 //! Shared server connections. Each step of a test is a whole turn.
 
 mod clients;
+mod connections;
 mod hang_ups;
-mod links;
 mod matching;
 
 use super::*;

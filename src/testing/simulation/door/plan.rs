@@ -7,7 +7,7 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use crate::layers::WebSocketSettings;
-use crate::relay::routing::{Condition, Destination, Peers, Route, RouteMeter, Routing, Unwrap};
+use crate::relay::routing::{Condition, Destination, Peers, Route, RouteCounter, Routing, Unwrap};
 use crate::relay::{Balance, Payload, Policy, PoolPolicy, Server, Upstream};
 use crate::testing::Pki;
 use crate::testing::simulation::script::pick;
@@ -57,7 +57,8 @@ impl Plan {
         routes.extend(some_routes(rng, &mut count, 0));
         let upstreams = targets.iter().map(|target| Arc::clone(&target.upstream)).collect();
         let mut routing = Routing::for_test(routes, upstreams);
-        routing.meters = (0..count).map(|it| Arc::new(RouteMeter::new(it.to_string()))).collect();
+        routing.route_counters =
+            (0..count).map(|it| Arc::new(RouteCounter::new(it.to_string()))).collect();
         let listener = &mut routing.listeners[0];
         listener.match_timeout = MATCH_TIMEOUT;
         listener.on_silence = rng.bool().then(|| rng.usize(..3));

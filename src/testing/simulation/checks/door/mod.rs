@@ -8,7 +8,7 @@ use enum_map::{Enum, EnumMap};
 
 use crate::relay::Payload;
 use crate::relay::inspect::Side;
-use crate::relay::inspect::{LinkLabel, Pool};
+use crate::relay::inspect::{ConnectionId, UpstreamPool};
 use crate::stats::{CloseReason, DetectionFailure};
 use crate::testing::network::{Network, Socket};
 use crate::testing::simulation::door::model::{Fate, Way};
@@ -68,8 +68,8 @@ pub fn at_end(world: &World) -> Cases {
     super::everything_came_back(world);
     at_rest(world);
     assert!(world.network.holds_nothing(), "a stack or a layer's buffer is held");
-    assert!(world.relay.pools().all(Pool::is_vacant), "a pool holds something");
-    assert!(!world.relay.pools().any(Pool::is_retired), "a replaced pool is kept");
+    assert!(world.relay.pools().all(UpstreamPool::is_vacant), "a pool holds something");
+    assert!(!world.relay.pools().any(UpstreamPool::is_retired), "a replaced pool is kept");
     let (stays, mut cases) = (stays(world), Cases::default());
     for stay in &stays {
         stay.check_identity(&mut cases);
@@ -100,7 +100,7 @@ fn stays(world: &World) -> Vec<Stay<'_>> {
             let (way, fate) = Way::of(guest, ip, &door.plans[plan].routing.listeners[0]);
             let peer = peer_at(world, socket).expect("an accepted socket has a peer");
             stays.push(Stay { world, door, guest, tag, socket, ip, peer, plan, way, fate, dials });
-        } else if socket.first_owner.and_then(LinkLabel::of_owner).is_none() {
+        } else if socket.first_owner.and_then(ConnectionId::of_owner).is_none() {
             let stay = stays.iter_mut().rfind(|stay| key_of(stay.socket) == key_of(socket));
             stay.expect("a connect on behalf of no client").dials.push(socket);
         }

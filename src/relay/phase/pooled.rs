@@ -1,14 +1,14 @@
 //! The phase of a client that shares server connections: when it is read, and when it ends.
 
-use super::intake::Intake;
+use super::closing::Closing;
+use super::{Context, Next, Phase};
 use crate::io::{SocketEvent, SocketId};
 use crate::layers::Layering;
 use crate::relay::Settings;
-use crate::relay::activity::Activity;
-use crate::relay::closing::Closing;
-use crate::relay::connection::{Context, Next, Phase};
-use crate::relay::end::{End, Input};
-use crate::relay::upstream::Search;
+use crate::relay::idle::IdleWatch;
+use crate::relay::peer_socket::{Input, PeerSocket};
+use crate::relay::pool::intake::Intake;
+use crate::relay::upstream::ServerSearch;
 use crate::stats::CloseReason;
 use crate::time::Moment;
 
@@ -19,7 +19,7 @@ const HELD_BYTES_MAX: usize = 64 << 10;
 pub struct Pooled {
     pool: usize,
     intake: Intake,
-    activity: Activity,
+    idle: IdleWatch,
 }
 
 impl Pooled {
@@ -27,11 +27,11 @@ impl Pooled {
         cx: &mut Context<impl Layering>,
         client: SocketId,
         pool: usize,
-        search: Search,
+        search: ServerSearch,
     ) -> Self {
-        let client = End::open(cx.driver, client);
+        let client = PeerSocket::open(cx.driver, client);
         let seat = cx.shared.pools[pool].common.seats.join(cx.key, client, search);
-        Self { pool, intake: Intake::new(seat), activity: Activity::new(cx.now) }
+        Self { pool, intake: Intake::new(seat), idle: IdleWatch::new(cx.now) }
     }
 
     #[inline]
@@ -41,12 +41,12 @@ impl Pooled {
         match event {
             SocketEvent::Received(chunk) => pool.read(cx.driver, chunk, |pool, driver, bytes| {
                 if self.intake.receive(driver, now, pool, bytes) {
-                    self.activity.note_progress(now);
+                    self.idle.note_progress(now);
                 }
             }),
             SocketEvent::Sent { backlog, .. } => {
                 client.backlog = backlog;
-                self.activity.note_progress(now);
+                self.idle.note_progress(now);
                 if self.intake.is_flowing() {
                     return Next::Stay;
                 }
@@ -54,7 +54,7 @@ impl Pooled {
             }
             SocketEvent::Ended => {
                 client.input = Input::Ended;
-                self.activity.note_progress(now);
+                self.idle.note_progress(now);
                 self.intake.end_stream(&pool.common.counters);
             }
             SocketEvent::SendFailed | SocketEvent::ReceiveFailed => {
@@ -75,8 +75,8 @@ impl Pooled {
             if cx.driver.is_broken(socket) {
                 return self.close(cx, CloseReason::ClientError);
             }
-            self.activity.note_probe(now, cx.driver.undelivered(socket));
-            if self.activity.has_run_out(cx.horizon(), patience) {
+            self.idle.note_probe(now, cx.driver.undelivered(socket));
+            if self.idle.has_run_out(cx.horizon(), patience) {
                 return self.close(cx, CloseReason::IdleTimeout);
             }
             self.intake.release_spare_memory();
@@ -117,7 +117,7 @@ impl Pooled {
         }
         let client = seat.client;
         match conclusion {
-            Some(reason) if client.is_settled() => self.close(cx, reason),
+            Some(reason) if client.can_close_cleanly() => self.close(cx, reason),
             Some(reason) if client.input != Input::Ended => {
                 self.leave(cx);
                 Next::Enter(Phase::Closing(Closing::start(cx, client, reason)))
@@ -129,17 +129,17 @@ impl Pooled {
     fn leave<D>(&mut self, cx: &mut Context<D>) {
         let pool = &mut cx.shared.pools[self.pool];
         let server = pool.common.seats[self.intake.seat()].last_server;
-        cx.shared.journal.note_server(cx.key, server.map(usize::from));
+        cx.shared.access_log.note_server(cx.key, server.map(usize::from));
         self.intake.leave(pool);
     }
 
     #[inline]
     fn probe_at(&self, settings: &Settings) -> Option<Moment> {
         let may_be_unread = !self.intake.is_flowing();
-        self.activity.deadline(settings.idle_timeout, may_be_unread)
+        self.idle.deadline(settings.idle_timeout, may_be_unread)
     }
 
-    fn client<D>(&self, cx: &Context<D>) -> End {
+    fn client<D>(&self, cx: &Context<D>) -> PeerSocket {
         cx.shared.pools[self.pool].common.seats[self.intake.seat()].client
     }
 }

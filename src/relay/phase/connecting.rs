@@ -4,15 +4,15 @@
 
 use std::sync::Arc;
 
-use super::connection::{Context, Next, Phase, Side};
-use super::dial::{Dial, Dialled};
-use super::end::End;
-use super::exchange::Exchange;
-use super::journal::Failure;
 use super::relaying::Relaying;
-use super::upstream::{Lease, Search, Upstream};
+use super::{Context, Next, Phase, Side};
 use crate::io::{Errno, SocketEvent, SocketId};
 use crate::layers::Layering;
+use crate::relay::access_log::Failure;
+use crate::relay::foo::dedicated::Conversation;
+use crate::relay::peer_socket::PeerSocket;
+use crate::relay::upstream::{Dial, Dialled};
+use crate::relay::upstream::{Lease, ServerSearch, Upstream};
 use crate::stats::CloseReason;
 use crate::time::Moment;
 
@@ -20,7 +20,7 @@ use crate::time::Moment;
 pub struct Connecting {
     client: SocketId,
     upstream: Arc<Upstream>,
-    search: Search,
+    search: ServerSearch,
     /// A PROXY header for the server, or nothing.
     preamble: Box<[u8]>,
     candidate: Candidate,
@@ -39,7 +39,7 @@ impl Connecting {
         cx: &mut Context<impl Layering>,
         client: SocketId,
         upstream: Arc<Upstream>,
-        mut search: Search,
+        mut search: ServerSearch,
         preamble: Box<[u8]>,
     ) -> Self {
         let candidate =
@@ -71,11 +71,13 @@ impl Connecting {
         match dialled {
             Ok(server) => {
                 self.upstream.servers[self.candidate.server].health.record_success();
-                let exchange =
-                    Exchange::new(self.candidate.lease.clone(), self.upstream.policy.payload);
-                let server =
-                    End { backlog: self.candidate.dial.backlog(), ..End::open(cx.driver, server) };
-                Next::Enter(Phase::Relaying(Relaying::start(cx, self.client, server, exchange)))
+                let conversation =
+                    Conversation::new(self.candidate.lease.clone(), self.upstream.policy.payload);
+                let server = PeerSocket {
+                    backlog: self.candidate.dial.backlog(),
+                    ..PeerSocket::open(cx.driver, server)
+                };
+                Next::Enter(Phase::Relaying(Relaying::start(cx, self.client, server, conversation)))
             }
             Err(failure) => self.try_next_server(cx, failure),
         }
@@ -90,7 +92,7 @@ impl Connecting {
             return Next::Stay;
         }
         let handshake = self.candidate.dial.handshake_failure();
-        cx.shared.journal.note_failure(cx.key, handshake.map(Failure::Handshake));
+        cx.shared.access_log.note_failure(cx.key, handshake.map(Failure::Handshake));
         cx.counters().record_connect_error(failure.raw_os_error());
         cx.driver.close(self.client);
         Next::Closed(match failure {
@@ -104,16 +106,16 @@ impl Candidate {
     fn next(
         cx: &mut Context<impl Layering>,
         upstream: &Upstream,
-        search: &mut Search,
+        search: &mut ServerSearch,
         preamble: &[u8],
     ) -> Option<Self> {
         let index = search.next(upstream, cx.now)?;
-        cx.shared.journal.note_server(cx.key, Some(index));
+        cx.shared.access_log.note_server(cx.key, Some(index));
         let (worker, owner) = (cx.shared.worker, cx.owner(Side::Server));
         let dial = Dial::start(
             cx.driver,
             cx.now,
-            upstream.approach(index),
+            upstream.dial_target(index),
             preamble.into(),
             worker,
             owner,

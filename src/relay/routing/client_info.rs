@@ -8,7 +8,7 @@ use crate::tls;
 use crate::wire::{Endpoints, ProxyHeader, ProxyVersion};
 
 #[derive(Debug)]
-pub struct Caller {
+pub struct ClientInfo {
     /// The socket's, until a trusted peer names others.
     pub addresses: Addresses,
     pub proxy_header: Option<ProxyHeader>,
@@ -18,7 +18,7 @@ pub struct Caller {
     pub passed_sni: Option<String>,
 }
 
-impl Caller {
+impl ClientInfo {
     pub fn at(addresses: Addresses) -> Self {
         Self { addresses, proxy_header: None, tls: None, passed_sni: None }
     }

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::flights::{Flight, Flights};
-use super::queues::Queues;
-use super::refusal::Refusal;
-use super::seats::{Answer, Seats};
-use super::{Common, Request};
+use super::client::{Answer, PooledClients};
+use super::in_flight::{InFlight, InFlightRequest};
+use super::wait_queue::WaitQueue;
+use super::{PoolState, Request};
 use crate::io::{Driver, Location, SocketId};
-use crate::relay::tally::Tally;
+use crate::relay::foo::nak::ProxyNak;
+use crate::relay::foo::tap::Tally;
 use crate::relay::upstream::PoolPolicy;
 use crate::stats::{Count, ServerCount, ServerCounters};
 use crate::time::Moment;
@@ -24,13 +24,13 @@ const TRIAL_MAX: Duration = Duration::from_millis(100);
 const REVIEW_INTERVAL_MAX: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
-pub struct Link {
+pub struct SharedConnection {
     /// Its place in its lane.
     index: usize,
     socket: SocketId,
     pub address: Location,
     counters: Arc<ServerCounters>,
-    flights: Flights,
+    flights: InFlight,
     /// How many of the flights have timed out.
     overdue: usize,
     requests_taken: u64,
@@ -65,11 +65,11 @@ enum Service {
 #[derive(Debug)]
 pub struct OutOfOrder;
 
-impl Link {
+impl SharedConnection {
     pub fn open(
         driver: &mut impl Driver,
         now: Moment,
-        common: &mut Common,
+        common: &mut PoolState,
         index: usize,
         (socket, address): (SocketId, Location),
         counters: Arc<ServerCounters>,
@@ -81,7 +81,7 @@ impl Link {
             socket,
             address,
             counters,
-            flights: Flights::new(common.policy.is_in_order),
+            flights: InFlight::new(common.policy.is_in_order),
             overdue: 0,
             requests_taken: 0,
             request_turn: None,
@@ -96,7 +96,7 @@ impl Link {
         }
     }
 
-    pub fn put_on_trial(&mut self, now: Moment, common: &mut Common) {
+    pub fn put_on_trial(&mut self, now: Moment, common: &mut PoolState) {
         let until = now + TRIAL_MAX.min(common.policy.request_timeout / 10);
         self.service = Service::OnTrial { until };
         common.review_by(now, until);
@@ -144,12 +144,19 @@ impl Link {
         &mut self,
         driver: &mut impl Driver,
         now: Moment,
-        common: &mut Common,
+        common: &mut PoolState,
         Request { seat, seq, text, read_at, deadline }: Request,
     ) {
         let (number, turn) = (self.requests_taken, common.turn);
-        let flight =
-            Flight { seq, seat: Some(seat), number, turn, read_at, sent_at: now, deadline };
+        let flight = InFlightRequest {
+            seq,
+            seat: Some(seat),
+            number,
+            turn,
+            read_at,
+            sent_at: now,
+            deadline,
+        };
         self.flights.push(flight);
         self.request_turn = Some(turn);
         self.requests_taken += 1;
@@ -164,7 +171,7 @@ impl Link {
     }
 
     #[inline]
-    pub fn note_sent(&mut self, common: &mut Common, queues: &Queues, backlog: usize) {
+    pub fn note_sent(&mut self, common: &mut PoolState, queues: &WaitQueue, backlog: usize) {
         self.backlog = backlog;
         self.reopen_if_emptied(common, queues);
     }
@@ -181,11 +188,11 @@ impl Link {
         &mut self,
         driver: &mut impl Driver,
         now: Moment,
-        common: &mut Common,
-        queues: &Queues,
+        common: &mut PoolState,
+        queues: &WaitQueue,
         mut bytes: &[u8],
     ) -> Result<(), OutOfOrder> {
-        let Common { counters, seats, policy, turn, .. } = common;
+        let PoolState { counters, seats, policy, turn, .. } = common;
         counters.add(Count::BytesFromServers, bytes.len() as u64);
         let mut tally = Tally::new(counters, &self.counters, now);
         let mut first_sent_at = Moment::END;
@@ -230,13 +237,13 @@ impl Link {
         driver: &mut impl Driver,
         now: Moment,
         horizon: Moment,
-        common: &mut Common,
-        queues: &Queues,
+        common: &mut PoolState,
+        queues: &WaitQueue,
         has_moved: bool,
     ) {
-        let timed_out = self.refuse_due(driver, common, horizon, Refusal::Timeout);
+        let timed_out = self.refuse_due(driver, common, horizon, ProxyNak::Timeout);
         self.counters.add(ServerCount::RequestsTimedOut, timed_out as u64);
-        if has_moved || self.is_worn(horizon, &common.policy, queues) {
+        if has_moved || self.needs_replacing(horizon, &common.policy, queues) {
             self.wind_down(now);
         }
         match self.service {
@@ -248,7 +255,7 @@ impl Link {
             Service::WindingDown { since }
                 if self.waits_in_vain(horizon.since(since), &common.policy) =>
             {
-                self.refuse_due(driver, common, Moment::END, Refusal::ConnectionLost);
+                self.refuse_due(driver, common, Moment::END, ProxyNak::ConnectionLost);
             }
             Service::Open | Service::WindingDown { .. } => {}
         }
@@ -264,8 +271,8 @@ impl Link {
     }
 
     /// Whatever is in flight is refused. The server may have acted on it, so it is not sent again.
-    pub fn close(mut self, driver: &mut impl Driver, common: &mut Common) {
-        self.refuse_due(driver, common, Moment::END, Refusal::ConnectionLost);
+    pub fn close(mut self, driver: &mut impl Driver, common: &mut PoolState) {
+        self.refuse_due(driver, common, Moment::END, ProxyNak::ConnectionLost);
         if self.framer.is_inside_line() {
             common.counters.add(Count::InvalidLines, 1);
         }
@@ -273,7 +280,12 @@ impl Link {
         driver.close(self.socket);
     }
 
-    fn is_worn(&mut self, horizon: Moment, policy: &PoolPolicy, queues: &Queues) -> bool {
+    fn needs_replacing(
+        &mut self,
+        horizon: Moment,
+        policy: &PoolPolicy,
+        queues: &WaitQueue,
+    ) -> bool {
         if !self.has_overdue() {
             return !self.is_awaited() && horizon >= self.used_at + IDLE_MAX;
         }
@@ -296,9 +308,9 @@ impl Link {
     fn refuse_due(
         &mut self,
         driver: &mut impl Driver,
-        common: &mut Common,
+        common: &mut PoolState,
         limit: Moment,
-        refusal: Refusal,
+        refusal: ProxyNak,
     ) -> usize {
         let due = self.flights.iter_mut().filter(|flight| flight.deadline <= limit);
         let mut due: Vec<_> = due
@@ -306,14 +318,14 @@ impl Link {
             .collect();
         due.sort_unstable();
         for &(_, seq, seat) in &due {
-            common.seats.answer(driver, &common.counters, seat, Answer::Refusal(seq, refusal));
+            common.seats.answer(driver, &common.counters, seat, Answer::ProxyNak(seq, refusal));
         }
         self.overdue += due.len();
         due.len()
     }
 
     #[inline]
-    fn reopen_if_emptied(&mut self, common: &mut Common, queues: &Queues) {
+    fn reopen_if_emptied(&mut self, common: &mut PoolState, queues: &WaitQueue) {
         if self.is_full
             && self.backlog <= UNSENT_BYTES_MAX / 2
             && self.flights.len() <= FLIGHTS_MAX / 2
@@ -328,12 +340,12 @@ impl Link {
 #[inline]
 fn deliver(
     driver: &mut impl Driver,
-    seats: &mut Seats,
+    seats: &mut PooledClients,
     tally: &mut Tally,
-    flight: Flight,
+    flight: InFlightRequest,
     reply: Option<&[u8]>,
 ) {
-    let answer = reply.map_or(Answer::Refusal(flight.seq, Refusal::ReplyTooLong), Answer::Reply);
+    let answer = reply.map_or(Answer::ProxyNak(flight.seq, ProxyNak::ReplyTooLong), Answer::Reply);
     let is_taken =
         flight.seat.is_some_and(|seat| seats.answer(driver, tally.counters, seat, answer));
     if is_taken && reply.is_some() {
@@ -343,6 +355,6 @@ fn deliver(
     }
 }
 
-fn review_interval(common: &Common) -> Duration {
+fn review_interval(common: &PoolState) -> Duration {
     REVIEW_INTERVAL_MAX.min(common.policy.request_timeout / 10)
 }

@@ -8,22 +8,29 @@
 //!
 //! Any phase may also go straight to closed. A listener that has nothing to match skips `Matching`.
 
+mod builtin;
+mod closing;
+mod connecting;
+mod matching;
+mod pooled;
+mod relaying;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use enum_map::Enum;
 
-use super::closing::Closing;
-use super::connecting::Connecting;
-use super::matching::Matching;
-use super::pool::Pooled;
-use super::relaying::Relaying;
-use super::routing::Caller;
-use super::sink::Sink;
-use super::upstream::{Balance, Policy, Search, Upstream};
-use super::{Settings, Shared};
+use self::builtin::Builtin;
+use self::closing::Closing;
+use self::connecting::Connecting;
+use self::matching::Matching;
+use self::pooled::Pooled;
+use self::relaying::Relaying;
 use crate::io::{Addresses, Owner, SocketEvent, SocketId};
 use crate::layers::Layering;
+use crate::relay::routing::ClientInfo;
+use crate::relay::upstream::{Balance, Policy, ServerSearch, Upstream};
+use crate::relay::{Settings, WorkerState};
 use crate::stats::{CloseReason, WorkerCounters};
 use crate::time::Moment;
 
@@ -56,7 +63,7 @@ impl Side {
 /// All that a phase may use besides its own state.
 pub struct Context<'a, D> {
     pub driver: &'a mut D,
-    pub(super) shared: &'a mut Shared,
+    pub(super) shared: &'a mut WorkerState,
     pub now: Moment,
     pub key: usize,
 }
@@ -82,7 +89,7 @@ pub enum Phase {
     Connecting(Connecting),
     Relaying(Relaying),
     Pooled(Pooled),
-    Sink(Sink),
+    Builtin(Builtin),
     Closing(Closing),
 }
 
@@ -103,11 +110,11 @@ impl Phase {
             return Matching::start(cx, client, listener);
         };
         routing.count_match(route);
-        cx.shared.journal.note_route(cx.key, &routing.meters[route.number]);
+        cx.shared.access_log.note_route(cx.key, &routing.route_counters[route.number]);
         let upstream = Arc::clone(&routing.upstreams[upstream]);
         let Policy { balance, send_proxy, .. } = upstream.policy;
         let needs_address = balance == Balance::SourceHash || send_proxy.is_some();
-        let caller = needs_address.then(|| Caller::at(cx.driver.addresses(client)));
+        let caller = needs_address.then(|| ClientInfo::at(cx.driver.addresses(client)));
         // What it sent can still be read, and a header that names nobody would make that the proxy's.
         if send_proxy.is_some() && caller.as_ref().is_some_and(|it| it.addresses == Addresses::Gone)
         {
@@ -122,10 +129,11 @@ impl Phase {
         cx: &mut Context<impl Layering>,
         client: SocketId,
         upstream: Arc<Upstream>,
-        caller: Option<&Caller>,
+        caller: Option<&ClientInfo>,
     ) -> Next {
-        cx.shared.journal.note_arrival(cx.key, client, Some(&upstream));
-        let search = Search::new(caller.and_then(Caller::endpoints).map(|it| it.source.ip()));
+        cx.shared.access_log.note_arrival(cx.key, client, Some(&upstream));
+        let search =
+            ServerSearch::new(caller.and_then(ClientInfo::endpoints).map(|it| it.source.ip()));
         let Some(policy) = upstream.policy.pool else {
             let header = caller.zip(upstream.policy.send_proxy);
             let header = header.map(|(caller, version)| caller.proxy_header_for_server(version));
@@ -154,7 +162,7 @@ impl Phase {
             Self::Connecting(phase) => phase.handle_event(cx, event),
             Self::Relaying(phase) => phase.handle_event(cx, side, event),
             Self::Pooled(phase) => phase.handle_event(cx, event),
-            Self::Sink(phase) => phase.handle_event(cx, event),
+            Self::Builtin(phase) => phase.handle_event(cx, event),
             Self::Closing(phase) => phase.handle_event(cx, event),
         }
     }
@@ -166,7 +174,7 @@ impl Phase {
             Self::Connecting(phase) => phase.handle_time(cx),
             Self::Relaying(phase) => phase.handle_time(cx),
             Self::Pooled(phase) => phase.handle_time(cx),
-            Self::Sink(phase) => phase.handle_time(cx),
+            Self::Builtin(phase) => phase.handle_time(cx),
             Self::Closing(phase) => phase.handle_time(cx),
         }
     }
@@ -178,7 +186,7 @@ impl Phase {
             Self::Connecting(phase) => Some(phase.deadline()),
             Self::Relaying(phase) => phase.deadline(settings),
             Self::Pooled(phase) => phase.deadline(settings),
-            Self::Sink(phase) => phase.deadline(settings),
+            Self::Builtin(phase) => phase.deadline(settings),
             Self::Closing(phase) => Some(phase.deadline()),
         }
     }
@@ -191,7 +199,7 @@ impl Phase {
             Self::Matching(phase) => phase.drain(cx),
             Self::Relaying(phase) => phase.drain(cx),
             Self::Pooled(phase) => phase.drain(cx),
-            Self::Sink(phase) => phase.drain(cx),
+            Self::Builtin(phase) => phase.drain(cx),
             Self::Connecting(_) | Self::Closing(_) => Next::Stay,
         }
     }
@@ -202,7 +210,7 @@ impl Phase {
             Self::Connecting(phase) => phase.close(cx, reason),
             Self::Relaying(phase) => phase.close(cx, reason),
             Self::Pooled(phase) => phase.close(cx, reason),
-            Self::Sink(phase) => phase.close(cx, reason),
+            Self::Builtin(phase) => phase.close(cx, reason),
             Self::Closing(phase) => phase.close(cx, reason),
         }
     }

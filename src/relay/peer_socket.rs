@@ -6,7 +6,7 @@ use crate::io::{Driver, SocketId};
 pub const BACKLOG_BYTES_MAX: usize = 128 << 10;
 
 #[derive(Clone, Copy, Debug)]
-pub struct End {
+pub struct PeerSocket {
     pub socket: SocketId,
     pub input: Input,
     pub output: Output,
@@ -29,7 +29,7 @@ pub enum Output {
     Broken,
 }
 
-impl End {
+impl PeerSocket {
     pub fn open(driver: &mut impl Driver, socket: SocketId) -> Self {
         driver.resume(socket);
         Self { socket, input: Input::Open, output: Output::Open, backlog: 0 }
@@ -42,7 +42,7 @@ impl End {
 
     /// It can be closed without loss: the kernel has all that we held, and no byte can come in that
     /// would make it reset the connection.
-    pub fn is_settled(&self) -> bool {
+    pub fn can_close_cleanly(&self) -> bool {
         self.input == Input::Ended && self.backlog == 0
     }
 

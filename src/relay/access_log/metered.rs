@@ -6,13 +6,13 @@ use std::net::IpAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
-use super::{Book, Failure, Journal, Recipient, Traffic};
+use super::{AccessLog, Failure, OpenRecords, RecordSink, Traffic};
 use crate::io::{
     Addresses, BufferPool, Chunk, Driver, Event, Location, Owner, SocketEvent, SocketId,
 };
 use crate::layers::{Layer, Layering, StreamEnd};
 use crate::relay::Payload;
-use crate::relay::connection::Side;
+use crate::relay::phase::Side;
 use crate::stats::HandshakeFailure;
 use crate::tls;
 use crate::wire::{Line, Scanner};
@@ -20,15 +20,16 @@ use crate::wire::{Line, Scanner};
 #[derive(Debug)]
 pub struct Metered<D> {
     pub(in crate::relay) driver: D,
-    book: Rc<RefCell<Book>>,
+    book: Rc<RefCell<OpenRecords>>,
 }
 
 impl<D: Layering> Metered<D> {
     /// The journal is for the relay that is to use this driver.
-    pub fn new(driver: D, recipient: impl Recipient + 'static) -> (Self, Journal) {
-        let book = Book { entries: Vec::new(), keys: Vec::new(), recipient: Box::new(recipient) };
+    pub fn new(driver: D, recipient: impl RecordSink + 'static) -> (Self, AccessLog) {
+        let book =
+            OpenRecords { entries: Vec::new(), keys: Vec::new(), recipient: Box::new(recipient) };
         let book = Rc::new(RefCell::new(book));
-        (Self { driver, book: Rc::clone(&book) }, Journal(Some(book)))
+        (Self { driver, book: Rc::clone(&book) }, AccessLog(Some(book)))
     }
 
     /// A shared connection's label lies beyond all keys.

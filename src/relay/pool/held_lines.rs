@@ -7,7 +7,7 @@ use memchr::memchr;
 use crate::time::Moment;
 
 #[derive(Debug, Default)]
-pub struct Held {
+pub struct HeldLines {
     bytes: Vec<u8>,
     /// The bytes before this are done with.
     start: usize,
@@ -22,7 +22,7 @@ struct Read {
     lines: usize,
 }
 
-impl Held {
+impl HeldLines {
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.reads.is_empty()

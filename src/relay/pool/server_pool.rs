@@ -8,13 +8,13 @@ use std::time::Duration;
 
 use slab::Slab;
 
-use super::link::{Link, OutOfOrder};
-use super::queues::Queues;
-use super::seats::{SeatId, Seats};
-use super::{Common, LinkLabel, Request, Submitted};
+use super::client::{ClientId, PooledClients};
+use super::connection::{OutOfOrder, SharedConnection};
+use super::wait_queue::WaitQueue;
+use super::{ConnectionId, PoolState, Request, Submitted};
 use crate::io::{Errno, SocketEvent};
 use crate::layers::Layering;
-use crate::relay::dial::{Dial, Dialled};
+use crate::relay::upstream::{Dial, Dialled};
 use crate::relay::upstream::{Server, Upstream};
 use crate::stats::ServerCount;
 use crate::time::Moment;
@@ -29,13 +29,13 @@ const DIAL_PATIENCE: Duration = Duration::from_millis(50);
 const HANG_UPS_MAX: u32 = 3;
 
 #[derive(Debug)]
-pub struct Lane {
+pub struct ServerPool {
     pool: usize,
     index: usize,
     upstream: Arc<Upstream>,
     server: Arc<Server>,
     slots: Slab<Slot>,
-    queues: Queues,
+    queues: WaitQueue,
     failed_at: Option<Moment>,
     /// How many links in a row have ended before their first reply. New ones are then on trial.
     hang_ups: u32,
@@ -45,10 +45,10 @@ pub struct Lane {
 enum Slot {
     /// With the time until which a seat waits for this very link. `None` once that has passed.
     Dialling(Dial, Option<Moment>),
-    Open(Link),
+    Open(SharedConnection),
 }
 
-impl Lane {
+impl ServerPool {
     pub fn new(upstream: &Arc<Upstream>, pool: usize, index: usize) -> Self {
         Self {
             pool,
@@ -56,7 +56,7 @@ impl Lane {
             upstream: Arc::clone(upstream),
             server: Arc::clone(&upstream.servers[index]),
             slots: Slab::new(),
-            queues: Queues::default(),
+            queues: WaitQueue::default(),
             failed_at: None,
             hang_ups: 0,
         }
@@ -73,7 +73,7 @@ impl Lane {
         &mut self,
         driver: &mut impl Layering,
         now: Moment,
-        common: &mut Common,
+        common: &mut PoolState,
         request: Request,
     ) -> Submitted {
         let Request { seat: id, seq, .. } = request;
@@ -94,7 +94,7 @@ impl Lane {
         Submitted::Queued
     }
 
-    pub fn withdraw(&mut self, seats: &mut Seats, id: SeatId) {
+    pub fn withdraw(&mut self, seats: &mut PooledClients, id: ClientId) {
         seats[id].unpin_if_owed_nothing();
         self.leave_queue(seats, id);
     }
@@ -104,7 +104,7 @@ impl Lane {
         &mut self,
         driver: &mut impl Layering,
         now: Moment,
-        common: &mut Common,
+        common: &mut PoolState,
         index: usize,
         bytes: &[u8],
     ) {
@@ -128,7 +128,7 @@ impl Lane {
         &mut self,
         driver: &mut impl Layering,
         now: Moment,
-        common: &mut Common,
+        common: &mut PoolState,
         index: usize,
         event: SocketEvent,
     ) {
@@ -153,7 +153,7 @@ impl Lane {
         driver: &mut impl Layering,
         now: Moment,
         horizon: Moment,
-        common: &mut Common,
+        common: &mut PoolState,
     ) {
         for index in 0..self.slots.capacity() {
             match self.slots.get_mut(index) {
@@ -175,7 +175,7 @@ impl Lane {
         }
     }
 
-    pub fn close_links(&mut self, driver: &mut impl Layering, common: &mut Common) {
+    pub fn close_links(&mut self, driver: &mut impl Layering, common: &mut PoolState) {
         for slot in self.slots.drain() {
             match slot {
                 Slot::Dialling(dial, _) => dial.abandon(driver),
@@ -187,9 +187,9 @@ impl Lane {
     /// The least loaded link that the request may take, and its load. The first of equals wins, so
     /// that spare links fall idle.
     #[inline]
-    fn best_link(&self, common: &Common, id: SeatId, seq: i64) -> Option<(usize, usize)> {
+    fn best_link(&self, common: &PoolState, id: ClientId, seq: i64) -> Option<(usize, usize)> {
         let (seats, turn) = (&common.seats, common.turn);
-        let may_take = |index, link: &Link| {
+        let may_take = |index, link: &SharedConnection| {
             link.admits(seq) && self.queues.first_for(seats, index, seq).is_none_or(|it| it == id)
         };
         if let Some(pinned) = seats[id].link {
@@ -210,19 +210,20 @@ impl Lane {
     }
 
     #[inline]
-    fn can_grow(&self, common: &Common) -> bool {
+    fn can_grow(&self, common: &PoolState) -> bool {
         self.slots.len() < common.policy.connections_max
             && (self.failed_at.is_none() || self.slots.is_empty())
             && !self.slots.iter().any(|(_, slot)| matches!(slot, Slot::Dialling(_, None)))
     }
 
     #[cold]
-    fn dial(&mut self, driver: &mut impl Layering, now: Moment, common: &mut Common) -> usize {
-        let label = LinkLabel { pool: self.pool, lane: self.index, link: self.slots.vacant_key() };
+    fn dial(&mut self, driver: &mut impl Layering, now: Moment, common: &mut PoolState) -> usize {
+        let label =
+            ConnectionId { pool: self.pool, lane: self.index, link: self.slots.vacant_key() };
         let dial = Dial::start(
             driver,
             now,
-            self.upstream.approach(self.index),
+            self.upstream.dial_target(self.index),
             Box::default(),
             common.worker,
             label.owner(),
@@ -236,7 +237,7 @@ impl Lane {
         &mut self,
         driver: &mut impl Layering,
         now: Moment,
-        common: &mut Common,
+        common: &mut PoolState,
         index: usize,
         dialled: Option<Dialled>,
     ) {
@@ -254,8 +255,14 @@ impl Lane {
             Some(Ok(socket)) => {
                 self.server.health.record_shared_connect();
                 let counters = Arc::clone(self.server.counters(common.worker));
-                let mut link =
-                    Link::open(driver, now, common, index, (socket, dial.address()), counters);
+                let mut link = SharedConnection::open(
+                    driver,
+                    now,
+                    common,
+                    index,
+                    (socket, dial.address()),
+                    counters,
+                );
                 if self.hang_ups > 0 {
                     link.put_on_trial(now, common);
                 } else {
@@ -281,7 +288,7 @@ impl Lane {
         &mut self,
         driver: &mut impl Layering,
         now: Moment,
-        common: &mut Common,
+        common: &mut PoolState,
         index: usize,
         cause: Errno,
     ) {
@@ -304,7 +311,7 @@ impl Lane {
     }
 
     /// Once the lane has nothing left, the seats that waited for it look for another server.
-    fn fail_over(&mut self, now: Moment, seats: &mut Seats) {
+    fn fail_over(&mut self, now: Moment, seats: &mut PooledClients) {
         self.failed_at = Some(now);
         if self.slots.is_empty() {
             for id in std::mem::take(&mut self.queues).seats() {
@@ -316,27 +323,27 @@ impl Lane {
     }
 
     #[inline]
-    fn close_if_spent(&mut self, driver: &mut impl Layering, common: &mut Common, index: usize) {
+    fn close_if_spent(&mut self, driver: &mut impl Layering, common: &mut PoolState, index: usize) {
         if self.slots[index].link().is_spent() {
             self.close(driver, common, index);
         }
     }
 
-    fn close(&mut self, driver: &mut impl Layering, common: &mut Common, index: usize) {
+    fn close(&mut self, driver: &mut impl Layering, common: &mut PoolState, index: usize) {
         let Slot::Open(link) = self.slots.remove(index) else { unreachable!("it was open") };
         link.close(driver, common);
         self.release_waiters(&mut common.seats, index);
     }
 
     /// A slot has changed, so every seat that waits has another try, on any link.
-    fn release_waiters(&self, seats: &mut Seats, slot: usize) {
+    fn release_waiters(&self, seats: &mut PooledClients, slot: usize) {
         for id in self.queues.seats() {
             seats[id].link.take_if(|pinned| *pinned == slot);
             seats.wake(id);
         }
     }
 
-    fn wait(&mut self, now: Moment, common: &mut Common, id: SeatId, seq: i64) {
+    fn wait(&mut self, now: Moment, common: &mut PoolState, id: ClientId, seq: i64) {
         if common.seats[id].place.is_none() {
             common.seats.begin_wait(id, self.queues.join(id, seq));
             // It may be waiting for a Seq that only a new link can free.
@@ -347,7 +354,7 @@ impl Lane {
     }
 
     #[inline]
-    fn leave_queue(&mut self, seats: &mut Seats, id: SeatId) {
+    fn leave_queue(&mut self, seats: &mut PooledClients, id: ClientId) {
         let Some(place) = seats[id].place.take() else { return };
         let seq = self.queues.leave(place);
         if self.queues.is_wanted(seq) {
@@ -358,7 +365,7 @@ impl Lane {
     }
 
     #[inline]
-    fn links(&self) -> impl Iterator<Item = (usize, &Link)> {
+    fn links(&self) -> impl Iterator<Item = (usize, &SharedConnection)> {
         self.slots.iter().filter_map(|(index, slot)| match slot {
             Slot::Open(link) => Some((index, link)),
             Slot::Dialling(..) => None,
@@ -368,7 +375,7 @@ impl Lane {
 
 impl Slot {
     #[inline]
-    fn link(&mut self) -> &mut Link {
+    fn link(&mut self) -> &mut SharedConnection {
         match self {
             Self::Open(link) => link,
             Self::Dialling(..) => unreachable!("the link is open"),
@@ -377,13 +384,13 @@ impl Slot {
 }
 
 #[cfg(test)]
-impl Lane {
+impl ServerPool {
     pub fn is_vacant(&self) -> bool {
         self.slots.is_empty() && self.queues.seats().next().is_none()
     }
 
     /// Whether a seat waits that could send, or have a link dialled.
-    pub fn has_missed_a_wake(&self, common: &Common) -> bool {
+    pub fn has_missed_a_wake(&self, common: &PoolState) -> bool {
         self.queues.seats().any(|id| {
             let seat = &common.seats[id];
             let seq = self.queues.seq_at(seat.place.expect("it waits"));

@@ -16,7 +16,7 @@ const CATCH_UP_MAX: Duration = Duration::from_millis(100);
 const TURN_MAX: Duration = Duration::from_millis(10);
 
 #[derive(Debug)]
-pub struct Horizon {
+pub struct DeadlineClock {
     seen_until: Moment,
     /// The moment that the worker is catching up with.
     aim: Moment,
@@ -24,7 +24,7 @@ pub struct Horizon {
     last_turn: Moment,
 }
 
-impl Horizon {
+impl DeadlineClock {
     pub const START: Self = Self {
         seen_until: Moment::START,
         aim: Moment::START,
@@ -58,7 +58,7 @@ mod tests {
     }
 
     fn after(turns: impl IntoIterator<Item = (u64, bool)>) -> Moment {
-        let mut horizon = Horizon::START;
+        let mut horizon = DeadlineClock::START;
         turns.into_iter().for_each(|(millis, was_quiet)| horizon.note_turn(at(millis), was_quiet));
         horizon.moment()
     }

@@ -4,7 +4,9 @@ use std::sync::mpsc;
 
 use super::*;
 use crate::io::Driver;
-use crate::relay::journal::{Failure, Metered, Origin, Recipient, Record, Traffic, Visit};
+use crate::relay::access_log::{
+    ClosedConnection, ConnectionRecord, Failure, Metered, Origin, RecordSink, Traffic,
+};
 use crate::relay::routing::{Condition, Destination, Route, Unwrap};
 use crate::stats::DetectionFailure;
 
@@ -12,12 +14,12 @@ use crate::stats::DetectionFailure;
 struct Logged {
     relay: Relay,
     metered: Metered<Layers<FakeDriver>>,
-    records: mpsc::Receiver<(Record, bool)>,
+    records: mpsc::Receiver<(ClosedConnection, bool)>,
     now: Moment,
 }
 
-impl Recipient for mpsc::Sender<(Record, bool)> {
-    fn take(&mut self, record: Record, is_draining: bool) {
+impl RecordSink for mpsc::Sender<(ClosedConnection, bool)> {
+    fn take(&mut self, record: ClosedConnection, is_draining: bool) {
         self.send((record, is_draining)).unwrap();
     }
 }
@@ -26,8 +28,8 @@ impl Logged {
     fn new(settings: Settings) -> Self {
         let (Rig { mut relay, driver, now, .. }, (sender, records)) =
             (Rig::new(settings), mpsc::channel());
-        let (metered, journal) = Metered::new(driver, sender);
-        relay.keep_journal(journal);
+        let (metered, access_log) = Metered::new(driver, sender);
+        relay.set_access_log(access_log);
         Self { relay, metered, records, now }
     }
 
@@ -62,7 +64,7 @@ impl Logged {
     }
 
     /// Ends all connections by a drain that times out.
-    fn stop(&mut self) -> Vec<Record> {
+    fn stop(&mut self) -> Vec<ClosedConnection> {
         self.relay.drain(&mut self.metered, self.now);
         self.relay.handle_time(&mut self.metered, self.now + Duration::from_secs(5));
         let (records, in_drain): (Vec<_>, Vec<_>) = self.records.try_iter().unzip();
@@ -71,7 +73,7 @@ impl Logged {
     }
 
     #[track_caller]
-    fn only_record(&self) -> Record {
+    fn only_record(&self) -> ClosedConnection {
         let [(record, is_draining)] = Vec::from_iter(self.records.try_iter()).try_into().unwrap();
         assert!(!is_draining);
         record
@@ -83,7 +85,7 @@ fn origin(text: &str) -> Origin {
 }
 
 /// Bytes and messages from the client, and then to it.
-fn traffic(visit: &Visit) -> [(u64, u64); 2] {
+fn traffic(visit: &ConnectionRecord) -> [(u64, u64); 2] {
     [visit.from_client, visit.to_client].map(|Traffic { bytes, messages }| (bytes, messages))
 }
 
@@ -101,7 +103,7 @@ fn a_dedicated_connection_tells_its_last_server_and_counts_messages_only_of_foo(
         rig.receive(2, "NAK 1\n");
         rig.event(CLIENT, SocketEvent::ReceiveFailed);
         rig.event(2, SocketEvent::SendFailed);
-        let Record { visit, closed_at, reason } = rig.only_record();
+        let ClosedConnection { visit, closed_at, reason } = rig.only_record();
         assert_eq!((traffic(&visit), visit.server_name()), (expected, Some("192.0.2.1:2")));
         assert_eq!(
             (closed_at.since(visit.opened_at).as_millis(), reason),
@@ -151,7 +153,7 @@ fn bytes_that_a_route_has_read_count_once_and_a_header_not_at_all() {
         for text in ["PROXY TCP4 1.2.3.4 5.6.7.8 11 22\r\nR", "EQ", " 1\n"] {
             rig.receive(CLIENT, text);
         }
-        let [Record { visit, .. }] = rig.stop().try_into().unwrap();
+        let [ClosedConnection { visit, .. }] = rig.stop().try_into().unwrap();
         assert_eq!(traffic(&visit), [(6, 0), (bytes_out, 0)]);
         assert_eq!((visit.client, visit.peer), (origin("1.2.3.4:11"), origin("10.0.0.1:40000")));
         assert!(visit.upstream.is_none());
@@ -163,11 +165,11 @@ fn refused_clients_have_records_too() {
     let route = Route::for_test([Condition::Prefix(vec!["A".into()])], [], Some(Destination::Echo));
     let mut rig = Logged::routed(vec![route]);
     (0..=CONNECTIONS_MAX).for_each(|_| rig.accept());
-    let Record { visit, reason, .. } = rig.only_record();
+    let ClosedConnection { visit, reason, .. } = rig.only_record();
     assert_eq!((visit.client, reason), (origin("10.0.0.1:40000"), CloseReason::ConnectionLimit));
 
     rig.receive(CLIENT, "B");
-    let Record { visit, reason, .. } = rig.only_record();
+    let ClosedConnection { visit, reason, .. } = rig.only_record();
     let failure = Some(Failure::Detection(DetectionFailure::NoRoute));
     assert_eq!(
         (reason, visit.failure, visit.route.is_none()),

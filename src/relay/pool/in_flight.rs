@@ -5,15 +5,15 @@ use std::collections::hash_map::Entry;
 
 use foldhash::HashMap;
 
-use super::seats::SeatId;
+use super::client::ClientId;
 use crate::time::Moment;
 use crate::wire::{Kind, Line};
 
 #[derive(Clone, Copy, Debug)]
-pub struct Flight {
+pub struct InFlightRequest {
     pub seq: i64,
     /// `None` once it has timed out. It stays, since its reply may still come.
-    pub seat: Option<SeatId>,
+    pub seat: Option<ClientId>,
     /// Counts up with each request that the link takes.
     pub number: u64,
     /// The turn in which it was queued for the server.
@@ -24,14 +24,14 @@ pub struct Flight {
 }
 
 #[derive(Debug)]
-pub enum Flights {
+pub enum InFlight {
     /// Oldest first.
-    InOrder(VecDeque<Flight>),
+    InOrder(VecDeque<InFlightRequest>),
     /// Clients choose the keys, so the hash has a random seed.
-    BySeq(HashMap<i64, Flight>),
+    BySeq(HashMap<i64, InFlightRequest>),
 }
 
-impl Flights {
+impl InFlight {
     pub fn new(is_in_order: bool) -> Self {
         if is_in_order { Self::InOrder(VecDeque::new()) } else { Self::BySeq(HashMap::default()) }
     }
@@ -54,7 +54,7 @@ impl Flights {
     }
 
     #[inline]
-    pub fn push(&mut self, flight: Flight) {
+    pub fn push(&mut self, flight: InFlightRequest) {
         match self {
             Self::InOrder(flights) => flights.push_back(flight),
             Self::BySeq(flights) => _ = flights.insert(flight.seq, flight),
@@ -67,7 +67,7 @@ impl Flights {
     ///
     /// `NAK 0` is how a server answers what it cannot decode, so it may be meant for any request.
     #[inline]
-    pub fn take(&mut self, line: Line, turn: u64) -> Option<Flight> {
+    pub fn take(&mut self, line: Line, turn: u64) -> Option<InFlightRequest> {
         let Line::Message { kind: kind @ (Kind::Ack | Kind::Nak), seq: Some(seq) } = line else {
             return None;
         };
@@ -90,7 +90,7 @@ impl Flights {
     }
 
     /// In no particular order.
-    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Flight> {
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut InFlightRequest> {
         let (in_order, by_seq) = match self {
             Self::InOrder(flights) => (Some(flights.iter_mut()), None),
             Self::BySeq(flights) => (None, Some(flights.values_mut())),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::io::Addresses;
 use crate::relay::Upstream;
-use crate::relay::routing::RouteMeter;
+use crate::relay::routing::RouteCounter;
 use crate::stats::{CloseReason, DetectionFailure, HandshakeFailure};
 use crate::time::Moment;
 
@@ -16,21 +16,21 @@ const TLV_BYTES_MAX: usize = 256;
 const NOOP: u8 = 0x04;
 
 #[derive(Debug)]
-pub struct Record {
-    pub visit: Visit,
+pub struct ClosedConnection {
+    pub visit: ConnectionRecord,
     pub closed_at: Moment,
     pub reason: CloseReason,
 }
 
 /// What is learnt while a connection is open.
 #[derive(Debug)]
-pub struct Visit {
+pub struct ConnectionRecord {
     pub opened_at: Moment,
     /// The socket's.
     pub peer: Origin,
     /// The peer, unless that was trusted to name another.
     pub client: Origin,
-    pub route: Option<Arc<RouteMeter>>,
+    pub route: Option<Arc<RouteCounter>>,
     pub upstream: Option<Arc<Upstream>>,
     /// The last of the upstream's that was chosen.
     pub server: Option<usize>,
@@ -69,7 +69,7 @@ pub struct Tlvs {
     pub omitted: u32,
 }
 
-impl Visit {
+impl ConnectionRecord {
     pub fn new(opened_at: Moment, peer: Origin) -> Self {
         Self {
             opened_at,

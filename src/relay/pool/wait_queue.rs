@@ -9,20 +9,20 @@ use std::iter::successors;
 use foldhash::HashMap;
 use slab::Slab;
 
-use super::seats::{SeatId, Seats};
+use super::client::{ClientId, PooledClients};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PlaceId(usize);
 
 #[derive(Debug, Default)]
-pub struct Queues {
+pub struct WaitQueue {
     places: Slab<Place>,
     ends: HashMap<i64, Ends>,
 }
 
 #[derive(Debug)]
 struct Place {
-    seat: SeatId,
+    seat: ClientId,
     seq: i64,
     ahead: Option<usize>,
     behind: Option<usize>,
@@ -34,8 +34,8 @@ struct Ends {
     last: usize,
 }
 
-impl Queues {
-    pub fn join(&mut self, seat: SeatId, seq: i64) -> PlaceId {
+impl WaitQueue {
+    pub fn join(&mut self, seat: ClientId, seq: i64) -> PlaceId {
         let place = self.places.insert(Place { seat, seq, ahead: None, behind: None });
         match self.ends.entry(seq) {
             Entry::Vacant(entry) => _ = entry.insert(Ends { first: place, last: place }),
@@ -79,7 +79,7 @@ impl Queues {
 
     /// Whose turn it is to send `seq` on `link`: the first that is not pinned to another link.
     #[inline]
-    pub fn first_for(&self, seats: &Seats, link: usize, seq: i64) -> Option<SeatId> {
+    pub fn first_for(&self, seats: &PooledClients, link: usize, seq: i64) -> Option<ClientId> {
         if self.places.is_empty() {
             return None;
         }
@@ -90,18 +90,18 @@ impl Queues {
     }
 
     #[inline]
-    pub fn wake_first_for(&self, seats: &mut Seats, link: usize, seq: i64) {
+    pub fn wake_first_for(&self, seats: &mut PooledClients, link: usize, seq: i64) {
         if let Some(seat) = self.first_for(seats, link, seq) {
             seats.wake(seat);
         }
     }
 
-    pub fn wake_all(&self, seats: &mut Seats) {
+    pub fn wake_all(&self, seats: &mut PooledClients) {
         self.seats().for_each(|seat| seats.wake(seat));
     }
 
     /// In no particular order.
-    pub fn seats(&self) -> impl Iterator<Item = SeatId> {
+    pub fn seats(&self) -> impl Iterator<Item = ClientId> {
         self.places.iter().map(|(_, place)| place.seat)
     }
 }

@@ -6,11 +6,11 @@ use std::ops::{Index, IndexMut};
 
 use slab::Slab;
 
-use super::queues::PlaceId;
-use super::refusal::Refusal;
+use super::wait_queue::PlaceId;
 use crate::io::Driver;
-use crate::relay::end::{BACKLOG_BYTES_MAX, End};
-use crate::relay::upstream::{Lease, Search};
+use crate::relay::foo::nak::ProxyNak;
+use crate::relay::peer_socket::{BACKLOG_BYTES_MAX, PeerSocket};
+use crate::relay::upstream::{Lease, ServerSearch};
 use crate::stats::{Count, WorkerCounters};
 
 /// A burst gets no further ahead of other clients than this.
@@ -27,15 +27,15 @@ const REPLY_BYTES_GUESS: usize = 256 << 10;
 const UNREAD_BYTES_MAX: usize = 32 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct SeatId(u32);
+pub struct ClientId(u32);
 
 /// It outlives its client until nothing is owed, so a flight never names another client's seat.
 #[derive(Debug)]
-pub struct Seat {
-    pub client: End,
+pub struct PooledClient {
+    pub client: PeerSocket,
     /// The connection's key. `None` once the client has left.
     key: Option<usize>,
-    pub search: Search,
+    pub search: ServerSearch,
     /// Chosen at the first request.
     pub server: Option<(usize, Lease)>,
     /// Unlike `server`, it stays when that fails.
@@ -53,9 +53,9 @@ pub struct Seat {
 }
 
 #[derive(Debug, Default)]
-pub struct Seats {
-    seats: Slab<Seat>,
-    woken: BinaryHeap<Reverse<(u64, SeatId)>>,
+pub struct PooledClients {
+    seats: Slab<PooledClient>,
+    woken: BinaryHeap<Reverse<(u64, ClientId)>>,
     tickets: u64,
     /// Of all seats, for those that have had no reply yet.
     reply_size: ReplySize,
@@ -69,10 +69,10 @@ struct ReplySize(Option<usize>);
 #[derive(Clone, Copy, Debug)]
 pub enum Answer<'a> {
     Reply(&'a [u8]),
-    Refusal(i64, Refusal),
+    ProxyNak(i64, ProxyNak),
 }
 
-impl Seat {
+impl PooledClient {
     /// It has a request in flight or waiting, and so has to stay with its server.
     pub fn is_engaged(&self) -> bool {
         self.link.is_some() || self.place.is_some()
@@ -91,9 +91,9 @@ impl Seat {
     }
 }
 
-impl Seats {
-    pub fn join(&mut self, key: usize, client: End, search: Search) -> SeatId {
-        let seat = Seat {
+impl PooledClients {
+    pub fn join(&mut self, key: usize, client: PeerSocket, search: ServerSearch) -> ClientId {
+        let seat = PooledClient {
             client,
             key: Some(key),
             search,
@@ -106,12 +106,12 @@ impl Seats {
             ticket: 0,
             is_woken: false,
         };
-        SeatId(self.seats.insert(seat) as u32)
+        ClientId(self.seats.insert(seat) as u32)
     }
 
     /// It has to take some replies before it may ask for more.
     #[inline]
-    pub fn is_saturated(&self, id: SeatId) -> bool {
+    pub fn is_saturated(&self, id: ClientId) -> bool {
         let seat = &self[id];
         let reply_bytes = seat.reply_size.0.or(self.reply_size.0).unwrap_or(REPLY_BYTES_GUESS);
         seat.owed >= OWED_MAX
@@ -120,7 +120,7 @@ impl Seats {
     }
 
     /// The seat must have given up its place.
-    pub fn leave(&mut self, id: SeatId, counters: &WorkerCounters) {
+    pub fn leave(&mut self, id: ClientId, counters: &WorkerCounters) {
         let seat = &mut self[id];
         (seat.key, seat.server) = (None, None);
         counters.add(Count::UntimedRequests, seat.owed as u64);
@@ -135,7 +135,7 @@ impl Seats {
         &mut self,
         driver: &mut impl Driver,
         counters: &WorkerCounters,
-        id: SeatId,
+        id: ClientId,
         answer: Answer,
     ) -> bool {
         if let Answer::Reply(text) = answer {
@@ -151,7 +151,7 @@ impl Seats {
         }
         match answer {
             Answer::Reply(text) => seat.client.backlog = driver.write(seat.client.socket, text),
-            Answer::Refusal(seq, refusal) => {
+            Answer::ProxyNak(seq, refusal) => {
                 counters.add(Count::UntimedRequests, 1);
                 refusal.send(driver, counters, &mut seat.client, seq);
             }
@@ -163,12 +163,12 @@ impl Seats {
         true
     }
 
-    pub fn begin_wait(&mut self, id: SeatId, place: PlaceId) {
+    pub fn begin_wait(&mut self, id: ClientId, place: PlaceId) {
         self.tickets += 1;
         (self[id].ticket, self[id].place) = (self.tickets, Some(place));
     }
 
-    pub fn wake(&mut self, id: SeatId) {
+    pub fn wake(&mut self, id: ClientId) {
         if !std::mem::replace(&mut self[id].is_woken, true) {
             self.woken.push(Reverse((self[id].ticket, id)));
         }
@@ -186,7 +186,7 @@ impl Seats {
     pub fn next_woken(&mut self) -> Option<usize> {
         loop {
             // It may have left since.
-            let Reverse((_, SeatId(index))) = self.woken.pop()?;
+            let Reverse((_, ClientId(index))) = self.woken.pop()?;
             if let Some(seat) = self.seats.get_mut(index as usize)
                 && std::mem::take(&mut seat.is_woken)
                 && seat.key.is_some()
@@ -196,7 +196,7 @@ impl Seats {
         }
     }
 
-    fn remove_if_done(&mut self, id: SeatId) {
+    fn remove_if_done(&mut self, id: ClientId) {
         if self[id].owed == 0 {
             self.seats.remove(id.0 as usize);
         }
@@ -210,18 +210,18 @@ impl ReplySize {
     }
 }
 
-impl Index<SeatId> for Seats {
-    type Output = Seat;
+impl Index<ClientId> for PooledClients {
+    type Output = PooledClient;
 
     #[inline]
-    fn index(&self, SeatId(index): SeatId) -> &Seat {
+    fn index(&self, ClientId(index): ClientId) -> &PooledClient {
         &self.seats[index as usize]
     }
 }
 
-impl IndexMut<SeatId> for Seats {
+impl IndexMut<ClientId> for PooledClients {
     #[inline]
-    fn index_mut(&mut self, SeatId(index): SeatId) -> &mut Seat {
+    fn index_mut(&mut self, ClientId(index): ClientId) -> &mut PooledClient {
         &mut self.seats[index as usize]
     }
 }

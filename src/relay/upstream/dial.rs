@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::upstream::{Approach, Server, is_our_own_shortage};
+use super::{DialTarget, Server, is_our_own_shortage};
 use crate::io::{Errno, Location, Owner, SocketEvent, SocketId};
 use crate::layers::{Layer, Layering};
 use crate::stats::{HandshakeFailure, ServerCount};
@@ -16,7 +16,7 @@ const SHORTAGE_WAIT: Duration = Duration::from_millis(10);
 
 #[derive(Debug)]
 pub struct Dial {
-    target: Target,
+    target: Progress,
     attempt: Attempt,
     /// The first address is the likeliest, so its failure is the one to report, unless that says
     /// nothing about the server.
@@ -27,7 +27,7 @@ pub struct Dial {
 pub type Dialled = Result<SocketId, Errno>;
 
 #[derive(Debug)]
-struct Target {
+struct Progress {
     server: Arc<Server>,
     connector: Option<tls::Connector>,
     /// A PROXY header, or nothing.
@@ -54,14 +54,14 @@ impl Dial {
     pub fn start(
         driver: &mut impl Layering,
         now: Moment,
-        Approach { server, timeout, connector }: Approach,
+        DialTarget { server, timeout, connector }: DialTarget,
         preamble: Box<[u8]>,
         worker: usize,
         owner: Owner,
     ) -> Self {
         let (addresses, give_up_at) = (server.addresses(), now + timeout);
         let (first, count) = (server.preferred_address(), addresses.len());
-        let target = Target { server, connector, preamble, addresses, worker, owner, give_up_at };
+        let target = Progress { server, connector, preamble, addresses, worker, owner, give_up_at };
         Self { attempt: target.attempt(driver, now, first, count), target, first_failure: None }
     }
 
@@ -73,7 +73,7 @@ impl Dial {
     ) -> Option<Dialled> {
         match event {
             SocketEvent::Connected => {
-                let Target { server, worker, .. } = &self.target;
+                let Progress { server, worker, .. } = &self.target;
                 server.prefer_address(self.attempt.address);
                 server.counters(*worker).add(ServerCount::ConnectionsOpened, 1);
                 if self.backlog() > 0 {
@@ -148,7 +148,7 @@ impl Dial {
             self.dial_again(driver, now, 1);
             return None;
         }
-        let Target { server, worker, .. } = &self.target;
+        let Progress { server, worker, .. } = &self.target;
         match handshake {
             Some(handshake) => server.health.record_failed_handshake(now, handshake),
             None => server.health.record_failure(now, failure),
@@ -166,7 +166,7 @@ impl Dial {
     }
 }
 
-impl Target {
+impl Progress {
     /// It gets an even share of the time left, so a silent address cannot hide the others.
     fn attempt(
         &self,

@@ -13,7 +13,7 @@ const PROBE_AFTER: Duration = Duration::from_secs(2);
 const PROBE_AFTER_MIN: Duration = Duration::from_millis(1);
 
 #[derive(Debug)]
-pub struct Activity {
+pub struct IdleWatch {
     /// When a byte last moved toward a peer.
     progress_at: Moment,
     /// No later than `progress_at` if something has happened since.
@@ -22,7 +22,7 @@ pub struct Activity {
     undelivered: usize,
 }
 
-impl Activity {
+impl IdleWatch {
     pub fn new(now: Moment) -> Self {
         Self { progress_at: now, probed_at: now, undelivered: 0 }
     }

@@ -3,11 +3,11 @@
 use std::io::{Cursor, Write};
 
 use crate::io::Driver;
-use crate::relay::end::End;
+use crate::relay::peer_socket::PeerSocket;
 use crate::stats::{Count, WorkerCounters};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Refusal {
+pub enum ProxyNak {
     BadRequest,
     LineTooLong,
     NoServer,
@@ -16,13 +16,13 @@ pub enum Refusal {
     ReplyTooLong,
 }
 
-impl Refusal {
+impl ProxyNak {
     #[cold]
     pub fn send(
         self,
         driver: &mut impl Driver,
         counters: &WorkerCounters,
-        client: &mut End,
+        client: &mut PeerSocket,
         seq: i64,
     ) {
         counters.add(Count::ProxyNaks, 1);

@@ -5,14 +5,14 @@
 
 use std::sync::Arc;
 
-use super::connection::{Context, Next, Phase, Side};
-use super::journal::Failure;
-use super::routing::{
-    Caller, Condition, Destination, Listener, Peers, Route, Routing, Unwrap, Verdict,
-};
-use super::sink::{Fate, Sink};
+use super::builtin::{Builtin, Service};
+use super::{Context, Next, Phase, Side};
 use crate::io::{Addresses, SocketEvent, SocketId};
 use crate::layers::{Layer, Layering, StreamEnd};
+use crate::relay::access_log::Failure;
+use crate::relay::routing::{
+    ClientInfo, Condition, Destination, Listener, Peers, Route, Routing, Unwrap, Verdict,
+};
 use crate::stats::{CloseReason, DetectionFailure, HandshakeFailure};
 use crate::time::Moment;
 use crate::wire::{Answer, ClientHello, Protocol, ProxyHeader};
@@ -30,8 +30,8 @@ pub struct Matching {
     awaiting: Awaiting,
     /// The socket's own, which alone decide whether a PROXY header is trusted.
     addresses: Addresses,
-    caller: Caller,
-    early: Early,
+    caller: ClientInfo,
+    peeked: Peeked,
 }
 
 /// The numbers are those of the route's unwraps.
@@ -44,7 +44,7 @@ enum Awaiting {
 
 /// What has been read of the stream inside all layers so far.
 #[derive(Debug, Default)]
-struct Early {
+struct Peeked {
     bytes: Vec<u8>,
     end: Option<StreamEnd>,
     is_being_read: bool,
@@ -73,8 +73,8 @@ impl Matching {
             route: 0,
             awaiting: Awaiting::Verdict,
             addresses,
-            caller: Caller::at(addresses),
-            early: Early::default(),
+            caller: ClientInfo::at(addresses),
+            peeked: Peeked::default(),
             routing,
         });
         // Health checkers connect, perhaps send a header, and reset.
@@ -91,11 +91,11 @@ impl Matching {
     pub fn handle_event(&mut self, cx: &mut Context<impl Layering>, event: SocketEvent) -> Next {
         match event {
             SocketEvent::Received(chunk) => {
-                self.early.bytes.extend_from_slice(cx.driver.bytes(&chunk));
+                self.peeked.bytes.extend_from_slice(cx.driver.bytes(&chunk));
                 cx.driver.release(chunk);
             }
-            SocketEvent::Ended => self.early.end = Some(StreamEnd::Ended),
-            SocketEvent::ReceiveFailed => self.early.end = Some(StreamEnd::Failed),
+            SocketEvent::Ended => self.peeked.end = Some(StreamEnd::Ended),
+            SocketEvent::ReceiveFailed => self.peeked.end = Some(StreamEnd::Failed),
             SocketEvent::Connected => self.finish_handshake(cx.driver),
             SocketEvent::ConnectFailed(_) => {
                 let failure = cx.driver.failure(self.client).unwrap_or(HandshakeFailure::PeerLeft);
@@ -121,7 +121,7 @@ impl Matching {
             }
             Awaiting::Handshake(_) => self.fail_handshake(cx, HandshakeFailure::Timeout),
             _ if has_left => self.close(cx, CloseReason::ClientClosed),
-            _ if !self.early.bytes.is_empty() => self.fail(cx, DetectionFailure::Timeout),
+            _ if !self.peeked.bytes.is_empty() => self.fail(cx, DetectionFailure::Timeout),
             _ if self.owes_proxy_header() => self.fail(cx, DetectionFailure::MissingProxyHeader),
             _ => match on_silence {
                 Some(upstream) => self.arrive(cx, Destination::Upstream(upstream)),
@@ -137,14 +137,14 @@ impl Matching {
     /// A client that has begun to speak gets until the deadline, and is drained in its next phase.
     pub fn drain(&mut self, cx: &mut Context<impl Layering>) -> Next {
         let has_spoken = matches!(self.awaiting, Awaiting::Handshake(_))
-            || !self.early.bytes.is_empty()
+            || !self.peeked.bytes.is_empty()
             || cx.driver.unread(self.client) > 0;
         if has_spoken { Next::Stay } else { self.close(cx, CloseReason::Drained) }
     }
 
     pub fn close(&mut self, cx: &mut Context<impl Layering>, reason: CloseReason) -> Next {
         cx.shared.matching[self.listener] -= 1;
-        cx.shared.journal.note_caller(cx.key, &self.caller);
+        cx.shared.access_log.note_caller(cx.key, &self.caller);
         cx.driver.close(self.client);
         Next::Closed(reason)
     }
@@ -156,11 +156,11 @@ impl Matching {
             }
         };
         match halt {
-            Halt::NeedsBytes if self.early.end.is_some() => {
+            Halt::NeedsBytes if self.peeked.end.is_some() => {
                 self.close(cx, CloseReason::ClientClosed)
             }
             Halt::NeedsBytes => {
-                if !std::mem::replace(&mut self.early.is_being_read, true) {
+                if !std::mem::replace(&mut self.peeked.is_being_read, true) {
                     cx.driver.resume(self.client);
                 }
                 Next::Stay
@@ -191,15 +191,15 @@ impl Matching {
     }
 
     fn judge(&mut self, cx: &Context<impl Layering>, route: &Route) -> Result<(), Halt> {
-        match Condition::judge_all(&route.conditions, &self.caller, &self.early.bytes) {
-            Verdict::NeedMore if !self.early.is_cut_short() => return Err(Halt::NeedsBytes),
+        match Condition::judge_all(&route.conditions, &self.caller, &self.peeked.bytes) {
+            Verdict::NeedMore if !self.peeked.is_cut_short() => return Err(Halt::NeedsBytes),
             Verdict::NeedMore | Verdict::No => self.route += 1,
             Verdict::Yes => {
                 self.routing.count_match(route);
-                cx.shared.journal.note_route(cx.key, &self.routing.meters[route.number]);
+                cx.shared.access_log.note_route(cx.key, &self.routing.route_counters[route.number]);
                 self.awaiting = Awaiting::BytesToUnwrap(0);
                 if route.conditions.iter().any(|it| it.implied_protocol() == Some(Protocol::Tls))
-                    && let Answer::Yes { value: hello, .. } = ClientHello::parse(&self.early.bytes)
+                    && let Answer::Yes { value: hello, .. } = ClientHello::parse(&self.peeked.bytes)
                 {
                     self.caller.passed_sni = hello.sni;
                 }
@@ -221,7 +221,7 @@ impl Matching {
                 self.awaiting = Awaiting::BytesToUnwrap(index + 1);
                 return Ok(());
             }
-            _ if self.early.bytes.is_empty() => return Err(Halt::NeedsBytes),
+            _ if self.peeked.bytes.is_empty() => return Err(Halt::NeedsBytes),
             Unwrap::Tls(acceptor) => Layer::AcceptTls(acceptor.clone()),
             Unwrap::WebSocket { settings, .. } => Layer::AcceptWebSocket(Arc::clone(settings)),
         };
@@ -233,25 +233,25 @@ impl Matching {
 
     /// Only the first header counts. A second one is part of the stream.
     fn take_proxy_header(&mut self, trusted: &Peers, is_optional: bool) -> Result<(), Halt> {
-        let (early, refuse) = (&mut self.early, |failure| Err(Halt::Failed(failure)));
+        let (peeked, refuse) = (&mut self.peeked, |failure| Err(Halt::Failed(failure)));
         if self.caller.proxy_header.is_some() {
             return Ok(());
         }
         let is_trusted = trusted.include_peer(self.addresses);
-        match Protocol::Proxy.detect(&early.bytes) {
-            Answer::NeedMore if !early.is_cut_short() => return Err(Halt::NeedsBytes),
+        match Protocol::Proxy.detect(&peeked.bytes) {
+            Answer::NeedMore if !peeked.is_cut_short() => return Err(Halt::NeedsBytes),
             Answer::Yes { .. } if is_trusted => {}
             Answer::Yes { .. } => return refuse(DetectionFailure::UntrustedProxyHeader),
             _ if is_trusted && !is_optional => return refuse(DetectionFailure::MissingProxyHeader),
             _ => return Ok(()),
         }
-        match ProxyHeader::parse(&early.bytes) {
+        match ProxyHeader::parse(&peeked.bytes) {
             Answer::Yes { value: header, used } => {
-                early.bytes.drain(..used);
+                peeked.bytes.drain(..used);
                 self.caller.learn_from_header(header);
                 Ok(())
             }
-            Answer::NeedMore if !early.is_cut_short() => Err(Halt::NeedsBytes),
+            Answer::NeedMore if !peeked.is_cut_short() => Err(Halt::NeedsBytes),
             Answer::NeedMore | Answer::No(_) => refuse(DetectionFailure::BadProxyHeader),
         }
     }
@@ -285,21 +285,21 @@ impl Matching {
             Destination::Close => return self.close(cx, CloseReason::ClosedByRoute),
             Destination::Upstream(index) => Ok(Arc::clone(&self.routing.upstreams[index])),
             Destination::OwnHttp => Ok(Arc::clone(&self.routing.own_http)),
-            Destination::Echo => Err(Fate::Echo),
-            Destination::Discard => Err(Fate::Discard),
+            Destination::Echo => Err(Service::Echo),
+            Destination::Discard => Err(Service::Discard),
         };
         cx.shared.matching[self.listener] -= 1;
-        cx.shared.journal.note_caller(cx.key, &self.caller);
+        cx.shared.access_log.note_caller(cx.key, &self.caller);
         self.put_back(cx);
         match upstream {
             Ok(upstream) => Phase::hand_over(cx, self.client, upstream, Some(&self.caller)),
-            Err(fate) => Next::Enter(Phase::Sink(Sink::start(cx, self.client, fate))),
+            Err(service) => Next::Enter(Phase::Builtin(Builtin::start(cx, self.client, service))),
         }
     }
 
     /// Leaves the socket paused, as if it had never been read.
     fn put_back(&mut self, cx: &mut Context<impl Layering>) {
-        let Early { bytes, end, is_being_read } = std::mem::take(&mut self.early);
+        let Peeked { bytes, end, is_being_read } = std::mem::take(&mut self.peeked);
         if is_being_read {
             cx.driver.put_back(self.client, cx.owner(Side::Client), &bytes, end);
         }
@@ -307,7 +307,7 @@ impl Matching {
 
     fn fail(&mut self, cx: &mut Context<impl Layering>, failure: DetectionFailure) -> Next {
         cx.counters().record_detection_failure(failure);
-        cx.shared.journal.note_failure(cx.key, Some(Failure::Detection(failure)));
+        cx.shared.access_log.note_failure(cx.key, Some(Failure::Detection(failure)));
         self.close(cx, CloseReason::DetectionFailed)
     }
 
@@ -317,12 +317,12 @@ impl Matching {
         failure: HandshakeFailure,
     ) -> Next {
         cx.counters().record_handshake_failure(failure);
-        cx.shared.journal.note_failure(cx.key, Some(Failure::Handshake(failure)));
+        cx.shared.access_log.note_failure(cx.key, Some(Failure::Handshake(failure)));
         self.close(cx, CloseReason::HandshakeFailed)
     }
 }
 
-impl Early {
+impl Peeked {
     /// A parser that wants more will not get it. A stream that ends with no byte at all is not
     /// judged: its client just leaves.
     fn is_cut_short(&self) -> bool {

@@ -5,9 +5,9 @@
 
 use std::time::Duration;
 
-use super::connection::{Context, LINGER, Next};
-use super::end::{End, Input};
+use super::{Context, LINGER, Next};
 use crate::io::{Driver, SocketEvent};
+use crate::relay::peer_socket::{Input, PeerSocket};
 use crate::stats::CloseReason;
 use crate::time::Moment;
 
@@ -16,7 +16,7 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(50);
 
 #[derive(Debug)]
 pub struct Closing {
-    survivor: End,
+    survivor: PeerSocket,
     reason: CloseReason,
     undelivered: usize,
     progress_at: Moment,
@@ -25,7 +25,11 @@ pub struct Closing {
 
 impl Closing {
     /// What the peer sends from here on is read and ignored.
-    pub fn start(cx: &mut Context<impl Driver>, mut survivor: End, reason: CloseReason) -> Self {
+    pub fn start(
+        cx: &mut Context<impl Driver>,
+        mut survivor: PeerSocket,
+        reason: CloseReason,
+    ) -> Self {
         survivor.resume(cx.driver);
         survivor.shut_down_if_flushed(cx.driver);
         Self { survivor, reason, undelivered: usize::MAX, progress_at: cx.now, checked_at: cx.now }
@@ -46,7 +50,7 @@ impl Closing {
                 unreachable!("{event:?} again")
             }
         }
-        if self.survivor.is_settled() { self.close(cx, self.reason) } else { Next::Stay }
+        if self.survivor.can_close_cleanly() { self.close(cx, self.reason) } else { Next::Stay }
     }
 
     pub fn handle_time(&mut self, cx: &mut Context<impl Driver>) -> Next {

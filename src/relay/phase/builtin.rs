@@ -1,42 +1,44 @@
 //! The destinations that need no server: echo and discard. They count bytes, and no messages.
 
-use super::Settings;
-use super::activity::Activity;
 use super::closing::Closing;
-use super::connection::{Context, Next, Phase};
-use super::end::{BACKLOG_BYTES_MAX, End, Input};
+use super::{Context, Next, Phase};
 use crate::io::{Driver, SocketEvent, SocketId};
+use crate::relay::Settings;
+use crate::relay::idle::IdleWatch;
+use crate::relay::peer_socket::{BACKLOG_BYTES_MAX, Input, PeerSocket};
 use crate::stats::{CloseReason, Count};
 use crate::time::Moment;
 
 #[derive(Debug)]
-pub struct Sink {
-    client: End,
-    fate: Fate,
-    activity: Activity,
+pub struct Builtin {
+    client: PeerSocket,
+    service: Service,
+    idle: IdleWatch,
 }
 
 /// What becomes of the client's bytes.
 #[derive(Clone, Copy, Debug)]
-pub enum Fate {
+pub enum Service {
     Echo,
     Discard,
 }
 
-impl Sink {
-    pub fn start(cx: &mut Context<impl Driver>, client: SocketId, fate: Fate) -> Self {
-        cx.shared.journal.note_arrival(cx.key, client, None);
-        Self { client: End::open(cx.driver, client), fate, activity: Activity::new(cx.now) }
+impl Builtin {
+    pub fn start(cx: &mut Context<impl Driver>, client: SocketId, service: Service) -> Self {
+        cx.shared.access_log.note_arrival(cx.key, client, None);
+        Self { client: PeerSocket::open(cx.driver, client), service, idle: IdleWatch::new(cx.now) }
     }
 
     pub fn handle_event(&mut self, cx: &mut Context<impl Driver>, event: SocketEvent) -> Next {
-        self.activity.note_progress(cx.now);
+        self.idle.note_progress(cx.now);
         match event {
             SocketEvent::Received(chunk) => {
                 cx.counters().add(Count::BytesFromClients, chunk.length() as u64);
-                match self.fate {
-                    Fate::Echo => self.client.backlog = cx.driver.send(self.client.socket, chunk),
-                    Fate::Discard => cx.driver.release(chunk),
+                match self.service {
+                    Service::Echo => {
+                        self.client.backlog = cx.driver.send(self.client.socket, chunk)
+                    }
+                    Service::Discard => cx.driver.release(chunk),
                 }
             }
             SocketEvent::Sent { backlog, .. } => self.client.backlog = backlog,
@@ -53,7 +55,7 @@ impl Sink {
         } else if self.client.backlog <= BACKLOG_BYTES_MAX / 2 {
             self.client.resume(cx.driver);
         }
-        if self.client.is_settled() {
+        if self.client.can_close_cleanly() {
             self.close(cx, CloseReason::ClientClosed)
         } else {
             Next::Stay
@@ -68,8 +70,8 @@ impl Sink {
         if cx.driver.is_broken(socket) {
             return self.close(cx, CloseReason::ClientError);
         }
-        self.activity.note_probe(now, cx.driver.undelivered(socket));
-        if self.activity.has_run_out(cx.horizon(), cx.shared.settings.idle_timeout) {
+        self.idle.note_probe(now, cx.driver.undelivered(socket));
+        if self.idle.has_run_out(cx.horizon(), cx.shared.settings.idle_timeout) {
             return self.close(cx, CloseReason::IdleTimeout);
         }
         Next::Stay
@@ -77,7 +79,7 @@ impl Sink {
 
     /// A socket that is not read has a send waiting, which tells of a reset.
     pub fn deadline(&self, settings: &Settings) -> Option<Moment> {
-        self.activity.deadline(settings.idle_timeout, false)
+        self.idle.deadline(settings.idle_timeout, false)
     }
 
     pub fn drain(&mut self, cx: &mut Context<impl Driver>) -> Next {

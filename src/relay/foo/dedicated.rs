@@ -4,16 +4,16 @@
 use enum_map::EnumMap;
 use memchr::memchr;
 
-use super::connection::Side;
-use super::pending::Pending;
-use super::tally::Tally;
-use super::upstream::{Lease, Payload};
+use super::send_times::SendTimes;
+use super::tap::Tally;
+use crate::relay::phase::Side;
+use crate::relay::upstream::{Lease, Payload};
 use crate::stats::{Count, ServerCount, WorkerCounters};
 use crate::time::Moment;
 use crate::wire::{Kind, Line, Scanner};
 
 #[derive(Debug)]
-pub struct Exchange {
+pub struct Conversation {
     server: Lease,
     payload: Payload,
     scanners: EnumMap<Side, Scanner>,
@@ -24,14 +24,14 @@ pub struct Exchange {
 
 #[derive(Debug, Default)]
 struct Ledger {
-    pending: Pending,
+    pending: SendTimes,
     /// By number and not by Seq, because a server answers what it cannot decode with `NAK 0`.
     replies_owed: u64,
     /// The client's lines that are not requests. A `NAK 0` is put down to one of these first.
     other_lines: u64,
 }
 
-impl Exchange {
+impl Conversation {
     pub fn new(server: Lease, payload: Payload) -> Self {
         Self {
             server,

@@ -18,7 +18,7 @@ const RUNS_KEPT: usize = 4;
 const ABANDONED_AFTER: Duration = Duration::from_secs(30);
 
 #[derive(Debug, Default)]
-pub struct Pending {
+pub struct SendTimes {
     /// Most connections never have a second run, and for those this spares an allocation and a
     /// cache miss per read. While it is in use, `runs` is empty.
     only_run: Option<Run>,
@@ -42,7 +42,7 @@ pub struct Answered {
     pub evicted: u64,
 }
 
-impl Pending {
+impl SendTimes {
     pub fn len(&self) -> u64 {
         self.only_run.iter().chain(&self.runs).map(Run::len).sum()
     }
@@ -153,15 +153,15 @@ mod tests {
     }
 
     /// One run for each of the Seqs 1 to `RUNS_MAX`, sent a millisecond apart.
-    fn full() -> Pending {
-        let mut pending = Pending::default();
+    fn full() -> SendTimes {
+        let mut pending = SendTimes::default();
         (1..=RUNS_MAX as i64).for_each(|seq| assert_eq!(pending.add(seq, at(seq)), 0));
         pending
     }
 
     #[test]
     fn a_burst_of_any_size_is_timed() {
-        let mut pending = Pending::default();
+        let mut pending = SendTimes::default();
         assert_eq!((1..=100_000).map(|seq| pending.add(seq, at(1))).sum::<u64>(), 0);
         assert!((1..=100_000).all(|seq| pending.remove(seq).is_some()));
         assert_eq!(pending.len(), 0);
@@ -201,7 +201,7 @@ mod tests {
         /// The Seqs wrap around the ends of `i64`, repeat, and are answered in any order.
         #[test]
         fn below_the_limit_it_agrees_with_a_plain_list(steps in vec((0..4_u8, 0..10_i64), 0..200)) {
-            let (mut pending, mut list) = (Pending::default(), Vec::new());
+            let (mut pending, mut list) = (SendTimes::default(), Vec::new());
             let (mut millis, mut next_seq) = (0, 0_i64);
             for (action, offset) in steps {
                 let seq = (i64::MAX - 5).wrapping_add(offset);

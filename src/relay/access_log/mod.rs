@@ -13,8 +13,8 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 pub use self::metered::Metered;
-pub use self::record::{Failure, Origin, Record, Tlvs, Traffic, Visit};
-use super::routing::{Caller, RouteMeter};
+pub use self::record::{ClosedConnection, ConnectionRecord, Failure, Origin, Tlvs, Traffic};
+use super::routing::{ClientInfo, RouteCounter};
 use super::{Payload, Upstream};
 use crate::io::{Driver, SocketId};
 use crate::stats::CloseReason;
@@ -22,50 +22,50 @@ use crate::time::Moment;
 use crate::wire::Scanner;
 
 /// Takes the records, and never waits.
-pub trait Recipient: Debug {
+pub trait RecordSink: Debug {
     /// During a drain all connections may close at once, but no new ones come.
-    fn take(&mut self, record: Record, is_draining: bool);
+    fn take(&mut self, record: ClosedConnection, is_draining: bool);
 }
 
 /// The default one is off, and does nothing. Connections go by their keys.
 #[derive(Debug, Default)]
-pub struct Journal(Option<Rc<RefCell<Book>>>);
+pub struct AccessLog(Option<Rc<RefCell<OpenRecords>>>);
 
 /// A worker's relay and its [`Metered`] driver share it.
 #[derive(Debug)]
-struct Book {
+struct OpenRecords {
     /// By key. They are boxed, so that the table's spare room is small.
     entries: Vec<Option<Box<Entry>>>,
     /// By socket: the key of each open client that has a destination.
     keys: Vec<Option<u32>>,
-    recipient: Box<dyn Recipient>,
+    recipient: Box<dyn RecordSink>,
 }
 
 #[derive(Debug)]
 struct Entry {
-    visit: Visit,
+    visit: ConnectionRecord,
     /// `None` until it has a destination, since the bytes that routes read are received again then.
     payload: Option<Payload>,
     from_client: Scanner,
     to_client: Scanner,
 }
 
-impl Journal {
+impl AccessLog {
     pub(super) fn open(&self, driver: &impl Driver, now: Moment, key: usize, client: SocketId) {
         let Some(book) = &self.0 else { return };
         *slot(&mut book.borrow_mut().entries, key) = Some(Box::new(Entry {
-            visit: Visit::new(now, driver.addresses(client).into()),
+            visit: ConnectionRecord::new(now, driver.addresses(client).into()),
             payload: None,
             from_client: Scanner::default(),
             to_client: Scanner::default(),
         }));
     }
 
-    pub(super) fn note_route(&self, key: usize, route: &Arc<RouteMeter>) {
+    pub(super) fn note_route(&self, key: usize, route: &Arc<RouteCounter>) {
         self.note(key, |entry| entry.visit.route = Some(Arc::clone(route)));
     }
 
-    pub(super) fn note_caller(&self, key: usize, caller: &Caller) {
+    pub(super) fn note_caller(&self, key: usize, caller: &ClientInfo) {
         self.note(key, |Entry { visit, .. }| {
             visit.client = caller.endpoints().map_or(visit.peer, |it| Origin::Tcp(it.source));
             visit.sni = caller.sni().map(Box::from);
@@ -100,7 +100,7 @@ impl Journal {
         let Some(book) = &self.0 else { return };
         let mut book = book.borrow_mut();
         let visit = book.entries[key].take().expect("it was opened").visit;
-        book.recipient.take(Record { visit, closed_at: now, reason }, is_draining);
+        book.recipient.take(ClosedConnection { visit, closed_at: now, reason }, is_draining);
     }
 
     fn note(&self, key: usize, write: impl FnOnce(&mut Entry)) {
@@ -110,7 +110,7 @@ impl Journal {
     }
 }
 
-impl Book {
+impl OpenRecords {
     fn entry(&mut self, key: usize) -> Option<&mut Entry> {
         self.entries.get_mut(key)?.as_deref_mut()
     }

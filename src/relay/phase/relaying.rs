@@ -4,37 +4,37 @@ use std::time::Duration;
 
 use enum_map::{EnumMap, enum_map};
 
-use super::Settings;
-use super::activity::Activity;
 use super::closing::Closing;
-use super::connection::{Context, LINGER, Next, Phase, Side};
-use super::end::{BACKLOG_BYTES_MAX, End, Input, Output};
-use super::exchange::Exchange;
+use super::{Context, LINGER, Next, Phase, Side};
 use crate::io::{Chunk, Driver, SocketEvent, SocketId};
+use crate::relay::Settings;
+use crate::relay::foo::dedicated::Conversation;
+use crate::relay::idle::IdleWatch;
+use crate::relay::peer_socket::{BACKLOG_BYTES_MAX, Input, Output, PeerSocket};
 use crate::stats::CloseReason;
 use crate::time::Moment;
 
 #[derive(Debug)]
 pub struct Relaying {
-    ends: EnumMap<Side, End>,
-    exchange: Exchange,
+    ends: EnumMap<Side, PeerSocket>,
+    conversation: Conversation,
     /// The first error, or else the first side to end its stream.
     reason: Option<CloseReason>,
-    activity: Activity,
+    idle: IdleWatch,
 }
 
 impl Relaying {
     pub fn start(
         cx: &mut Context<impl Driver>,
         client: SocketId,
-        server: End,
-        exchange: Exchange,
+        server: PeerSocket,
+        conversation: Conversation,
     ) -> Self {
         Self {
-            ends: enum_map! { Side::Client => End::open(cx.driver, client), Side::Server => server },
-            exchange,
+            ends: enum_map! { Side::Client => PeerSocket::open(cx.driver, client), Side::Server => server },
+            conversation,
             reason: None,
-            activity: Activity::new(cx.now),
+            idle: IdleWatch::new(cx.now),
         }
     }
 
@@ -48,7 +48,7 @@ impl Relaying {
         match event {
             SocketEvent::Received(chunk) => self.forward(cx, side, chunk),
             SocketEvent::Sent { backlog, .. } => {
-                self.activity.note_progress(cx.now);
+                self.idle.note_progress(cx.now);
                 self.ends[side].backlog = backlog;
                 if backlog <= BACKLOG_BYTES_MAX / 2 {
                     self.ends[side.other()].resume(cx.driver);
@@ -75,7 +75,7 @@ impl Relaying {
             return Next::Stay;
         }
         self.probe(cx);
-        if self.activity.has_run_out(cx.horizon(), self.patience(&cx.shared.settings)) {
+        if self.idle.has_run_out(cx.horizon(), self.patience(&cx.shared.settings)) {
             return self.close(cx, self.error().unwrap_or(CloseReason::IdleTimeout));
         }
         self.settle(cx)
@@ -84,23 +84,23 @@ impl Relaying {
     #[inline]
     pub fn deadline(&self, settings: &Settings) -> Option<Moment> {
         let is_unread = self.ends.values().any(|end| end.input != Input::Open);
-        self.activity.deadline(self.patience(settings), is_unread)
+        self.idle.deadline(self.patience(settings), is_unread)
     }
 
     pub fn drain(&mut self, cx: &mut Context<impl Driver>) -> Next {
-        self.exchange.stop_intake_after(cx.driver.unread(self.ends[Side::Client].socket));
+        self.conversation.stop_intake_after(cx.driver.unread(self.ends[Side::Client].socket));
         self.settle(cx)
     }
 
     pub fn close(&mut self, cx: &mut Context<impl Driver>, reason: CloseReason) -> Next {
-        self.exchange.finish(cx.counters(), self.ends[Side::Server].output == Output::Broken);
+        self.conversation.finish(cx.counters(), self.ends[Side::Server].output == Output::Broken);
         self.ends.values().for_each(|end| cx.driver.close(end.socket));
         Next::Closed(reason)
     }
 
     #[inline]
     fn forward(&mut self, cx: &mut Context<impl Driver>, from: Side, mut chunk: Chunk) {
-        let taken = self.exchange.take(from, cx.driver.bytes(&chunk), cx.now, cx.counters());
+        let taken = self.conversation.take(from, cx.driver.bytes(&chunk), cx.now, cx.counters());
         let to = &mut self.ends[from.other()];
         if taken == 0 || to.output != Output::Open {
             return cx.driver.release(chunk);
@@ -110,17 +110,17 @@ impl Relaying {
         if to.backlog > BACKLOG_BYTES_MAX {
             self.ends[from].pause(cx.driver);
         }
-        self.activity.note_progress(cx.now);
+        self.idle.note_progress(cx.now);
     }
 
     fn end_input(&mut self, cx: &mut Context<impl Driver>, side: Side) {
         self.ends[side].input = Input::Ended;
-        self.exchange.end_stream(side, cx.counters());
+        self.conversation.end_stream(side, cx.counters());
         self.reason.get_or_insert(match side {
             Side::Client => CloseReason::ClientClosed,
             Side::Server => CloseReason::ServerClosed,
         });
-        self.activity.note_progress(cx.now);
+        self.idle.note_progress(cx.now);
     }
 
     /// The other side is read on and ignored, since it may be unable to read until it has written.
@@ -130,7 +130,7 @@ impl Relaying {
                 Side::Client => CloseReason::ClientError,
                 Side::Server => CloseReason::ServerError,
             });
-            self.activity.note_progress(cx.now);
+            self.idle.note_progress(cx.now);
         }
         self.ends[side].output = Output::Broken;
         self.ends[side.other()].resume(cx.driver);
@@ -139,7 +139,7 @@ impl Relaying {
     fn probe(&mut self, cx: &mut Context<impl Driver>) {
         let mut undelivered = 0;
         for side in Side::BOTH {
-            let End { socket, output, .. } = self.ends[side];
+            let PeerSocket { socket, output, .. } = self.ends[side];
             if output == Output::Broken {
                 continue;
             }
@@ -149,15 +149,15 @@ impl Relaying {
                 undelivered += cx.driver.undelivered(socket);
             }
         }
-        self.activity.note_probe(cx.now, undelivered);
-        self.exchange.release_spare_memory();
+        self.idle.note_probe(cx.now, undelivered);
+        self.conversation.release_spare_memory();
     }
 
     /// Draws the consequences of the state that an event has left.
     #[inline]
     fn settle(&mut self, cx: &mut Context<impl Driver>) -> Next {
         if let Some(reason) = self.reason {
-            if self.ends.values().all(End::is_settled) {
+            if self.ends.values().all(PeerSocket::can_close_cleanly) {
                 return self.close(cx, reason);
             }
             for side in Side::BOTH {
@@ -178,9 +178,9 @@ impl Relaying {
     #[inline]
     fn is_drained(&self) -> bool {
         let server = &self.ends[Side::Server];
-        self.exchange.has_stopped_intake()
+        self.conversation.has_stopped_intake()
             && server.backlog == 0
-            && (self.exchange.is_owed_nothing() || server.input == Input::Ended)
+            && (self.conversation.is_owed_nothing() || server.input == Input::Ended)
     }
 
     /// Closes one side now, and the other once it has delivered what it holds.
@@ -191,10 +191,10 @@ impl Relaying {
         reason: CloseReason,
     ) -> Next {
         let survivor = self.ends[side.other()];
-        if survivor.output == Output::Broken || survivor.is_settled() {
+        if survivor.output == Output::Broken || survivor.can_close_cleanly() {
             return self.close(cx, reason);
         }
-        self.exchange.finish(cx.counters(), self.ends[Side::Server].output == Output::Broken);
+        self.conversation.finish(cx.counters(), self.ends[Side::Server].output == Output::Broken);
         cx.driver.close(self.ends[side].socket);
         Next::Enter(Phase::Closing(Closing::start(cx, survivor, reason)))
     }
