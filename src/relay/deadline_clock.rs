@@ -1,6 +1,6 @@
-//! The time to go by in giving up on a peer.
+//! The clock that decides whether a peer has missed a deadline. It runs a little behind the real one.
 //!
-//! What a peer did in time may be told turns later: the worker may have been stopped or kept off its
+//! The event for what a peer did in time may come turns later: the worker may have been stopped or kept off its
 //! CPU, sockets wait in line for a buffer, and from Linux 6.13 the ring serves some 20 of them per
 //! call. So a deadline has passed only once the worker has seen all that came before it.
 
@@ -15,6 +15,7 @@ const CATCH_UP_MAX: Duration = Duration::from_millis(100);
 /// A longer turn was probably a stop, and counts as only this much work.
 const TURN_MAX: Duration = Duration::from_millis(10);
 
+/// Tracks the moment up to which a worker has seen all events.
 #[derive(Debug)]
 pub struct DeadlineClock {
     seen_until: Moment,
@@ -33,11 +34,12 @@ impl DeadlineClock {
     };
 
     #[inline]
-    pub fn moment(&self) -> Moment {
+    pub fn seen_until(&self) -> Moment {
         self.seen_until
     }
 
-    /// It never moves to `now` itself, since the worker may have been stopped just before that.
+    /// Moves the clock on after a turn. It never reaches `now`, since the worker may have been
+    /// stopped just before that.
     #[inline]
     pub fn note_turn(&mut self, now: Moment, was_quiet: bool) {
         self.work_since_aim += now.since(self.last_turn).min(TURN_MAX);
@@ -58,9 +60,9 @@ mod tests {
     }
 
     fn after(turns: impl IntoIterator<Item = (u64, bool)>) -> Moment {
-        let mut horizon = DeadlineClock::START;
-        turns.into_iter().for_each(|(millis, was_quiet)| horizon.note_turn(at(millis), was_quiet));
-        horizon.moment()
+        let mut clock = DeadlineClock::START;
+        turns.into_iter().for_each(|(millis, was_quiet)| clock.note_turn(at(millis), was_quiet));
+        clock.seen_until()
     }
 
     #[test]

@@ -1,8 +1,22 @@
-//! What happens to a connection. Nothing here touches a socket, a clock or a thread: events and the
-//! time come in as arguments, and commands go out through a driver with [`Layering`].
+//! What happens to a connection: [`Relay`] takes each event to the phase that its connection is in.
+//!
+//! | Path | What lives there |
+//! |---|---|
+//! | `phase/` | The phases of a connection |
+//! | `idle.rs`, `context.rs` | The idle probe, and what every phase may use |
+//! | `pool/` | Server connections that clients share |
+//! | `foo/` | The one place that sees messages |
+//! | `access_log/` | The record of each connection |
+//! | `routing/` | Which destination a client gets |
+//! | `upstream/` | Which server it gets, and how that is dialled |
+//!
+//! Each row may import those below it, and `layers`, `stats`, `tls`, `wire` and the interface of
+//! `io`. Nothing here touches a socket, a clock or a thread: events and the time come in as
+//! arguments, and commands go out through a driver with [`Layering`].
 
 pub mod access_log;
 mod admission;
+mod context;
 mod deadline_clock;
 mod foo;
 mod idle;
@@ -12,6 +26,7 @@ mod peer_socket;
 mod phase;
 mod pool;
 pub mod routing;
+mod side;
 #[cfg(test)]
 mod tests;
 mod timers;
@@ -24,11 +39,14 @@ use slab::Slab;
 
 use self::access_log::AccessLog;
 pub use self::admission::Admission;
+pub use self::context::Settings;
+use self::context::{Context, WorkerState};
 use self::deadline_clock::DeadlineClock;
-use self::phase::{Context, Next, Phase, Side};
+use self::phase::{Next, Phase};
 pub use self::pool::POOL_CONNECTIONS_MAX;
 use self::pool::{ConnectionId, Pools};
 use self::routing::Routing;
+use self::side::Side;
 use self::timers::Timers;
 pub use self::upstream::{
     Balance, Payload, Policy, PoolPolicy, SERVERS_MAX, Server, Upstream, is_our_own_shortage,
@@ -38,40 +56,18 @@ use crate::layers::Layering;
 use crate::stats::{CloseReason, Count, WorkerCounters};
 use crate::time::Moment;
 
-/// What a socket with TLS has yet to read is known only as a bound, so a drain asks again.
+/// How often a drain asks again what each client has sent. Under TLS that is known only as a bound.
 const DRAIN_REVIEW_INTERVAL: Duration = Duration::from_millis(50);
-
-#[derive(Clone, Debug)]
-pub struct Settings {
-    /// Only a new client looks here: a connection keeps what it was given.
-    pub routing: Arc<Routing>,
-    pub idle_timeout: Option<Duration>,
-    pub drain_timeout: Duration,
-}
 
 /// All the connections of one worker.
 #[derive(Debug)]
 pub struct Relay {
-    shared: WorkerState,
+    worker: WorkerState,
     admission: Arc<Admission>,
     connections: Slab<Connection>,
-    /// At most one for each connection, at or before its deadline. Traffic moves a deadline all
+    /// At most one timer for each connection, at or before its deadline. Traffic moves a deadline all
     /// the time, so a timer is left alone until it fires, and set again then.
     timers: Timers,
-}
-
-/// What the connections of a worker have in common.
-#[derive(Debug)]
-struct WorkerState {
-    settings: Settings,
-    counters: Arc<WorkerCounters>,
-    /// This worker's index.
-    worker: usize,
-    /// For each listener, how many of its clients are being matched.
-    matching: Vec<usize>,
-    pools: Pools,
-    access_log: AccessLog,
-    horizon: DeadlineClock,
     drain: Option<Drain>,
 }
 
@@ -94,30 +90,29 @@ impl Relay {
         counters: Arc<WorkerCounters>,
         admission: Arc<Admission>,
     ) -> Self {
-        let shared = WorkerState {
+        let worker = WorkerState {
             matching: vec![0; settings.routing.listeners.len()],
             pools: Pools::new(worker, Arc::clone(&counters)),
             access_log: AccessLog::default(),
-            horizon: DeadlineClock::START,
-            drain: None,
+            deadline_clock: DeadlineClock::START,
             settings,
             counters,
-            worker,
+            index: worker,
         };
-        Self { shared, admission, connections: Slab::new(), timers: Timers::default() }
+        Self { worker, admission, connections: Slab::new(), timers: Timers::default(), drain: None }
     }
 
-    /// Call it before the first event.
+    /// Turns the access log on. Call it before the first event.
     pub fn set_access_log(&mut self, access_log: AccessLog) {
-        self.shared.access_log = access_log;
+        self.worker.access_log = access_log;
     }
 
-    /// New clients go by `routing` from here on. It has as many listeners as the last one.
+    /// Sends new clients by `routing` from here on. It must have as many listeners as the last one.
     #[inline]
     pub fn follow(&mut self, routing: &Arc<Routing>) {
-        if !Arc::ptr_eq(routing, &self.shared.settings.routing) {
-            self.shared.settings.routing = Arc::clone(routing);
-            self.shared.pools.retire_all_but(&routing.upstreams);
+        if !Arc::ptr_eq(routing, &self.worker.settings.routing) {
+            self.worker.settings.routing = Arc::clone(routing);
+            self.worker.pools.retire_all_but(&routing.upstreams);
         }
     }
 
@@ -126,56 +121,56 @@ impl Relay {
         match event {
             Event::Socket(owner, event) => {
                 if let SocketEvent::Sent { zero_copy: true, .. } = event {
-                    self.shared.counters.add(Count::ZeroCopySends, 1);
+                    self.worker.counters.add(Count::ZeroCopySends, 1);
                 }
                 if let Some(link) = ConnectionId::of_owner(owner) {
-                    return self.shared.pools[link.pool].handle_event(driver, now, link, event);
+                    return self.worker.pools[link.pool].handle_event(driver, now, link, event);
                 }
                 let (key, side) = Side::of_owner(owner);
                 self.step(driver, now, key, |phase, cx| phase.handle_event(cx, side, event));
             }
             Event::Accepted(client) => self.handle_accepted(driver, now, client),
             Event::AcceptFailed(errno) => {
-                self.shared.counters.record_accept_error(errno.raw_os_error());
+                self.worker.counters.record_accept_error(errno.raw_os_error());
             }
         }
     }
 
     /// Ends a turn. Call it after each one, however little time has passed.
     pub fn handle_time(&mut self, driver: &mut impl Layering, now: Moment) {
-        self.shared.horizon.note_turn(now, driver.was_quiet());
-        let horizon = self.shared.horizon.moment();
-        self.shared.pools.handle_time(driver, now, horizon);
-        while let Some(key) = self.timers.take_due(now, horizon) {
+        self.worker.deadline_clock.note_turn(now, driver.was_quiet());
+        let seen_until = self.worker.deadline_clock.seen_until();
+        self.worker.pools.handle_time(driver, now, seen_until);
+        while let Some(key) = self.timers.take_due(now, seen_until) {
             self.connections[key].timer = None;
             self.step(driver, now, key, Phase::handle_time);
             if let Some(due) = self.connections.get(key).and_then(|it| it.timer)
                 && due <= now
             {
-                self.timers.leave_to_horizon(due, key);
+                self.timers.defer(due, key);
             }
         }
         self.review_drain(driver, now);
-        while let Some(key) = self.shared.pools.next_woken() {
+        while let Some(key) = self.worker.pools.next_woken() {
             self.step(driver, now, key, Phase::handle_time);
         }
         let is_drained = self.is_drained();
-        self.shared.pools.end_turn(driver, is_drained);
+        self.worker.pools.end_turn(driver, is_drained);
     }
 
-    /// When [`Self::handle_time`] next has something to do. It lies in the past while something
+    /// When [`Self::handle_time`] next has something to do. That lies in the past while a timer
     /// waits for the [`DeadlineClock`].
     pub fn next_deadline(&self) -> Option<Moment> {
-        let drain = self.shared.drain.map(|drain| drain.deadline.min(drain.review_at));
-        [self.timers.earliest(), drain, self.shared.pools.deadline()].into_iter().flatten().min()
+        let drain = self.drain.map(|drain| drain.deadline.min(drain.review_at));
+        [self.timers.earliest(), drain, self.worker.pools.deadline()].into_iter().flatten().min()
     }
 
     /// Stops accepting, and closes each connection once it is owed nothing. Call it after each
-    /// turn: it begins once the driver has told all, since only then is it known what is owed.
+    /// turn: the drain begins once the driver has no event left, since only then is the debt known.
     pub fn drain(&mut self, driver: &mut impl Layering, now: Moment) {
-        if self.shared.drain.is_none() && !driver.is_behind() {
-            let (deadline, open) = (now + self.shared.settings.drain_timeout, self.keys());
-            self.shared.drain = Some(Drain { deadline, review_at: now + DRAIN_REVIEW_INTERVAL });
+        if self.drain.is_none() && !driver.is_behind() {
+            let (deadline, open) = (now + self.worker.settings.drain_timeout, self.keys());
+            self.drain = Some(Drain { deadline, review_at: now + DRAIN_REVIEW_INTERVAL });
             for client in driver.stop_accepting() {
                 self.handle_accepted(driver, now, client);
             }
@@ -186,14 +181,14 @@ impl Relay {
     }
 
     pub fn is_drained(&self) -> bool {
-        self.shared.drain.is_some() && self.connections.is_empty()
+        self.drain.is_some() && self.connections.is_empty()
     }
 
     fn review_drain(&mut self, driver: &mut impl Layering, now: Moment) {
-        let Some(drain) = &mut self.shared.drain else { return };
+        let Some(drain) = &mut self.drain else { return };
         if drain.deadline <= now {
             for key in self.keys() {
-                self.step(driver, now, key, |phase, cx| phase.abort(cx, CloseReason::DrainTimeout));
+                self.step(driver, now, key, |phase, cx| phase.close(cx, CloseReason::DrainTimeout));
             }
         } else if drain.review_at <= now {
             drain.review_at = now + DRAIN_REVIEW_INTERVAL;
@@ -204,24 +199,23 @@ impl Relay {
     }
 
     fn handle_accepted(&mut self, driver: &mut impl Layering, now: Moment, client: SocketId) {
-        self.shared.counters.add(Count::Connections, 1);
+        self.worker.counters.add(Count::Connections, 1);
         let key = self.connections.vacant_key();
-        self.shared.access_log.open(driver, now, key, client);
+        self.worker.access_log.open(driver, now, key, client);
         if !self.admission.try_enter() {
             self.record_close(now, key, CloseReason::ConnectionLimit);
             driver.close(client);
             return;
         }
-        let mut cx = Context { driver, shared: &mut self.shared, now, key };
-        cx.driver.adopt(client, cx.owner(Side::Client));
-        let phase = match Phase::begin(&mut cx, client) {
-            Next::Enter(phase) => phase,
-            Next::Closed(reason) => return self.count_out(now, key, reason),
-            Next::Stay => unreachable!("it has no phase to stay in"),
+        let mut cx = Context { driver, worker: &mut self.worker, now, key };
+        cx.driver.adopt(client, Side::Client.owner(key));
+        let phase = match Phase::first(&mut cx, client) {
+            Ok(phase) => phase,
+            Err(reason) => return self.count_out(now, key, reason),
         };
         self.connections.insert(Connection { phase, timer: None });
         self.set_timer(key);
-        if self.shared.drain.is_some() {
+        if self.drain.is_some() {
             self.step(driver, now, key, Phase::drain);
         }
     }
@@ -236,18 +230,20 @@ impl Relay {
         act: impl FnOnce(&mut Phase, &mut Context<D>) -> Next,
     ) {
         let connection = &mut self.connections[key];
-        let mut cx = Context { driver, shared: &mut self.shared, now, key };
+        let mut cx = Context { driver, worker: &mut self.worker, now, key };
         let mut next = act(&mut connection.phase, &mut cx);
         loop {
             match next {
                 Next::Stay => return self.set_timer(key),
                 Next::Closed(reason) => return self.remove(now, key, reason),
-                Next::Enter(phase) => connection.phase = phase,
+                Next::Enter(transition) => match Phase::enter(&mut cx, transition) {
+                    Ok(phase) => connection.phase = phase,
+                    Err(reason) => return self.remove(now, key, reason),
+                },
             }
             // A phase that begins during a drain has missed its start. A client that comes to a pool
             // from being matched may have reads that are yet to be told, so it waits for a review.
-            let is_draining =
-                cx.shared.drain.is_some() && !matches!(connection.phase, Phase::Pooled(_));
+            let is_draining = self.drain.is_some() && !matches!(connection.phase, Phase::Pooled(_));
             next = if is_draining { connection.phase.drain(&mut cx) } else { Next::Stay };
         }
     }
@@ -255,7 +251,7 @@ impl Relay {
     #[inline]
     fn set_timer(&mut self, key: usize) {
         let connection = &mut self.connections[key];
-        if let Some(deadline) = connection.phase.deadline(&self.shared.settings)
+        if let Some(deadline) = connection.phase.deadline(&self.worker.settings)
             && connection.timer.is_none_or(|timer| deadline < timer)
         {
             if let Some(later) = connection.timer.replace(deadline) {
@@ -278,8 +274,8 @@ impl Relay {
     }
 
     fn record_close(&self, now: Moment, key: usize, reason: CloseReason) {
-        self.shared.access_log.close(key, now, reason, self.shared.drain.is_some());
-        self.shared.counters.record_close(reason);
+        self.worker.access_log.close(key, now, reason, self.drain.is_some());
+        self.worker.counters.record_close(reason);
     }
 
     fn keys(&self) -> Vec<usize> {

@@ -4,12 +4,12 @@ use std::collections::BTreeSet;
 
 use crate::time::Moment;
 
-/// A timer is its moment and its connection's key.
+/// The timers of one worker. Each is a moment and a connection's key.
 #[derive(Debug, Default)]
 pub struct Timers {
     on_clock: BTreeSet<(Moment, usize)>,
-    /// They have fired once, but their connections give up only when the horizon has passed too.
-    on_horizon: BTreeSet<(Moment, usize)>,
+    /// Timers that have fired once. They fire again when the deadline clock has passed them too.
+    deferred: BTreeSet<(Moment, usize)>,
 }
 
 impl Timers {
@@ -19,17 +19,17 @@ impl Timers {
 
     pub fn cancel(&mut self, due: Moment, key: usize) {
         self.on_clock.remove(&(due, key));
-        self.on_horizon.remove(&(due, key));
+        self.deferred.remove(&(due, key));
     }
 
-    pub fn leave_to_horizon(&mut self, due: Moment, key: usize) {
+    pub fn defer(&mut self, due: Moment, key: usize) {
         self.on_clock.remove(&(due, key));
-        self.on_horizon.insert((due, key));
+        self.deferred.insert((due, key));
     }
 
     #[inline]
-    pub fn take_due(&mut self, now: Moment, horizon: Moment) -> Option<usize> {
-        [(&mut self.on_clock, now), (&mut self.on_horizon, horizon)]
+    pub fn take_due(&mut self, now: Moment, seen_until: Moment) -> Option<usize> {
+        [(&mut self.on_clock, now), (&mut self.deferred, seen_until)]
             .into_iter()
             .find(|(timers, limit)| timers.first().is_some_and(|(due, _)| due <= limit))
             .and_then(|(timers, _)| timers.pop_first())
@@ -38,6 +38,6 @@ impl Timers {
 
     #[inline]
     pub fn earliest(&self) -> Option<Moment> {
-        self.on_clock.first().into_iter().chain(self.on_horizon.first()).map(|&(due, _)| due).min()
+        self.on_clock.first().into_iter().chain(self.deferred.first()).map(|&(due, _)| due).min()
     }
 }

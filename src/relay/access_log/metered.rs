@@ -12,7 +12,7 @@ use crate::io::{
 };
 use crate::layers::{Layer, Layering, StreamEnd};
 use crate::relay::Payload;
-use crate::relay::phase::Side;
+use crate::relay::side::Side;
 use crate::stats::HandshakeFailure;
 use crate::tls;
 use crate::wire::{Line, Scanner};

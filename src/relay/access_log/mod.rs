@@ -65,11 +65,11 @@ impl AccessLog {
         self.note(key, |entry| entry.visit.route = Some(Arc::clone(route)));
     }
 
-    pub(super) fn note_caller(&self, key: usize, caller: &ClientInfo) {
+    pub(super) fn note_client(&self, key: usize, info: &ClientInfo) {
         self.note(key, |Entry { visit, .. }| {
-            visit.client = caller.endpoints().map_or(visit.peer, |it| Origin::Tcp(it.source));
-            visit.sni = caller.sni().map(Box::from);
-            visit.tlvs = Tlvs::keep(caller.proxy_header.iter().flat_map(|header| header.tlvs()));
+            visit.client = info.endpoints().map_or(visit.peer, |it| Origin::Tcp(it.source));
+            visit.sni = info.sni().map(Box::from);
+            visit.tlvs = Tlvs::keep(info.proxy_header.iter().flat_map(|header| header.tlvs()));
         });
     }
 

@@ -6,7 +6,7 @@ use memchr::memchr;
 
 use super::send_times::SendTimes;
 use super::tap::Tally;
-use crate::relay::phase::Side;
+use crate::relay::side::Side;
 use crate::relay::upstream::{Lease, Payload};
 use crate::stats::{Count, ServerCount, WorkerCounters};
 use crate::time::Moment;

@@ -1,9 +1,8 @@
-//! The destinations that need no server: echo and discard. They count bytes, and no messages.
+//! The phase of a client that needs no server: echo and discard. It counts bytes, and no messages.
 
-use super::closing::Closing;
-use super::{Context, Next, Phase};
+use super::next::{Next, Service, Transition};
 use crate::io::{Driver, SocketEvent, SocketId};
-use crate::relay::Settings;
+use crate::relay::context::{Context, Settings};
 use crate::relay::idle::IdleWatch;
 use crate::relay::peer_socket::{BACKLOG_BYTES_MAX, Input, PeerSocket};
 use crate::stats::{CloseReason, Count};
@@ -16,16 +15,9 @@ pub struct Builtin {
     idle: IdleWatch,
 }
 
-/// What becomes of the client's bytes.
-#[derive(Clone, Copy, Debug)]
-pub enum Service {
-    Echo,
-    Discard,
-}
-
 impl Builtin {
     pub fn start(cx: &mut Context<impl Driver>, client: SocketId, service: Service) -> Self {
-        cx.shared.access_log.note_arrival(cx.key, client, None);
+        cx.worker.access_log.note_arrival(cx.key, client, None);
         Self { client: PeerSocket::open(cx.driver, client), service, idle: IdleWatch::new(cx.now) }
     }
 
@@ -63,27 +55,21 @@ impl Builtin {
     }
 
     pub fn handle_time(&mut self, cx: &mut Context<impl Driver>) -> Next {
-        let (now, socket) = (cx.now, self.client.socket);
-        if self.deadline(&cx.shared.settings).is_none_or(|deadline| now < deadline) {
+        if self.deadline(&cx.worker.settings).is_none_or(|deadline| cx.now < deadline) {
             return Next::Stay;
         }
-        if cx.driver.is_broken(socket) {
-            return self.close(cx, CloseReason::ClientError);
-        }
-        self.idle.note_probe(now, cx.driver.undelivered(socket));
-        if self.idle.has_run_out(cx.horizon(), cx.shared.settings.idle_timeout) {
-            return self.close(cx, CloseReason::IdleTimeout);
-        }
-        Next::Stay
+        let reason = self.idle.probe_client(cx, self.client.socket);
+        reason.map_or(Next::Stay, |reason| self.close(cx, reason))
     }
 
-    /// A socket that is not read has a send waiting, which tells of a reset.
+    /// A paused socket needs no probes here: it has a send waiting, whose event tells of a reset.
     pub fn deadline(&self, settings: &Settings) -> Option<Moment> {
         self.idle.deadline(settings.idle_timeout, false)
     }
 
-    pub fn drain(&mut self, cx: &mut Context<impl Driver>) -> Next {
-        Next::Enter(Phase::Closing(Closing::start(cx, self.client, CloseReason::Drained)))
+    pub fn drain(&self) -> Next {
+        let (survivor, reason) = (self.client, CloseReason::Drained);
+        Next::Enter(Transition::Closing { survivor, reason })
     }
 
     pub fn close(&self, cx: &mut Context<impl Driver>, reason: CloseReason) -> Next {

@@ -1,17 +1,19 @@
-//! Waits until the one socket that is left has delivered what it holds.
+//! The phase in which the one socket that is left delivers what it holds.
 //!
-//! It cannot simply be closed. If a byte came in after that, the kernel would answer with a reset
+//! That socket cannot simply be closed. If a byte came in after that, the kernel would answer with a reset
 //! and throw away all that it had not yet sent.
 
 use std::time::Duration;
 
-use super::{Context, LINGER, Next};
+use super::next::Next;
 use crate::io::{Driver, SocketEvent};
+use crate::relay::context::Context;
+use crate::relay::idle::LINGER;
 use crate::relay::peer_socket::{Input, PeerSocket};
 use crate::stats::CloseReason;
 use crate::time::Moment;
 
-/// No event tells that bytes were acknowledged, so the kernel is asked.
+/// How often the kernel is asked whether the bytes were acknowledged, since no event tells.
 const CHECK_INTERVAL: Duration = Duration::from_millis(50);
 
 #[derive(Debug)]

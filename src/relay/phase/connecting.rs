@@ -1,28 +1,21 @@
-//! Waits for a connection of the client's own, trying the upstream's servers in turn.
+//! The phase in which a client waits for a dedicated connection. The servers are tried in turn.
 //!
 //! The client is not read meanwhile. What it sends waits in the kernel, and needs no buffer.
 
-use std::sync::Arc;
-
-use super::relaying::Relaying;
-use super::{Context, Next, Phase, Side};
-use crate::io::{Errno, SocketEvent, SocketId};
+use super::next::{Handover, Next, Transition};
+use crate::io::{Errno, SocketEvent};
 use crate::layers::Layering;
 use crate::relay::access_log::Failure;
-use crate::relay::foo::dedicated::Conversation;
+use crate::relay::context::Context;
 use crate::relay::peer_socket::PeerSocket;
-use crate::relay::upstream::{Dial, Dialled};
-use crate::relay::upstream::{Lease, ServerSearch, Upstream};
+use crate::relay::side::Side;
+use crate::relay::upstream::{Dial, DialTarget, Dialled, Lease};
 use crate::stats::CloseReason;
 use crate::time::Moment;
 
 #[derive(Debug)]
 pub struct Connecting {
-    client: SocketId,
-    upstream: Arc<Upstream>,
-    search: ServerSearch,
-    /// A PROXY header for the server, or nothing.
-    preamble: Box<[u8]>,
+    handover: Handover,
     candidate: Candidate,
 }
 
@@ -35,16 +28,9 @@ struct Candidate {
 }
 
 impl Connecting {
-    pub fn start(
-        cx: &mut Context<impl Layering>,
-        client: SocketId,
-        upstream: Arc<Upstream>,
-        mut search: ServerSearch,
-        preamble: Box<[u8]>,
-    ) -> Self {
-        let candidate =
-            Candidate::next(cx, &upstream, &mut search, &preamble).expect("nothing has failed");
-        Self { client, upstream, search, preamble, candidate }
+    pub fn start(cx: &mut Context<impl Layering>, mut handover: Handover) -> Self {
+        let candidate = Candidate::dial_next(cx, &mut handover).expect("nothing has failed");
+        Self { handover, candidate }
     }
 
     pub fn handle_event(&mut self, cx: &mut Context<impl Layering>, event: SocketEvent) -> Next {
@@ -53,7 +39,7 @@ impl Connecting {
     }
 
     pub fn handle_time(&mut self, cx: &mut Context<impl Layering>) -> Next {
-        let dialled = self.candidate.dial.handle_time(cx.driver, cx.now, cx.horizon());
+        let dialled = self.candidate.dial.handle_time(cx.driver, cx.now, cx.seen_until());
         dialled.map_or(Next::Stay, |dialled| self.conclude(cx, dialled))
     }
 
@@ -63,38 +49,36 @@ impl Connecting {
 
     pub fn close(&self, cx: &mut Context<impl Layering>, reason: CloseReason) -> Next {
         self.candidate.dial.abandon(cx.driver);
-        cx.driver.close(self.client);
+        cx.driver.close(self.handover.client);
         Next::Closed(reason)
     }
 
     fn conclude(&mut self, cx: &mut Context<impl Layering>, dialled: Dialled) -> Next {
-        match dialled {
-            Ok(server) => {
-                self.upstream.servers[self.candidate.server].health.record_success();
-                let conversation =
-                    Conversation::new(self.candidate.lease.clone(), self.upstream.policy.payload);
-                let server = PeerSocket {
-                    backlog: self.candidate.dial.backlog(),
-                    ..PeerSocket::open(cx.driver, server)
-                };
-                Next::Enter(Phase::Relaying(Relaying::start(cx, self.client, server, conversation)))
-            }
-            Err(failure) => self.try_next_server(cx, failure),
-        }
+        let socket = match dialled {
+            Ok(socket) => socket,
+            Err(failure) => return self.try_next_server(cx, failure),
+        };
+        let (Handover { client, upstream, .. }, candidate) = (&self.handover, &self.candidate);
+        upstream.servers[candidate.server].health.record_success();
+        let backlog = candidate.dial.backlog();
+        Next::Enter(Transition::Relaying {
+            client: *client,
+            server: PeerSocket { backlog, ..PeerSocket::open(cx.driver, socket) },
+            lease: candidate.lease.clone(),
+            payload: upstream.policy.payload,
+        })
     }
 
     fn try_next_server(&mut self, cx: &mut Context<impl Layering>, failure: Errno) -> Next {
-        self.search.rule_out(self.candidate.server);
-        if let Some(candidate) =
-            Candidate::next(cx, &self.upstream, &mut self.search, &self.preamble)
-        {
+        self.handover.search.rule_out(self.candidate.server);
+        if let Some(candidate) = Candidate::dial_next(cx, &mut self.handover) {
             self.candidate = candidate;
             return Next::Stay;
         }
         let handshake = self.candidate.dial.handshake_failure();
-        cx.shared.access_log.note_failure(cx.key, handshake.map(Failure::Handshake));
+        cx.worker.access_log.note_failure(cx.key, handshake.map(Failure::Handshake));
         cx.counters().record_connect_error(failure.raw_os_error());
-        cx.driver.close(self.client);
+        cx.driver.close(self.handover.client);
         Next::Closed(match failure {
             Errno::TIMEDOUT => CloseReason::ConnectTimeout,
             _ => CloseReason::ConnectFailed,
@@ -103,23 +87,14 @@ impl Connecting {
 }
 
 impl Candidate {
-    fn next(
-        cx: &mut Context<impl Layering>,
-        upstream: &Upstream,
-        search: &mut ServerSearch,
-        preamble: &[u8],
-    ) -> Option<Self> {
-        let index = search.next(upstream, cx.now)?;
-        cx.shared.access_log.note_server(cx.key, Some(index));
-        let (worker, owner) = (cx.shared.worker, cx.owner(Side::Server));
-        let dial = Dial::start(
-            cx.driver,
-            cx.now,
-            upstream.dial_target(index),
-            preamble.into(),
-            worker,
-            owner,
-        );
-        Some(Self { server: index, lease: upstream.servers[index].lease(worker), dial })
+    /// `None` if no server is left to try.
+    fn dial_next(cx: &mut Context<impl Layering>, handover: &mut Handover) -> Option<Self> {
+        let Handover { upstream, search, preamble, .. } = handover;
+        let server = search.next(upstream, cx.now)?;
+        cx.worker.access_log.note_server(cx.key, Some(server));
+        let (worker, owner) = (cx.worker.index, Side::Server.owner(cx.key));
+        let target = DialTarget::new(upstream, server, worker, owner, preamble.clone());
+        let dial = Dial::start(cx.driver, cx.now, target);
+        Some(Self { server, lease: upstream.servers[server].lease(worker), dial })
     }
 }

@@ -1,18 +1,20 @@
-//! Takes a client through its listener's routes, forwards only, until one names a destination.
+//! The phase that takes a client through its listener's routes, in order, until one names a
+//! destination.
 //!
 //! The client is read only when a route needs bytes, and what was read is put back for whatever
 //! comes next. Every parser decides within 65,551 bytes, which bounds what is held here.
 
 use std::sync::Arc;
 
-use super::builtin::{Builtin, Service};
-use super::{Context, Next, Phase, Side};
+use super::next::{Handover, Next, Service, Transition};
 use crate::io::{Addresses, SocketEvent, SocketId};
 use crate::layers::{Layer, Layering, StreamEnd};
 use crate::relay::access_log::Failure;
+use crate::relay::context::Context;
 use crate::relay::routing::{
     ClientInfo, Condition, Destination, Listener, Peers, Route, Routing, Unwrap, Verdict,
 };
+use crate::relay::side::Side;
 use crate::stats::{CloseReason, DetectionFailure, HandshakeFailure};
 use crate::time::Moment;
 use crate::wire::{Answer, ClientHello, Protocol, ProxyHeader};
@@ -20,7 +22,7 @@ use crate::wire::{Answer, ClientHello, Protocol, ProxyHeader};
 #[derive(Debug)]
 pub struct Matching {
     client: SocketId,
-    /// As it was when the client came.
+    /// The routing as it was when the client came.
     routing: Arc<Routing>,
     listener: usize,
     deadline: Moment,
@@ -28,13 +30,13 @@ pub struct Matching {
     routes: Arc<[Route]>,
     route: usize,
     awaiting: Awaiting,
-    /// The socket's own, which alone decide whether a PROXY header is trusted.
+    /// The socket's own addresses, which alone decide whether a PROXY header is trusted.
     addresses: Addresses,
-    caller: ClientInfo,
+    info: ClientInfo,
     peeked: Peeked,
 }
 
-/// The numbers are those of the route's unwraps.
+/// What the current route waits for. A number is an index into the route's unwraps.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Awaiting {
     Verdict,
@@ -59,13 +61,11 @@ enum Halt {
 }
 
 impl Matching {
-    pub fn start(cx: &mut Context<impl Layering>, client: SocketId, listener: usize) -> Next {
+    pub fn new(cx: &Context<impl Layering>, client: SocketId, listener: usize) -> Self {
         let (routing, addresses) =
-            (Arc::clone(&cx.shared.settings.routing), cx.driver.addresses(client));
-        let Listener { routes, match_timeout, matching_max, .. } = &routing.listeners[listener];
-        cx.shared.matching[listener] += 1;
-        let is_over_limit = cx.shared.matching[listener] > *matching_max;
-        let mut matching = Box::new(Self {
+            (Arc::clone(&cx.worker.settings.routing), cx.driver.addresses(client));
+        let Listener { routes, match_timeout, .. } = &routing.listeners[listener];
+        Self {
             client,
             listener,
             deadline: cx.now + *match_timeout,
@@ -73,17 +73,23 @@ impl Matching {
             route: 0,
             awaiting: Awaiting::Verdict,
             addresses,
-            caller: ClientInfo::at(addresses),
+            info: ClientInfo::at(addresses),
             peeked: Peeked::default(),
             routing,
-        });
-        // Health checkers connect, perhaps send a header, and reset.
-        if addresses == Addresses::Gone {
-            return matching.close(cx, CloseReason::ClientClosed);
         }
-        match matching.advance(cx) {
-            Next::Stay if is_over_limit => matching.fail(cx, DetectionFailure::TooMany),
-            Next::Stay => Next::Enter(Phase::Matching(matching)),
+    }
+
+    /// Goes as far through the routes as is possible without reading.
+    pub fn start(&mut self, cx: &mut Context<impl Layering>) -> Next {
+        let matching = &mut cx.worker.matching[self.listener];
+        *matching += 1;
+        let is_over_limit = *matching > self.routing.listeners[self.listener].matching_max;
+        // Health checkers connect, perhaps send a header, and reset.
+        if self.addresses == Addresses::Gone {
+            return self.close(cx, CloseReason::ClientClosed);
+        }
+        match self.advance(cx) {
+            Next::Stay if is_over_limit => self.fail(cx, DetectionFailure::TooMany),
             next => next,
         }
     }
@@ -109,7 +115,7 @@ impl Matching {
     }
 
     pub fn handle_time(&mut self, cx: &mut Context<impl Layering>) -> Next {
-        if cx.horizon() < self.deadline {
+        if cx.seen_until() < self.deadline {
             return Next::Stay;
         }
         let on_silence = self.routing.listeners[self.listener].on_silence;
@@ -143,8 +149,8 @@ impl Matching {
     }
 
     pub fn close(&mut self, cx: &mut Context<impl Layering>, reason: CloseReason) -> Next {
-        cx.shared.matching[self.listener] -= 1;
-        cx.shared.access_log.note_caller(cx.key, &self.caller);
+        cx.worker.matching[self.listener] -= 1;
+        cx.worker.access_log.note_client(cx.key, &self.info);
         cx.driver.close(self.client);
         Next::Closed(reason)
     }
@@ -191,17 +197,17 @@ impl Matching {
     }
 
     fn judge(&mut self, cx: &Context<impl Layering>, route: &Route) -> Result<(), Halt> {
-        match Condition::judge_all(&route.conditions, &self.caller, &self.peeked.bytes) {
+        match Condition::judge_all(&route.conditions, &self.info, &self.peeked.bytes) {
             Verdict::NeedMore if !self.peeked.is_cut_short() => return Err(Halt::NeedsBytes),
             Verdict::NeedMore | Verdict::No => self.route += 1,
             Verdict::Yes => {
                 self.routing.count_match(route);
-                cx.shared.access_log.note_route(cx.key, &self.routing.route_counters[route.number]);
+                cx.worker.access_log.note_route(cx.key, &self.routing.route_counters[route.number]);
                 self.awaiting = Awaiting::BytesToUnwrap(0);
                 if route.conditions.iter().any(|it| it.implied_protocol() == Some(Protocol::Tls))
                     && let Answer::Yes { value: hello, .. } = ClientHello::parse(&self.peeked.bytes)
                 {
-                    self.caller.passed_sni = hello.sni;
+                    self.info.passed_sni = hello.sni;
                 }
             }
         }
@@ -226,7 +232,7 @@ impl Matching {
             Unwrap::WebSocket { settings, .. } => Layer::AcceptWebSocket(Arc::clone(settings)),
         };
         self.put_back(cx);
-        cx.driver.wrap(self.client, cx.owner(Side::Client), layer);
+        cx.driver.wrap(self.client, Side::Client.owner(cx.key), layer);
         self.awaiting = Awaiting::Handshake(index);
         Ok(())
     }
@@ -234,7 +240,7 @@ impl Matching {
     /// Only the first header counts. A second one is part of the stream.
     fn take_proxy_header(&mut self, trusted: &Peers, is_optional: bool) -> Result<(), Halt> {
         let (peeked, refuse) = (&mut self.peeked, |failure| Err(Halt::Failed(failure)));
-        if self.caller.proxy_header.is_some() {
+        if self.info.proxy_header.is_some() {
             return Ok(());
         }
         let is_trusted = trusted.include_peer(self.addresses);
@@ -248,7 +254,7 @@ impl Matching {
         match ProxyHeader::parse(&peeked.bytes) {
             Answer::Yes { value: header, used } => {
                 peeked.bytes.drain(..used);
-                self.caller.learn_from_header(header);
+                self.info.learn_from_header(header);
                 Ok(())
             }
             Answer::NeedMore if !peeked.is_cut_short() => Err(Halt::NeedsBytes),
@@ -266,10 +272,10 @@ impl Matching {
         let Awaiting::Handshake(index) = self.awaiting else { unreachable!("it had no handshake") };
         match (&self.routes[self.route].unwraps[index], driver.forwarded_for(self.client)) {
             (Unwrap::Tls(_), _) => {
-                (self.caller.tls, self.caller.passed_sni) = (driver.tls_facts(self.client), None);
+                (self.info.tls, self.info.passed_sni) = (driver.tls_facts(self.client), None);
             }
             (Unwrap::WebSocket { trusted, .. }, Some(list)) => {
-                self.caller.learn_from_forwarded_for(list, trusted);
+                self.info.learn_from_forwarded_for(list, trusted);
             }
             _ => {}
         }
@@ -277,37 +283,38 @@ impl Matching {
     }
 
     fn arrive(&mut self, cx: &mut Context<impl Layering>, destination: Destination) -> Next {
-        let upstream = match destination {
+        let client = self.client;
+        let to_upstream = |upstream| {
+            Transition::Upstream(Handover::new(client, Arc::clone(upstream), Some(&self.info)))
+        };
+        let transition = match destination {
             Destination::Routes(nested) => {
                 (self.routes, self.route, self.awaiting) = (nested, 0, Awaiting::Verdict);
                 return self.advance(cx);
             }
             Destination::Close => return self.close(cx, CloseReason::ClosedByRoute),
-            Destination::Upstream(index) => Ok(Arc::clone(&self.routing.upstreams[index])),
-            Destination::OwnHttp => Ok(Arc::clone(&self.routing.own_http)),
-            Destination::Echo => Err(Service::Echo),
-            Destination::Discard => Err(Service::Discard),
+            Destination::Upstream(index) => to_upstream(&self.routing.upstreams[index]),
+            Destination::OwnHttp => to_upstream(&self.routing.own_http),
+            Destination::Echo => Transition::Builtin { client, service: Service::Echo },
+            Destination::Discard => Transition::Builtin { client, service: Service::Discard },
         };
-        cx.shared.matching[self.listener] -= 1;
-        cx.shared.access_log.note_caller(cx.key, &self.caller);
+        cx.worker.matching[self.listener] -= 1;
+        cx.worker.access_log.note_client(cx.key, &self.info);
         self.put_back(cx);
-        match upstream {
-            Ok(upstream) => Phase::hand_over(cx, self.client, upstream, Some(&self.caller)),
-            Err(service) => Next::Enter(Phase::Builtin(Builtin::start(cx, self.client, service))),
-        }
+        Next::Enter(transition)
     }
 
     /// Leaves the socket paused, as if it had never been read.
     fn put_back(&mut self, cx: &mut Context<impl Layering>) {
         let Peeked { bytes, end, is_being_read } = std::mem::take(&mut self.peeked);
         if is_being_read {
-            cx.driver.put_back(self.client, cx.owner(Side::Client), &bytes, end);
+            cx.driver.put_back(self.client, Side::Client.owner(cx.key), &bytes, end);
         }
     }
 
     fn fail(&mut self, cx: &mut Context<impl Layering>, failure: DetectionFailure) -> Next {
         cx.counters().record_detection_failure(failure);
-        cx.shared.access_log.note_failure(cx.key, Some(Failure::Detection(failure)));
+        cx.worker.access_log.note_failure(cx.key, Some(Failure::Detection(failure)));
         self.close(cx, CloseReason::DetectionFailed)
     }
 
@@ -317,14 +324,14 @@ impl Matching {
         failure: HandshakeFailure,
     ) -> Next {
         cx.counters().record_handshake_failure(failure);
-        cx.shared.access_log.note_failure(cx.key, Some(Failure::Handshake(failure)));
+        cx.worker.access_log.note_failure(cx.key, Some(Failure::Handshake(failure)));
         self.close(cx, CloseReason::HandshakeFailed)
     }
 }
 
 impl Peeked {
-    /// A parser that wants more will not get it. A stream that ends with no byte at all is not
-    /// judged: its client just leaves.
+    /// Whether the stream has ended, so that a parser will get no more. A stream that ends with no
+    /// byte at all is not judged: its client just leaves.
     fn is_cut_short(&self) -> bool {
         self.end.is_some() && !self.bytes.is_empty()
     }

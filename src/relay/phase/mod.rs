@@ -1,87 +1,43 @@
-//! The phases of a connection, and the terms that they share.
+//! The phases of a connection, one in each file.
 //!
 //! ```text
 //! accepted ─► Matching ─┬─► Connecting ─► Relaying ─┬─► Closing ─► closed
 //!                       ├─► Pooled ─────────────────┤
-//!                       └─► Sink ───────────────────┘
+//!                       └─► Builtin ────────────────┘
 //! ```
 //!
 //! Any phase may also go straight to closed. A listener that has nothing to match skips `Matching`.
+//!
+//! A phase may import anything in `relay/` but another phase. It returns a [`Next`], and this file
+//! builds the phase that follows.
 
 mod builtin;
 mod closing;
 mod connecting;
 mod matching;
+mod next;
 mod pooled;
 mod relaying;
 
 use std::sync::Arc;
-use std::time::Duration;
-
-use enum_map::Enum;
 
 use self::builtin::Builtin;
 use self::closing::Closing;
 use self::connecting::Connecting;
 use self::matching::Matching;
+pub use self::next::Next;
+use self::next::{Handover, Transition};
 use self::pooled::Pooled;
 use self::relaying::Relaying;
-use crate::io::{Addresses, Owner, SocketEvent, SocketId};
+use super::context::{Context, Settings};
+use super::foo::dedicated::Conversation;
+use super::routing::ClientInfo;
+use super::side::Side;
+use super::upstream::{Balance, Policy};
+use crate::io::{Addresses, SocketEvent, SocketId};
 use crate::layers::Layering;
-use crate::relay::routing::ClientInfo;
-use crate::relay::upstream::{Balance, Policy, ServerSearch, Upstream};
-use crate::relay::{Settings, WorkerState};
-use crate::stats::{CloseReason, WorkerCounters};
+use crate::stats::CloseReason;
 use crate::time::Moment;
-
-/// Once one side is gone, the other may go this long without taking a byte of what is left for it.
-/// It is long, because a reader's TCP window reopens only after it has read some 100 kB.
-pub const LINGER: Duration = Duration::from_secs(60);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Enum)]
-pub enum Side {
-    Client,
-    Server,
-}
-
-impl Side {
-    pub const BOTH: [Self; 2] = [Self::Client, Self::Server];
-
-    pub fn other(self) -> Self {
-        match self {
-            Self::Client => Self::Server,
-            Self::Server => Self::Client,
-        }
-    }
-
-    /// The reverse of [`Context::owner`].
-    pub fn of_owner(Owner(label): Owner) -> (usize, Self) {
-        (label as usize / 2, Self::from_usize(label as usize % 2))
-    }
-}
-
-/// All that a phase may use besides its own state.
-pub struct Context<'a, D> {
-    pub driver: &'a mut D,
-    pub(super) shared: &'a mut WorkerState,
-    pub now: Moment,
-    pub key: usize,
-}
-
-impl<D> Context<'_, D> {
-    pub fn owner(&self, side: Side) -> Owner {
-        Owner((self.key * 2 + side.into_usize()) as u32)
-    }
-
-    /// The time to go by in giving up on a peer. It is never later than `now`.
-    pub fn horizon(&self) -> Moment {
-        self.shared.horizon.moment()
-    }
-
-    pub fn counters(&self) -> &WorkerCounters {
-        &self.shared.counters
-    }
-}
 
 #[derive(Debug)]
 pub enum Phase {
@@ -93,60 +49,57 @@ pub enum Phase {
     Closing(Closing),
 }
 
-/// A phase that ends has closed every socket that it does not hand on.
-#[must_use]
-#[expect(clippy::large_enum_variant, reason = "a box would cost each phase an allocation")]
-pub enum Next {
-    Stay,
-    Enter(Phase),
-    Closed(CloseReason),
-}
-
 impl Phase {
-    /// The first phase of an adopted client, unless it is closed at once.
-    pub fn begin(cx: &mut Context<impl Layering>, client: SocketId) -> Next {
-        let (routing, listener) = (&cx.shared.settings.routing, cx.driver.listener_of(client));
+    /// The first phase of a new client, or why the client was closed at once.
+    pub fn first(cx: &mut Context<impl Layering>, client: SocketId) -> Result<Self, CloseReason> {
+        let (routing, listener) = (&cx.worker.settings.routing, cx.driver.listener_of(client));
         let Some((route, upstream)) = routing.listeners[listener].straight_route() else {
-            return Matching::start(cx, client, listener);
+            let mut matching = Box::new(Matching::new(cx, client, listener));
+            return match matching.start(cx) {
+                Next::Stay => Ok(Self::Matching(matching)),
+                Next::Enter(transition) => Self::enter(cx, transition),
+                Next::Closed(reason) => Err(reason),
+            };
         };
         routing.count_match(route);
-        cx.shared.access_log.note_route(cx.key, &routing.route_counters[route.number]);
+        cx.worker.access_log.note_route(cx.key, &routing.route_counters[route.number]);
         let upstream = Arc::clone(&routing.upstreams[upstream]);
         let Policy { balance, send_proxy, .. } = upstream.policy;
         let needs_address = balance == Balance::SourceHash || send_proxy.is_some();
-        let caller = needs_address.then(|| ClientInfo::at(cx.driver.addresses(client)));
-        // What it sent can still be read, and a header that names nobody would make that the proxy's.
-        if send_proxy.is_some() && caller.as_ref().is_some_and(|it| it.addresses == Addresses::Gone)
-        {
+        let info = needs_address.then(|| ClientInfo::at(cx.driver.addresses(client)));
+        // What a client sent before its reset can still be read. Under a header that names nobody,
+        // the server would take those bytes for the proxy's own.
+        if send_proxy.is_some() && info.as_ref().is_some_and(|it| it.addresses == Addresses::Gone) {
             cx.driver.close(client);
-            return Next::Closed(CloseReason::ClientClosed);
+            return Err(CloseReason::ClientClosed);
         }
-        Self::hand_over(cx, client, upstream, caller.as_ref())
+        Self::hand_over(cx, Handover::new(client, upstream, info.as_ref()))
     }
 
-    /// Gives a paused client to an upstream. The `caller` may be left out if its policy has no use for it.
-    pub fn hand_over(
+    /// Starts the phase that `transition` describes, or closes the client and says why.
+    pub fn enter(
         cx: &mut Context<impl Layering>,
-        client: SocketId,
-        upstream: Arc<Upstream>,
-        caller: Option<&ClientInfo>,
-    ) -> Next {
-        cx.shared.access_log.note_arrival(cx.key, client, Some(&upstream));
-        let search =
-            ServerSearch::new(caller.and_then(ClientInfo::endpoints).map(|it| it.source.ip()));
-        let Some(policy) = upstream.policy.pool else {
-            let header = caller.zip(upstream.policy.send_proxy);
-            let header = header.map(|(caller, version)| caller.proxy_header_for_server(version));
-            let connecting =
-                Connecting::start(cx, client, upstream, search, header.unwrap_or_default().into());
-            return Next::Enter(Self::Connecting(connecting));
-        };
-        match cx.shared.pools.index_for(upstream, policy, &cx.shared.settings.routing.upstreams) {
-            Some(pool) => Next::Enter(Self::Pooled(Pooled::start(cx, client, pool, search))),
-            None => {
-                cx.driver.close(client);
-                Next::Closed(CloseReason::ConnectionLimit)
+        transition: Transition,
+    ) -> Result<Self, CloseReason> {
+        Ok(match transition {
+            Transition::Upstream(handover) => return Self::hand_over(cx, handover),
+            Transition::Builtin { client, service } => {
+                Self::Builtin(Builtin::start(cx, client, service))
             }
+            Transition::Relaying { client, server, lease, payload } => Self::Relaying(
+                Relaying::start(cx, client, server, Conversation::new(lease, payload)),
+            ),
+            Transition::Closing { survivor, reason } => {
+                Self::Closing(Closing::start(cx, survivor, reason))
+            }
+        })
+    }
+
+    fn hand_over(cx: &mut Context<impl Layering>, handover: Handover) -> Result<Self, CloseReason> {
+        cx.worker.access_log.note_arrival(cx.key, handover.client, Some(&handover.upstream));
+        match handover.upstream.policy.pool {
+            None => Ok(Self::Connecting(Connecting::start(cx, handover))),
+            Some(policy) => Pooled::start(cx, handover, policy).map(Self::Pooled),
         }
     }
 
@@ -167,7 +120,7 @@ impl Phase {
         }
     }
 
-    /// It may come early. Once the deadline has passed, it moves it or ends the phase.
+    /// Acts on the deadline: once that has passed, it is moved or the phase ends. A call may come early.
     pub fn handle_time(&mut self, cx: &mut Context<impl Layering>) -> Next {
         match self {
             Self::Matching(phase) => phase.handle_time(cx),
@@ -191,20 +144,21 @@ impl Phase {
         }
     }
 
-    /// It comes again from time to time.
+    /// Has the connection finish what it owes, and close. It is called repeatedly during a drain.
     ///
-    /// A client that is still connecting may have sent requests already. It is drained later.
+    /// A client that is still connecting may have sent requests already, so it is drained later.
     pub fn drain(&mut self, cx: &mut Context<impl Layering>) -> Next {
         match self {
             Self::Matching(phase) => phase.drain(cx),
             Self::Relaying(phase) => phase.drain(cx),
             Self::Pooled(phase) => phase.drain(cx),
-            Self::Builtin(phase) => phase.drain(cx),
+            Self::Builtin(phase) => phase.drain(),
             Self::Connecting(_) | Self::Closing(_) => Next::Stay,
         }
     }
 
-    pub fn abort(&mut self, cx: &mut Context<impl Layering>, reason: CloseReason) -> Next {
+    /// Closes the connection now, whatever it owes.
+    pub fn close(&mut self, cx: &mut Context<impl Layering>, reason: CloseReason) -> Next {
         match self {
             Self::Matching(phase) => phase.close(cx, reason),
             Self::Connecting(phase) => phase.close(cx, reason),

@@ -1,14 +1,13 @@
 //! The phase of a client that shares server connections: when it is read, and when it ends.
 
-use super::closing::Closing;
-use super::{Context, Next, Phase};
-use crate::io::{SocketEvent, SocketId};
+use super::next::{Handover, Next, Transition};
+use crate::io::SocketEvent;
 use crate::layers::Layering;
-use crate::relay::Settings;
+use crate::relay::context::{Context, Settings};
 use crate::relay::idle::IdleWatch;
 use crate::relay::peer_socket::{Input, PeerSocket};
 use crate::relay::pool::intake::Intake;
-use crate::relay::upstream::ServerSearch;
+use crate::relay::upstream::PoolPolicy;
 use crate::stats::CloseReason;
 use crate::time::Moment;
 
@@ -23,20 +22,25 @@ pub struct Pooled {
 }
 
 impl Pooled {
+    /// Closes the client if no pool can be made for its upstream.
     pub fn start(
         cx: &mut Context<impl Layering>,
-        client: SocketId,
-        pool: usize,
-        search: ServerSearch,
-    ) -> Self {
+        Handover { client, upstream, search, .. }: Handover,
+        policy: PoolPolicy,
+    ) -> Result<Self, CloseReason> {
+        let current = &cx.worker.settings.routing.upstreams;
+        let Some(pool) = cx.worker.pools.index_for(upstream, policy, current) else {
+            cx.driver.close(client);
+            return Err(CloseReason::ConnectionLimit);
+        };
         let client = PeerSocket::open(cx.driver, client);
-        let seat = cx.shared.pools[pool].common.seats.join(cx.key, client, search);
-        Self { pool, intake: Intake::new(seat), idle: IdleWatch::new(cx.now) }
+        let seat = cx.worker.pools[pool].common.seats.join(cx.key, client, search);
+        Ok(Self { pool, intake: Intake::new(seat), idle: IdleWatch::new(cx.now) })
     }
 
     #[inline]
     pub fn handle_event(&mut self, cx: &mut Context<impl Layering>, event: SocketEvent) -> Next {
-        let (now, pool) = (cx.now, &mut cx.shared.pools[self.pool]);
+        let (now, pool) = (cx.now, &mut cx.worker.pools[self.pool]);
         let client = &mut pool.common.seats[self.intake.seat()].client;
         match event {
             SocketEvent::Received(chunk) => pool.read(cx.driver, chunk, |pool, driver, bytes| {
@@ -64,25 +68,20 @@ impl Pooled {
                 unreachable!("{event:?} on a client")
             }
         }
-        self.settle(cx)
+        self.pause_or_finish(cx)
     }
 
     /// It also comes when the pool has woken the client.
     pub fn handle_time(&mut self, cx: &mut Context<impl Layering>) -> Next {
-        let (now, patience) = (cx.now, cx.shared.settings.idle_timeout);
-        if self.probe_at(&cx.shared.settings).is_some_and(|due| due <= now) {
-            let socket = self.client(cx).socket;
-            if cx.driver.is_broken(socket) {
-                return self.close(cx, CloseReason::ClientError);
-            }
-            self.idle.note_probe(now, cx.driver.undelivered(socket));
-            if self.idle.has_run_out(cx.horizon(), patience) {
-                return self.close(cx, CloseReason::IdleTimeout);
+        let now = cx.now;
+        if self.probe_at(&cx.worker.settings).is_some_and(|due| due <= now) {
+            if let Some(reason) = self.idle.probe_client(cx, self.client(cx).socket) {
+                return self.close(cx, reason);
             }
             self.intake.release_spare_memory();
         }
-        self.intake.serve_held(cx.driver, now, &mut cx.shared.pools[self.pool]);
-        self.settle(cx)
+        self.intake.serve_held(cx.driver, now, &mut cx.worker.pools[self.pool]);
+        self.pause_or_finish(cx)
     }
 
     #[inline]
@@ -92,7 +91,7 @@ impl Pooled {
 
     pub fn drain(&mut self, cx: &mut Context<impl Layering>) -> Next {
         self.intake.drain(cx.driver.unread(self.client(cx).socket));
-        self.settle(cx)
+        self.pause_or_finish(cx)
     }
 
     pub fn close(&mut self, cx: &mut Context<impl Layering>, reason: CloseReason) -> Next {
@@ -101,10 +100,10 @@ impl Pooled {
         Next::Closed(reason)
     }
 
-    /// Draws the consequences of the state that an event has left.
+    /// After any event: pauses or resumes the client, and ends the phase once it is owed nothing.
     #[inline]
-    fn settle(&mut self, cx: &mut Context<impl Layering>) -> Next {
-        let pool = &mut cx.shared.pools[self.pool];
+    fn pause_or_finish(&mut self, cx: &mut Context<impl Layering>) -> Next {
+        let pool = &mut cx.worker.pools[self.pool];
         let conclusion = self.intake.conclude(cx.driver, pool);
         let seat = &mut pool.common.seats[self.intake.seat()];
         if seat.is_overrun() {
@@ -120,16 +119,16 @@ impl Pooled {
             Some(reason) if client.can_close_cleanly() => self.close(cx, reason),
             Some(reason) if client.input != Input::Ended => {
                 self.leave(cx);
-                Next::Enter(Phase::Closing(Closing::start(cx, client, reason)))
+                Next::Enter(Transition::Closing { survivor: client, reason })
             }
             _ => Next::Stay,
         }
     }
 
     fn leave<D>(&mut self, cx: &mut Context<D>) {
-        let pool = &mut cx.shared.pools[self.pool];
+        let pool = &mut cx.worker.pools[self.pool];
         let server = pool.common.seats[self.intake.seat()].last_server;
-        cx.shared.access_log.note_server(cx.key, server.map(usize::from));
+        cx.worker.access_log.note_server(cx.key, server.map(usize::from));
         self.intake.leave(pool);
     }
 
@@ -140,6 +139,6 @@ impl Pooled {
     }
 
     fn client<D>(&self, cx: &Context<D>) -> PeerSocket {
-        cx.shared.pools[self.pool].common.seats[self.intake.seat()].client
+        cx.worker.pools[self.pool].common.seats[self.intake.seat()].client
     }
 }

@@ -1,24 +1,25 @@
-//! Passes bytes both ways. The two directions flow, pause and end independently.
+//! The phase that passes bytes between a client and its dedicated server connection. The two
+//! directions flow, pause and end independently.
 
 use std::time::Duration;
 
 use enum_map::{EnumMap, enum_map};
 
-use super::closing::Closing;
-use super::{Context, LINGER, Next, Phase, Side};
+use super::next::{Next, Transition};
 use crate::io::{Chunk, Driver, SocketEvent, SocketId};
-use crate::relay::Settings;
+use crate::relay::context::{Context, Settings};
 use crate::relay::foo::dedicated::Conversation;
-use crate::relay::idle::IdleWatch;
+use crate::relay::idle::{IdleWatch, LINGER};
 use crate::relay::peer_socket::{BACKLOG_BYTES_MAX, Input, Output, PeerSocket};
+use crate::relay::side::Side;
 use crate::stats::CloseReason;
 use crate::time::Moment;
 
 #[derive(Debug)]
 pub struct Relaying {
-    ends: EnumMap<Side, PeerSocket>,
+    sockets: EnumMap<Side, PeerSocket>,
     conversation: Conversation,
-    /// The first error, or else the first side to end its stream.
+    /// Why it will have closed: the first error, or else the first side to end its stream.
     reason: Option<CloseReason>,
     idle: IdleWatch,
 }
@@ -31,7 +32,7 @@ impl Relaying {
         conversation: Conversation,
     ) -> Self {
         Self {
-            ends: enum_map! { Side::Client => PeerSocket::open(cx.driver, client), Side::Server => server },
+            sockets: enum_map! { Side::Client => PeerSocket::open(cx.driver, client), Side::Server => server },
             conversation,
             reason: None,
             idle: IdleWatch::new(cx.now),
@@ -49,14 +50,14 @@ impl Relaying {
             SocketEvent::Received(chunk) => self.forward(cx, side, chunk),
             SocketEvent::Sent { backlog, .. } => {
                 self.idle.note_progress(cx.now);
-                self.ends[side].backlog = backlog;
+                self.sockets[side].backlog = backlog;
                 if backlog <= BACKLOG_BYTES_MAX / 2 {
-                    self.ends[side.other()].resume(cx.driver);
+                    self.sockets[side.other()].resume(cx.driver);
                 }
             }
             SocketEvent::Ended => self.end_input(cx, side),
             SocketEvent::SendFailed => {
-                self.ends[side].backlog = 0;
+                self.sockets[side].backlog = 0;
                 self.break_output(cx, side);
             }
             SocketEvent::ReceiveFailed => {
@@ -67,54 +68,55 @@ impl Relaying {
                 unreachable!("{event:?} again")
             }
         }
-        self.settle(cx)
+        self.shut_down_or_finish(cx)
     }
 
     pub fn handle_time(&mut self, cx: &mut Context<impl Driver>) -> Next {
-        if self.deadline(&cx.shared.settings).is_none_or(|deadline| cx.now < deadline) {
+        if self.deadline(&cx.worker.settings).is_none_or(|deadline| cx.now < deadline) {
             return Next::Stay;
         }
         self.probe(cx);
-        if self.idle.has_run_out(cx.horizon(), self.patience(&cx.shared.settings)) {
+        if self.idle.has_timed_out(cx.seen_until(), self.idle_timeout(&cx.worker.settings)) {
             return self.close(cx, self.error().unwrap_or(CloseReason::IdleTimeout));
         }
-        self.settle(cx)
+        self.shut_down_or_finish(cx)
     }
 
     #[inline]
     pub fn deadline(&self, settings: &Settings) -> Option<Moment> {
-        let is_unread = self.ends.values().any(|end| end.input != Input::Open);
-        self.idle.deadline(self.patience(settings), is_unread)
+        let is_unread = self.sockets.values().any(|it| it.input != Input::Open);
+        self.idle.deadline(self.idle_timeout(settings), is_unread)
     }
 
     pub fn drain(&mut self, cx: &mut Context<impl Driver>) -> Next {
-        self.conversation.stop_intake_after(cx.driver.unread(self.ends[Side::Client].socket));
-        self.settle(cx)
+        self.conversation.stop_intake_after(cx.driver.unread(self.sockets[Side::Client].socket));
+        self.shut_down_or_finish(cx)
     }
 
     pub fn close(&mut self, cx: &mut Context<impl Driver>, reason: CloseReason) -> Next {
-        self.conversation.finish(cx.counters(), self.ends[Side::Server].output == Output::Broken);
-        self.ends.values().for_each(|end| cx.driver.close(end.socket));
+        self.conversation
+            .finish(cx.counters(), self.sockets[Side::Server].output == Output::Broken);
+        self.sockets.values().for_each(|it| cx.driver.close(it.socket));
         Next::Closed(reason)
     }
 
     #[inline]
     fn forward(&mut self, cx: &mut Context<impl Driver>, from: Side, mut chunk: Chunk) {
         let taken = self.conversation.take(from, cx.driver.bytes(&chunk), cx.now, cx.counters());
-        let to = &mut self.ends[from.other()];
+        let to = &mut self.sockets[from.other()];
         if taken == 0 || to.output != Output::Open {
             return cx.driver.release(chunk);
         }
         chunk.truncate(taken);
         to.backlog = cx.driver.send(to.socket, chunk);
         if to.backlog > BACKLOG_BYTES_MAX {
-            self.ends[from].pause(cx.driver);
+            self.sockets[from].pause(cx.driver);
         }
         self.idle.note_progress(cx.now);
     }
 
     fn end_input(&mut self, cx: &mut Context<impl Driver>, side: Side) {
-        self.ends[side].input = Input::Ended;
+        self.sockets[side].input = Input::Ended;
         self.conversation.end_stream(side, cx.counters());
         self.reason.get_or_insert(match side {
             Side::Client => CloseReason::ClientClosed,
@@ -123,7 +125,8 @@ impl Relaying {
         self.idle.note_progress(cx.now);
     }
 
-    /// The other side is read on and ignored, since it may be unable to read until it has written.
+    /// Notes that nothing more can be sent to `side`. The other side is read on and ignored, since
+    /// it may be unable to read until it has written.
     fn break_output(&mut self, cx: &mut Context<impl Driver>, side: Side) {
         if self.error().is_none() {
             self.reason = Some(match side {
@@ -132,40 +135,32 @@ impl Relaying {
             });
             self.idle.note_progress(cx.now);
         }
-        self.ends[side].output = Output::Broken;
-        self.ends[side.other()].resume(cx.driver);
+        self.sockets[side].output = Output::Broken;
+        self.sockets[side.other()].resume(cx.driver);
     }
 
     fn probe(&mut self, cx: &mut Context<impl Driver>) {
-        let mut undelivered = 0;
-        for side in Side::BOTH {
-            let PeerSocket { socket, output, .. } = self.ends[side];
-            if output == Output::Broken {
-                continue;
-            }
-            if cx.driver.is_broken(socket) {
-                self.break_output(cx, side);
-            } else {
-                undelivered += cx.driver.undelivered(socket);
-            }
+        let unbroken = self.sockets.iter().filter(|(_, it)| it.output != Output::Broken);
+        let is_broken = self.idle.probe(cx, unbroken.map(|(side, it)| (side, it.socket)));
+        for side in Side::BOTH.into_iter().filter(|&side| is_broken[side]) {
+            self.break_output(cx, side);
         }
-        self.idle.note_probe(cx.now, undelivered);
         self.conversation.release_spare_memory();
     }
 
-    /// Draws the consequences of the state that an event has left.
+    /// After any event: passes the end of a stream on, and ends the phase once nothing can flow.
     #[inline]
-    fn settle(&mut self, cx: &mut Context<impl Driver>) -> Next {
+    fn shut_down_or_finish(&mut self, cx: &mut Context<impl Driver>) -> Next {
         if let Some(reason) = self.reason {
-            if self.ends.values().all(PeerSocket::can_close_cleanly) {
+            if self.sockets.values().all(PeerSocket::can_close_cleanly) {
                 return self.close(cx, reason);
             }
             for side in Side::BOTH {
-                if self.ends[side].is_dead() {
+                if self.sockets[side].is_dead() {
                     return self.close_side(cx, side, reason);
                 }
-                if self.ends[side].input == Input::Ended {
-                    self.ends[side.other()].shut_down_if_flushed(cx.driver);
+                if self.sockets[side].input == Input::Ended {
+                    self.sockets[side.other()].shut_down_if_flushed(cx.driver);
                 }
             }
         }
@@ -177,7 +172,7 @@ impl Relaying {
 
     #[inline]
     fn is_drained(&self) -> bool {
-        let server = &self.ends[Side::Server];
+        let server = &self.sockets[Side::Server];
         self.conversation.has_stopped_intake()
             && server.backlog == 0
             && (self.conversation.is_owed_nothing() || server.input == Input::Ended)
@@ -190,23 +185,24 @@ impl Relaying {
         side: Side,
         reason: CloseReason,
     ) -> Next {
-        let survivor = self.ends[side.other()];
+        let survivor = self.sockets[side.other()];
         if survivor.output == Output::Broken || survivor.can_close_cleanly() {
             return self.close(cx, reason);
         }
-        self.conversation.finish(cx.counters(), self.ends[Side::Server].output == Output::Broken);
-        cx.driver.close(self.ends[side].socket);
-        Next::Enter(Phase::Closing(Closing::start(cx, survivor, reason)))
+        self.conversation
+            .finish(cx.counters(), self.sockets[Side::Server].output == Output::Broken);
+        cx.driver.close(self.sockets[side].socket);
+        Next::Enter(Transition::Closing { survivor, reason })
     }
 
     /// How long the connection may go without progress.
     #[inline]
-    fn patience(&self, settings: &Settings) -> Option<Duration> {
+    fn idle_timeout(&self, settings: &Settings) -> Option<Duration> {
         if self.error().is_some() { Some(LINGER) } else { settings.idle_timeout }
     }
 
     #[inline]
     fn error(&self) -> Option<CloseReason> {
-        self.reason.filter(|_| self.ends.values().any(|end| end.output == Output::Broken))
+        self.reason.filter(|_| self.sockets.values().any(|it| it.output == Output::Broken))
     }
 }

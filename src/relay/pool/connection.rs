@@ -236,14 +236,14 @@ impl SharedConnection {
         &mut self,
         driver: &mut impl Driver,
         now: Moment,
-        horizon: Moment,
+        seen_until: Moment,
         common: &mut PoolState,
         queues: &WaitQueue,
         has_moved: bool,
     ) {
-        let timed_out = self.refuse_due(driver, common, horizon, ProxyNak::Timeout);
+        let timed_out = self.refuse_due(driver, common, seen_until, ProxyNak::Timeout);
         self.counters.add(ServerCount::RequestsTimedOut, timed_out as u64);
-        if has_moved || self.needs_replacing(horizon, &common.policy, queues) {
+        if has_moved || self.needs_replacing(seen_until, &common.policy, queues) {
             self.wind_down(now);
         }
         match self.service {
@@ -253,7 +253,7 @@ impl SharedConnection {
                 queues.wake_all(&mut common.seats);
             }
             Service::WindingDown { since }
-                if self.waits_in_vain(horizon.since(since), &common.policy) =>
+                if self.waits_in_vain(seen_until.since(since), &common.policy) =>
             {
                 self.refuse_due(driver, common, Moment::END, ProxyNak::ConnectionLost);
             }
@@ -282,19 +282,20 @@ impl SharedConnection {
 
     fn needs_replacing(
         &mut self,
-        horizon: Moment,
+        seen_until: Moment,
         policy: &PoolPolicy,
         queues: &WaitQueue,
     ) -> bool {
         if !self.has_overdue() {
-            return !self.is_awaited() && horizon >= self.used_at + IDLE_MAX;
+            return !self.is_awaited() && seen_until >= self.used_at + IDLE_MAX;
         }
         let timeout = policy.request_timeout;
-        let is_hung = self.overdue > 1 && self.replied_at.is_none_or(|at| horizon >= at + timeout);
+        let is_hung =
+            self.overdue > 1 && self.replied_at.is_none_or(|at| seen_until >= at + timeout);
         let mut overdue = self.flights.iter_mut().filter(|flight| flight.seat.is_none());
         policy.is_in_order
             || is_hung
-            || overdue.any(|it| queues.is_wanted(it.seq) || horizon >= it.deadline + timeout)
+            || overdue.any(|it| queues.is_wanted(it.seq) || seen_until >= it.deadline + timeout)
     }
 
     /// Winding down may stop every client of the server. So a server that has left one request

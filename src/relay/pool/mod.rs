@@ -149,8 +149,8 @@ impl UpstreamPool {
     }
 
     /// Times requests and connects out, and closes the links that are idle or worn.
-    pub fn handle_time(&mut self, driver: &mut impl Layering, now: Moment, horizon: Moment) {
-        let is_follow_up = self.follow_up_at.take_if(|due| *due <= horizon).is_some();
+    pub fn handle_time(&mut self, driver: &mut impl Layering, now: Moment, seen_until: Moment) {
+        let is_follow_up = self.follow_up_at.take_if(|due| *due <= seen_until).is_some();
         let is_due = self.common.review_at.is_some_and(|due| due <= now);
         if is_due {
             self.follow_up_at.get_or_insert(now);
@@ -158,7 +158,7 @@ impl UpstreamPool {
         if is_due || is_follow_up {
             self.common.review_at = None;
             for lane in &mut self.lanes {
-                lane.review(driver, now, horizon, &mut self.common);
+                lane.review(driver, now, seen_until, &mut self.common);
             }
         }
     }

@@ -14,7 +14,7 @@ use super::wait_queue::WaitQueue;
 use super::{ConnectionId, PoolState, Request, Submitted};
 use crate::io::{Errno, SocketEvent};
 use crate::layers::Layering;
-use crate::relay::upstream::{Dial, Dialled};
+use crate::relay::upstream::{Dial, DialTarget, Dialled};
 use crate::relay::upstream::{Server, Upstream};
 use crate::stats::ServerCount;
 use crate::time::Moment;
@@ -152,18 +152,18 @@ impl ServerPool {
         &mut self,
         driver: &mut impl Layering,
         now: Moment,
-        horizon: Moment,
+        seen_until: Moment,
         common: &mut PoolState,
     ) {
         for index in 0..self.slots.capacity() {
             match self.slots.get_mut(index) {
                 Some(Slot::Dialling(dial, _)) => {
-                    let dialled = dial.handle_time(driver, now, horizon);
+                    let dialled = dial.handle_time(driver, now, seen_until);
                     self.follow_dial(driver, now, common, index, dialled);
                 }
                 Some(Slot::Open(link)) => {
                     let has_moved = !self.server.addresses().contains(&link.address);
-                    link.review(driver, now, horizon, common, &self.queues, has_moved);
+                    link.review(driver, now, seen_until, common, &self.queues, has_moved);
                     self.close_if_spent(driver, common, index);
                 }
                 None => {}
@@ -220,14 +220,14 @@ impl ServerPool {
     fn dial(&mut self, driver: &mut impl Layering, now: Moment, common: &mut PoolState) -> usize {
         let label =
             ConnectionId { pool: self.pool, lane: self.index, link: self.slots.vacant_key() };
-        let dial = Dial::start(
-            driver,
-            now,
-            self.upstream.dial_target(self.index),
-            Box::default(),
+        let target = DialTarget::new(
+            &self.upstream,
+            self.index,
             common.worker,
             label.owner(),
+            Box::default(),
         );
+        let dial = Dial::start(driver, now, target);
         let awaited_until = now + DIAL_PATIENCE;
         common.review_by(now, dial.deadline().min(awaited_until));
         self.slots.insert(Slot::Dialling(dial, Some(awaited_until)))

@@ -59,8 +59,8 @@ impl Pools {
         self.pools.iter().map(|(_, pool)| pool)
     }
 
-    pub fn handle_time(&mut self, driver: &mut impl Layering, now: Moment, horizon: Moment) {
-        self.pools.iter_mut().for_each(|(_, pool)| pool.handle_time(driver, now, horizon));
+    pub fn handle_time(&mut self, driver: &mut impl Layering, now: Moment, seen_until: Moment) {
+        self.pools.iter_mut().for_each(|(_, pool)| pool.handle_time(driver, now, seen_until));
     }
 
     pub fn deadline(&self) -> Option<Moment> {

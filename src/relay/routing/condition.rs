@@ -41,8 +41,8 @@ pub enum Verdict {
 
 impl Condition {
     /// Once it is `Yes` or `No`, more bytes do not change it.
-    pub fn judge_all(conditions: &[Self], caller: &ClientInfo, bytes: &[u8]) -> Verdict {
-        conditions.iter().map(|it| it.judge(caller, bytes)).min().unwrap_or(Verdict::Yes)
+    pub fn judge_all(conditions: &[Self], info: &ClientInfo, bytes: &[u8]) -> Verdict {
+        conditions.iter().map(|it| it.judge(info, bytes)).min().unwrap_or(Verdict::Yes)
     }
 
     /// The protocol that a stream has to speak for this to hold.
@@ -89,14 +89,13 @@ impl Condition {
         }
     }
 
-    fn judge(&self, caller: &ClientInfo, bytes: &[u8]) -> Verdict {
+    fn judge(&self, info: &ClientInfo, bytes: &[u8]) -> Verdict {
         let is_named = |patterns: &[NamePattern], name: Option<&String>| {
             name.is_some_and(|name| patterns.iter().any(|pattern| pattern.matches(name)))
         };
         let is_listed =
             |values: &[String], value: &Vec<u8>| values.iter().any(|it| it.as_bytes() == value);
-        let tls =
-            |holds: &dyn Fn(&tls::Facts) -> bool| caller.tls.as_ref().is_some_and(holds).into();
+        let tls = |holds: &dyn Fn(&tls::Facts) -> bool| info.tls.as_ref().is_some_and(holds).into();
         match self {
             Self::Protocol(protocols) => {
                 any(protocols.iter().map(|it| when(it.detect(bytes), |()| true)))
@@ -114,10 +113,10 @@ impl Condition {
             Self::Path(patterns) => when(HttpRequest::parse(bytes), |request| {
                 request.path.is_some_and(|path| patterns.iter().any(|it| it.matches(&path)))
             }),
-            Self::Source(peers) => peers.include_peer(caller.addresses).into(),
-            Self::Destination(peers) => peers.include_local(caller.addresses).into(),
+            Self::Source(peers) => peers.include_peer(info.addresses).into(),
+            Self::Destination(peers) => peers.include_local(info.addresses).into(),
             Self::Tlv(wanted) => {
-                let mut present = caller.proxy_header.iter().flat_map(|header| header.tlvs());
+                let mut present = info.proxy_header.iter().flat_map(|header| header.tlvs());
                 present.any(|tlv| wanted.iter().any(|it| it.matches(tlv))).into()
             }
             Self::TlsSni(names) => tls(&|facts| is_named(names, facts.sni.as_ref())),

@@ -62,9 +62,9 @@ fn forwarded_for_is_believed_only_as_far_as_its_writers_are_trusted() {
         ("10.0.0.1", "1.2.3.4, unknown", "10.0.0.1:1"),
         ("11.0.0.1", "1.2.3.4", "11.0.0.1:1"),
     ] {
-        let mut caller = ClientInfo::at(from(peer));
-        caller.learn_from_forwarded_for(list, &peers("10.0.0.0/8"));
-        assert_eq!(caller.endpoints().unwrap().source.to_string(), client);
+        let mut info = ClientInfo::at(from(peer));
+        info.learn_from_forwarded_for(list, &peers("10.0.0.0/8"));
+        assert_eq!(info.endpoints().unwrap().source.to_string(), client);
     }
 }
 

@@ -51,7 +51,7 @@ impl Rig {
     fn assert_failed(&mut self, failure: DetectionFailure) {
         assert_eq!(self.stats().detection_failures[failure], 1);
         self.assert_closed(CloseReason::DetectionFailed);
-        assert_eq!(self.relay.shared.matching, [0]);
+        assert_eq!(self.relay.worker.matching, [0]);
     }
 }
 

@@ -89,7 +89,7 @@ impl Rig {
     }
 
     fn upstream(&self) -> &Upstream {
-        &self.relay.shared.settings.routing.upstreams[0]
+        &self.relay.worker.settings.routing.upstreams[0]
     }
 
     fn servers(&self) -> Vec<ServerReport> {

@@ -3,20 +3,14 @@
 use std::net::IpAddr;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Upstream;
+use super::group::Upstream;
+use super::policy::Balance;
 use crate::time::Moment;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Balance {
-    RoundRobin,
-    LeastConnections,
-    SourceHash,
-}
-
-/// One client's way through the servers of an upstream.
+/// One client's search for a server of an upstream. It remembers those that have failed it.
 #[derive(Debug)]
 pub struct ServerSearch {
-    /// Without it, a source hash falls back to taking turns.
+    /// The client's address. Without it, a source hash falls back to round-robin.
     source: Option<IpAddr>,
     failed: Vec<usize>,
     has_had_last_resort: bool,
@@ -27,18 +21,18 @@ impl ServerSearch {
         Self { source, failed: Vec::new(), has_had_last_resort: false }
     }
 
-    /// The server to try: a usable one while there is any, and then one that is out, since it may
+    /// The server to try: a usable one while there is any, and then one that is down, since it may
     /// be back. A search on which nothing has failed always finds one.
     pub fn next(&mut self, upstream: &Upstream, now: Moment) -> Option<usize> {
         let servers = &upstream.servers;
         if servers.len() == 1 {
             return self.failed.is_empty().then_some(0);
         }
-        let (usable, out): (Vec<_>, Vec<_>) = (0..servers.len())
+        let (usable, down): (Vec<_>, Vec<_>) = (0..servers.len())
             .filter(|server| !self.failed.contains(server))
             .partition(|&server| servers[server].health.is_usable(now));
         let Some(chosen) = self.balance(upstream, &usable) else {
-            return self.last_resort(upstream, &out);
+            return self.last_resort(upstream, &down);
         };
         // One client is enough to find out whether it is back.
         let health = &servers[chosen].health;
@@ -57,13 +51,13 @@ impl ServerSearch {
         self.has_had_last_resort = false;
     }
 
-    /// One of the servers that are `out`. After a failure it does not go on to the others.
-    fn last_resort(&mut self, upstream: &Upstream, out: &[usize]) -> Option<usize> {
+    /// One of the servers that are `down`. If that one fails too, the others are not tried.
+    fn last_resort(&mut self, upstream: &Upstream, down: &[usize]) -> Option<usize> {
         if self.has_had_last_resort && !self.failed.is_empty() {
             return None;
         }
         self.has_had_last_resort = true;
-        in_turn(upstream, out).next()
+        in_turn(upstream, down).next()
     }
 
     fn balance(&self, upstream: &Upstream, candidates: &[usize]) -> Option<usize> {

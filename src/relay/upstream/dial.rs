@@ -3,66 +3,66 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{DialTarget, Server, is_our_own_shortage};
+use super::group::Upstream;
+use super::health::is_our_own_shortage;
+use super::server::Server;
 use crate::io::{Errno, Location, Owner, SocketEvent, SocketId};
 use crate::layers::{Layer, Layering};
 use crate::stats::{HandshakeFailure, ServerCount};
 use crate::time::Moment;
 use crate::tls;
 
-/// A burst of clients can hold every descriptor for the turn that it takes to refuse them. It can also
-/// fill a Unix socket's queue, where TCP would try again by itself.
+/// How long to wait before dialling again when this host was short of something. A burst of clients
+/// can hold every descriptor for the turn that it takes to refuse them. It can also fill a Unix
+/// socket's queue, where TCP would try again by itself.
 const SHORTAGE_WAIT: Duration = Duration::from_millis(10);
 
+/// A connect to one server that is under way.
 #[derive(Debug)]
 pub struct Dial {
-    target: Progress,
+    target: DialTarget,
+    give_up_at: Moment,
     attempt: Attempt,
-    /// The first address is the likeliest, so its failure is the one to report, unless that says
-    /// nothing about the server.
+    /// The failure to report. It is that of the first address, which is the likeliest one, unless
+    /// that failure says nothing about the server.
     first_failure: Option<(Errno, Option<HandshakeFailure>)>,
 }
 
 /// How a dial ended. After a failure its socket is closed.
 pub type Dialled = Result<SocketId, Errno>;
 
+/// The server to dial, and on whose behalf.
 #[derive(Debug)]
-struct Progress {
+pub struct DialTarget {
     server: Arc<Server>,
+    /// The server's addresses as they were when the dial began.
+    addresses: Arc<Vec<Location>>,
+    timeout: Duration,
     connector: Option<tls::Connector>,
     /// A PROXY header, or nothing.
     preamble: Box<[u8]>,
-    /// As they were when the dial began.
-    addresses: Arc<Vec<Location>>,
     worker: usize,
     owner: Owner,
-    give_up_at: Moment,
 }
 
+/// A connect to one of the server's addresses.
 #[derive(Debug)]
 struct Attempt {
     socket: SocketId,
     address: usize,
-    /// This one included.
+    /// How many addresses are yet to be tried, this one included.
     addresses_left: usize,
     deadline: Moment,
-    /// It never reached the network, and is made again at the deadline.
+    /// Whether it never reached the network, and is to be made again at the deadline.
     is_put_off: bool,
 }
 
 impl Dial {
-    pub fn start(
-        driver: &mut impl Layering,
-        now: Moment,
-        DialTarget { server, timeout, connector }: DialTarget,
-        preamble: Box<[u8]>,
-        worker: usize,
-        owner: Owner,
-    ) -> Self {
-        let (addresses, give_up_at) = (server.addresses(), now + timeout);
-        let (first, count) = (server.preferred_address(), addresses.len());
-        let target = Progress { server, connector, preamble, addresses, worker, owner, give_up_at };
-        Self { attempt: target.attempt(driver, now, first, count), target, first_failure: None }
+    pub fn start(driver: &mut impl Layering, now: Moment, target: DialTarget) -> Self {
+        let (first, count) = (target.server.preferred_address(), target.addresses.len());
+        let give_up_at = now + target.timeout;
+        let attempt = target.attempt(driver, now, give_up_at, first, count);
+        Self { target, give_up_at, attempt, first_failure: None }
     }
 
     pub fn handle_event(
@@ -73,7 +73,7 @@ impl Dial {
     ) -> Option<Dialled> {
         match event {
             SocketEvent::Connected => {
-                let Progress { server, worker, .. } = &self.target;
+                let DialTarget { server, worker, .. } = &self.target;
                 server.prefer_address(self.attempt.address);
                 server.counters(*worker).add(ServerCount::ConnectionsOpened, 1);
                 if self.backlog() > 0 {
@@ -82,7 +82,7 @@ impl Dial {
                 Some(Ok(self.attempt.socket))
             }
             SocketEvent::ConnectFailed(Errno::MFILE | Errno::NFILE | Errno::AGAIN)
-                if now + SHORTAGE_WAIT < self.target.give_up_at =>
+                if now + SHORTAGE_WAIT < self.give_up_at =>
             {
                 self.attempt.is_put_off = true;
                 self.attempt.deadline = now + SHORTAGE_WAIT;
@@ -97,16 +97,16 @@ impl Dial {
         &mut self,
         driver: &mut impl Layering,
         now: Moment,
-        horizon: Moment,
+        seen_until: Moment,
     ) -> Option<Dialled> {
         if self.attempt.is_put_off && now >= self.deadline() {
             self.dial_again(driver, now, 0);
             None
-        } else if horizon < self.deadline() {
+        } else if seen_until < self.deadline() {
             None
         } else {
             // Our own lateness must not use up the other addresses' shares.
-            self.target.give_up_at = self.target.give_up_at + now.since(self.deadline());
+            self.give_up_at = self.give_up_at + now.since(self.deadline());
             self.try_next_address(driver, now, Errno::TIMEDOUT)
         }
     }
@@ -115,17 +115,17 @@ impl Dial {
         self.attempt.deadline
     }
 
-    /// The one that is being tried, or that answered.
+    /// The address that is being tried, or that answered.
     pub fn address(&self) -> Location {
         self.target.addresses[self.attempt.address].clone()
     }
 
-    /// What waits to be sent once it has connected. With TLS, the preamble went ahead of the handshake.
+    /// How many bytes wait to be sent after the connect. With TLS, the preamble has gone already.
     pub fn backlog(&self) -> usize {
         if self.target.server.tls_name.is_some() { 0 } else { self.target.preamble.len() }
     }
 
-    /// If that is what the dial failed of.
+    /// Why the TLS handshake failed, if that is what ended the dial.
     pub fn handshake_failure(&self) -> Option<HandshakeFailure> {
         self.first_failure?.1
     }
@@ -144,11 +144,11 @@ impl Dial {
         self.first_failure
             .take_if(|(first, _)| is_our_own_shortage(*first) && !is_our_own_shortage(failure));
         let (failure, handshake) = *self.first_failure.get_or_insert((failure, handshake));
-        if self.attempt.addresses_left > 1 && now < self.target.give_up_at {
+        if self.attempt.addresses_left > 1 && now < self.give_up_at {
             self.dial_again(driver, now, 1);
             return None;
         }
-        let Progress { server, worker, .. } = &self.target;
+        let DialTarget { server, worker, .. } = &self.target;
         match handshake {
             Some(handshake) => server.health.record_failed_handshake(now, handshake),
             None => server.health.record_failure(now, failure),
@@ -162,16 +162,37 @@ impl Dial {
     fn dial_again(&mut self, driver: &mut impl Layering, now: Moment, skip: usize) {
         let Attempt { address, addresses_left, .. } = self.attempt;
         self.abandon(driver);
-        self.attempt = self.target.attempt(driver, now, address + skip, addresses_left - skip);
+        self.attempt = self.target.attempt(
+            driver,
+            now,
+            self.give_up_at,
+            address + skip,
+            addresses_left - skip,
+        );
     }
 }
 
-impl Progress {
-    /// It gets an even share of the time left, so a silent address cannot hide the others.
+impl DialTarget {
+    /// `server` is an index into the upstream's servers. The socket's events go to `owner`.
+    pub fn new(
+        upstream: &Upstream,
+        server: usize,
+        worker: usize,
+        owner: Owner,
+        preamble: Box<[u8]>,
+    ) -> Self {
+        let server = Arc::clone(&upstream.servers[server]);
+        let (timeout, connector) = (upstream.policy.connect_timeout, upstream.connector.clone());
+        Self { addresses: server.addresses(), server, timeout, connector, preamble, worker, owner }
+    }
+
+    /// Connects to one address. That gets an even share of the time left, so a silent address cannot
+    /// hide the others.
     fn attempt(
         &self,
         driver: &mut impl Layering,
         now: Moment,
+        give_up_at: Moment,
         address: usize,
         addresses_left: usize,
     ) -> Attempt {
@@ -187,7 +208,7 @@ impl Progress {
             socket,
             address,
             addresses_left,
-            deadline: now + self.give_up_at.since(now) / addresses_left as u32,
+            deadline: now + give_up_at.since(now) / addresses_left as u32,
             is_put_off: false,
         }
     }

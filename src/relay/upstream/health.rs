@@ -1,4 +1,4 @@
-//! Whether a server is in use, or out after a failure.
+//! Whether a server is in use, or down after a failure.
 //!
 //! ```text
 //!       failure          back-off is over
@@ -26,7 +26,8 @@ const AT_ONCE: i64 = i64::MIN;
 
 const HUNG_UP: i32 = i32::MIN;
 
-/// Any thread may write it. If a success and a failure race, the next of either settles it.
+/// One server's health. Any thread may write it. If a success and a failure race, the next of either
+/// puts it right.
 #[derive(Debug)]
 pub struct Health {
     down_since_nanos: AtomicI64,
@@ -90,14 +91,16 @@ impl Health {
         }
     }
 
-    /// A server that hangs up takes connections all along, so only a reply brings it back.
+    /// Notes that a pool has connected. That does not bring back a server that hangs up, since such
+    /// a server takes connections all along.
     pub fn record_shared_connect(&self) {
         if self.cause.load(Relaxed) != HUNG_UP {
             self.record_success();
         }
     }
 
-    /// A check only connects. Whether a fault beyond that is mended, a client has to find out.
+    /// Notes a passed health check. A check only connects, so after any other fault a client has
+    /// to find out whether the server is back.
     pub fn record_passed_check(&self) {
         if self.cause.load(Relaxed) >= 0 {
             self.record_success();
@@ -106,7 +109,8 @@ impl Health {
         }
     }
 
-    /// A server that is shutting down may still reply, so a failed check has the last word.
+    /// Notes a reply on a shared connection. That does not undo a failed health check, since a
+    /// server that is shutting down may still reply.
     #[inline]
     pub fn record_reply(&self) {
         if !self.is_up() && self.retry_at_nanos.load(Relaxed) != NEVER {
@@ -128,7 +132,7 @@ impl Health {
         self.go_down(now, HUNG_UP);
     }
 
-    /// No client has to find out whether it is back: the next check will.
+    /// Marks the server as down until a check passes, so that no client has to try it.
     pub fn record_failed_check(&self, now: Moment, errno: Errno) {
         if !is_our_own_shortage(errno) {
             self.record_failure(now, errno);
@@ -147,7 +151,7 @@ impl Health {
         self.back_off(now);
     }
 
-    /// Keeps it out for as long again as it has been down. So the back-off doubles with each
+    /// Keeps the server down for as long again as it has been down. So the back-off doubles with each
     /// retry, however many clients fail at once.
     pub(super) fn back_off(&self, now: Moment) {
         let down_since = Moment::from_nanos(self.down_since_nanos.load(Relaxed));
@@ -156,7 +160,7 @@ impl Health {
     }
 }
 
-/// This host ran out of descriptors, memory or ports, which says nothing about the server.
+/// Whether this host ran out of descriptors, memory or ports, which says nothing about the server.
 pub fn is_our_own_shortage(errno: Errno) -> bool {
     [Errno::MFILE, Errno::NFILE, Errno::NOBUFS, Errno::NOMEM, Errno::ADDRNOTAVAIL].contains(&errno)
 }

@@ -7,23 +7,23 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use arc_swap::ArcSwap;
 
-use super::Health;
+use super::health::Health;
 use crate::io::Location;
 use crate::stats::{ServerCount, ServerCounters};
 use crate::tls;
 
 #[derive(Debug)]
 pub struct Server {
-    /// As the user wrote it.
+    /// Its address as the user wrote it.
     pub name: String,
     /// What its certificate has to be valid for, if it speaks TLS.
     pub tls_name: Option<tls::ServerName>,
     pub health: Health,
-    /// Never empty. A lookup replaces them, and no reader waits for it.
+    /// Its addresses, never empty. A lookup replaces them, and no reader waits for it.
     addresses: ArcSwap<Vec<Location>>,
     /// The address that answered last, which is the first to try.
     preferred_address: AtomicUsize,
-    /// One for each worker.
+    /// Its counters, one set for each worker.
     pub(super) counters: Vec<Arc<ServerCounters>>,
 }
 
@@ -45,7 +45,7 @@ impl Server {
         }
     }
 
-    /// Another at the same addresses, which carries on its counts.
+    /// A new server at the same addresses, which carries on this one's counts.
     pub fn successor(&self) -> Self {
         let fresh =
             Self::new(self.name.clone(), self.tls_name.clone(), self.addresses().to_vec(), 0);
@@ -62,7 +62,7 @@ impl Server {
         self.prefer_address(0);
     }
 
-    /// It may lie past the end of the addresses, if they have just changed.
+    /// The index of the address to try first. It may lie past the end, if they have just changed.
     pub(in crate::relay) fn preferred_address(&self) -> usize {
         self.preferred_address.load(Relaxed)
     }
@@ -87,7 +87,7 @@ impl Server {
     }
 }
 
-/// A client counts as one of a server's for as long as it holds this.
+/// A client's claim on a server. While it is held, the client counts in that server's load.
 #[derive(Debug)]
 pub struct Lease(Arc<ServerCounters>);
 

@@ -1,0 +1,54 @@
+//! What every phase of a connection may use, besides its own state.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::access_log::AccessLog;
+use super::deadline_clock::DeadlineClock;
+use super::pool::Pools;
+use super::routing::Routing;
+use crate::stats::WorkerCounters;
+use crate::time::Moment;
+
+/// What a relay is told at its start. A reload replaces the routing.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// Only a new client looks here: a connection keeps what it was given.
+    pub routing: Arc<Routing>,
+    pub idle_timeout: Option<Duration>,
+    pub drain_timeout: Duration,
+}
+
+/// What all connections of one worker have in common.
+#[derive(Debug)]
+pub struct WorkerState {
+    /// The worker's number, from 0.
+    pub index: usize,
+    pub settings: Settings,
+    pub counters: Arc<WorkerCounters>,
+    pub access_log: AccessLog,
+    /// For each listener, how many of its clients are being matched.
+    pub matching: Vec<usize>,
+    pub pools: Pools,
+    pub deadline_clock: DeadlineClock,
+}
+
+/// What a phase is given while it handles one event of one connection.
+pub struct Context<'a, D> {
+    pub driver: &'a mut D,
+    pub worker: &'a mut WorkerState,
+    pub now: Moment,
+    /// The connection's place in the relay's table.
+    pub key: usize,
+}
+
+impl<D> Context<'_, D> {
+    /// The time to go by in giving up on a peer. See [`DeadlineClock`].
+    pub fn seen_until(&self) -> Moment {
+        self.worker.deadline_clock.seen_until()
+    }
+
+    pub fn counters(&self) -> &WorkerCounters {
+        &self.worker.counters
+    }
+}

@@ -1,0 +1,48 @@
+//! The settings of an upstream.
+
+use std::time::Duration;
+
+use crate::wire::ProxyVersion;
+
+/// How an upstream's servers are chosen, dialled and checked.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Policy {
+    pub payload: Payload,
+    /// The PROXY header that each server connection starts with. Never set together with `pool`.
+    pub send_proxy: Option<ProxyVersion>,
+    pub balance: Balance,
+    /// The time allowed for each server that is tried.
+    pub connect_timeout: Duration,
+    pub health_interval: Option<Duration>,
+    pub resolve_interval: Option<Duration>,
+    /// `None` gives each client a dedicated connection.
+    pub pool: Option<PoolPolicy>,
+}
+
+/// What the servers speak.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Payload {
+    Foo,
+    /// Any other protocol. Its bytes are relayed, and not scanned.
+    Tcp,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Balance {
+    RoundRobin,
+    LeastConnections,
+    SourceHash,
+}
+
+/// How clients share connections to the servers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PoolPolicy {
+    /// The most connections from one worker to one server.
+    pub connections_max: usize,
+    /// The user's promise that the servers answer every request, and in order.
+    pub is_in_order: bool,
+    pub request_timeout: Duration,
+    /// The longest request and the longest reply, each with its LF.
+    pub request_bytes_max: usize,
+    pub reply_bytes_max: usize,
+}
