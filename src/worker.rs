@@ -14,7 +14,7 @@ use tokio::sync::oneshot;
 use crate::access_log::Queue;
 use crate::io::{DriverJob, DriverOptions, Engine, Footprint, KernelDriver, SetupError, Waker};
 use crate::layers::{Layering, Layers};
-use crate::relay::access_log::{AccessLog, Metered};
+use crate::relay::access_log::AccessLog;
 use crate::relay::routing::Routing;
 use crate::relay::{Admission, Relay, Settings};
 use crate::stats::{ObservedWorker, WorkerCounters};
@@ -145,14 +145,8 @@ impl DriverJob for Worker<'_> {
         counters.record_turn(plan.clock.now());
         let observed = ObservedWorker { cpu, counters: Arc::clone(&counters) };
         let _ = reporter.send(Ok((observed, footprint)));
-        let mut layers = Layers::new(driver);
-        match access_log {
-            None => common.relay_until_drained(index, &mut layers, AccessLog::default(), &counters),
-            Some(queue) => {
-                let (mut metered, journal) = Metered::new(layers, queue);
-                common.relay_until_drained(index, &mut metered, journal, &counters);
-            }
-        }
+        let access_log = access_log.map(AccessLog::new).unwrap_or_default();
+        common.relay_until_drained(index, &mut Layers::new(driver), access_log, &counters);
     }
 }
 
@@ -161,7 +155,7 @@ impl Common {
         &self,
         index: usize,
         driver: &mut impl Layering,
-        journal: AccessLog,
+        access_log: AccessLog,
         counters: &Arc<WorkerCounters>,
     ) {
         let Plan { idle_timeout, drain_timeout, clock, .. } = self.plan;
@@ -170,7 +164,7 @@ impl Common {
             Settings { routing: Arc::clone(routing.load()), idle_timeout, drain_timeout };
         let admission = Arc::clone(&self.plan.admission);
         let mut relay = Relay::new(settings, index, Arc::clone(counters), admission);
-        relay.set_access_log(journal);
+        relay.set_access_log(access_log);
         let mut now = clock.now();
         while !relay.is_drained() || driver.has_last_words() {
             let wait = relay.next_deadline().map_or(WAIT_MAX, |deadline| deadline.since(now));

@@ -6,16 +6,16 @@ use std::time::SystemTime;
 use serde_json::{Value, json};
 
 use crate::log::Format;
-use crate::relay::access_log::{ClosedConnection, Failure, Origin, Tlvs};
+use crate::relay::access_log::{ClosedConnection, Failure, KeptTlvs, Origin};
 
 /// `time` is when it closed. The line ends with its LF.
-pub fn render(record: &ClosedConnection, time: SystemTime, format: Format) -> String {
+pub fn render(closed: &ClosedConnection, time: SystemTime, format: Format) -> String {
     let time = humantime::format_rfc3339_micros(time);
     let mut line = match format {
         Format::Text => time.to_string(),
         Format::Json => format!(r#"{{"timestamp":"{time}""#),
     };
-    for (name, value) in fields(record) {
+    for (name, value) in fields(closed) {
         let written = match (format, &value) {
             (_, Value::Null) => continue,
             (Format::Text, Value::String(text)) => write!(line, " {name}={}", as_one_word(text)),
@@ -29,28 +29,28 @@ pub fn render(record: &ClosedConnection, time: SystemTime, format: Format) -> St
 
 /// Those that are null are left out.
 fn fields(
-    ClosedConnection { visit, closed_at, reason }: &ClosedConnection,
+    ClosedConnection { record, closed_at, reason }: &ClosedConnection,
 ) -> [(&'static str, Value); 15] {
-    let failure = visit.failure.map(|failure| match failure {
+    let failure = record.failure.map(|failure| match failure {
         Failure::Detection(failure) => json!(failure),
         Failure::Handshake(failure) => json!(failure),
     });
     [
-        ("client", json!(address(visit.client))),
-        ("peer", json!((visit.peer != visit.client).then(|| address(visit.peer)))),
-        ("route", json!(visit.route.as_ref().map(|route| &route.name))),
-        ("upstream", json!(visit.upstream.as_ref().map(|upstream| &upstream.name))),
-        ("server", json!(visit.server_name())),
-        ("bytes_in", json!(visit.from_client.bytes)),
-        ("bytes_out", json!(visit.to_client.bytes)),
-        ("messages_in", json!(visit.from_client.messages)),
-        ("messages_out", json!(visit.to_client.messages)),
-        ("duration_us", json!(closed_at.since(visit.opened_at).as_micros() as u64)),
+        ("client", json!(address(record.client))),
+        ("peer", json!((record.peer != record.client).then(|| address(record.peer)))),
+        ("route", json!(record.route.as_ref().map(|route| &route.name))),
+        ("upstream", json!(record.upstream.as_ref().map(|upstream| &upstream.name))),
+        ("server", json!(record.server_name())),
+        ("bytes_in", json!(record.from_client.bytes)),
+        ("bytes_out", json!(record.to_client.bytes)),
+        ("messages_in", json!(record.from_client.messages)),
+        ("messages_out", json!(record.to_client.messages)),
+        ("duration_us", json!(closed_at.since(record.opened_at).as_micros() as u64)),
         ("reason", json!(reason)),
         ("failure", json!(failure)),
-        ("sni", json!(visit.sni)),
-        ("tlvs", json!(in_hex(&visit.tlvs))),
-        ("tlvs_omitted", json!(Some(visit.tlvs.omitted).filter(|&count| count > 0))),
+        ("sni", json!(record.sni)),
+        ("tlvs", json!(in_hex(&record.tlvs))),
+        ("tlvs_omitted", json!(Some(record.tlvs.omitted).filter(|&count| count > 0))),
     ]
 }
 
@@ -62,7 +62,7 @@ fn address(origin: Origin) -> String {
     }
 }
 
-fn in_hex(tlvs: &Tlvs) -> Option<String> {
+fn in_hex(tlvs: &KeptTlvs) -> Option<String> {
     let each = tlvs.iter().map(|(kind, value)| {
         value.iter().fold(format!("{kind:02x}:"), |text, byte| text + &format!("{byte:02x}"))
     });
@@ -89,23 +89,23 @@ mod tests {
     use crate::stats::CloseReason;
     use crate::time::Moment;
 
-    fn rendered(visit: ConnectionRecord, format: Format) -> String {
-        let record = ClosedConnection {
-            visit,
+    fn rendered(record: ConnectionRecord, format: Format) -> String {
+        let closed = ClosedConnection {
+            record,
             closed_at: Moment::from_nanos(2500),
             reason: CloseReason::Drained,
         };
-        render(&record, SystemTime::UNIX_EPOCH, format)
+        render(&closed, SystemTime::UNIX_EPOCH, format)
     }
 
-    fn visit() -> ConnectionRecord {
+    fn record() -> ConnectionRecord {
         ConnectionRecord::new(Moment::START, Origin::Unix)
     }
 
     #[test]
     fn a_peers_text_can_forge_neither_a_line_nor_a_field() {
         let name = "a b=\"c\",\\\n\u{1b}\u{2028}";
-        let named = || ConnectionRecord { sni: Some(name.into()), ..visit() };
+        let named = || ConnectionRecord { sni: Some(name.into()), ..record() };
         let expected = concat!(
             "1970-01-01T00:00:00.000000Z client=unix bytes_in=0 bytes_out=0 messages_in=0 ",
             "messages_out=0 duration_us=2 reason=drained ",
@@ -129,7 +129,8 @@ mod tests {
             (5, b""),
             (0, b""),
         ];
-        let line = rendered(ConnectionRecord { tlvs: Tlvs::keep(all), ..visit() }, Format::Text);
+        let line =
+            rendered(ConnectionRecord { tlvs: KeptTlvs::keep(all), ..record() }, Format::Text);
         let expected = format!(" tlvs=02:610a,e1:{} tlvs_omitted=2\n", "ff".repeat(250));
         assert!(line.ends_with(&expected), "{line}");
     }

@@ -97,10 +97,10 @@ impl Writer {
     /// Returns whether there was any.
     fn write_one_of_each(&mut self) -> bool {
         let mut has_found = false;
-        for record in self.collectors.iter_mut().filter_map(Collector::next) {
+        for closed in self.collectors.iter_mut().filter_map(Collector::next) {
             has_found = true;
-            let time = SystemTime::now() - self.clock.now().since(record.closed_at);
-            if !self.file.append(line::render(&record, time, self.format).as_bytes()) {
+            let time = SystemTime::now() - self.clock.now().since(closed.closed_at);
+            if !self.file.append(line::render(&closed, time, self.format).as_bytes()) {
                 output::count_dropped_line();
             } else if self.file.is_regular() {
                 self.state.lines_stored.fetch_add(1, Relaxed);

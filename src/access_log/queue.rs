@@ -31,17 +31,17 @@ pub fn pair() -> (Queue, Collector) {
 
 impl Queue {
     /// Returns whether there was room.
-    fn offer(&mut self, record: ClosedConnection, is_draining: bool) -> bool {
-        match self.ring.push(record) {
+    fn offer(&mut self, closed: ClosedConnection, is_draining: bool) -> bool {
+        match self.ring.push(closed) {
             Ok(()) => true,
-            Err(PushError::Full(record)) => is_draining && self.overflow.send(record).is_ok(),
+            Err(PushError::Full(closed)) => is_draining && self.overflow.send(closed).is_ok(),
         }
     }
 }
 
 impl RecordSink for Queue {
-    fn take(&mut self, record: ClosedConnection, is_draining: bool) {
-        if !self.offer(record, is_draining) {
+    fn take(&mut self, closed: ClosedConnection, is_draining: bool) {
+        if !self.offer(closed, is_draining) {
             output::count_dropped_line();
         }
     }
@@ -65,16 +65,16 @@ mod tests {
         for (is_draining, kept) in [(false, RECORDS_MAX), (true, 3 * RECORDS_MAX)] {
             let (mut queue, mut collector) = pair();
             for index in 0..3 * RECORDS_MAX {
-                let (visit, closed_at) = (
+                let (record, closed_at) = (
                     ConnectionRecord::new(Moment::START, Origin::Unix),
                     Moment::from_nanos(index as i64),
                 );
-                let record = ClosedConnection { visit, closed_at, reason: CloseReason::Drained };
-                assert_eq!(queue.offer(record, is_draining), index < kept);
+                let closed = ClosedConnection { record, closed_at, reason: CloseReason::Drained };
+                assert_eq!(queue.offer(closed, is_draining), index < kept);
             }
             drop(queue);
             let collected = std::iter::from_fn(|| collector.next());
-            assert!(collected.map(|record| record.closed_at.as_nanos()).eq(0..kept as i64));
+            assert!(collected.map(|closed| closed.closed_at.as_nanos()).eq(0..kept as i64));
         }
     }
 }

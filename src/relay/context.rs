@@ -3,10 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::access_log::AccessLog;
+use super::access_log::{ConnectionRecord, Failure};
 use super::deadline_clock::DeadlineClock;
+use super::foo::Tap;
 use super::pool::Pools;
 use super::routing::Routing;
+use super::side::Side;
+use crate::io::SocketId;
+use crate::layers::Layering;
 use crate::stats::WorkerCounters;
 use crate::time::Moment;
 
@@ -25,8 +29,7 @@ pub struct WorkerState {
     /// The worker's number, from 0.
     pub index: usize,
     pub settings: Settings,
-    pub counters: Arc<WorkerCounters>,
-    pub access_log: AccessLog,
+    pub tap: Tap,
     /// For each listener, how many of its clients are being matched.
     pub matching: Vec<usize>,
     pub pools: Pools,
@@ -49,6 +52,25 @@ impl<D> Context<'_, D> {
     }
 
     pub fn counters(&self) -> &WorkerCounters {
-        &self.worker.counters
+        &self.worker.tap.counters
+    }
+
+    /// Lets `write` change this connection's access-log record. It is not called if the log is off.
+    pub fn note(&mut self, write: impl FnOnce(&mut ConnectionRecord)) {
+        self.worker.tap.access_log.note(self.key, write);
+    }
+}
+
+impl<D: Layering> Context<'_, D> {
+    /// Closes a socket of a client that has a destination. This is the last chance for the access
+    /// log to learn of a layer that failed after its handshake.
+    pub fn close(&mut self, side: Side, socket: SocketId) {
+        if side == Side::Client
+            && let Some(open) = self.worker.tap.access_log.get(self.key)
+            && let Some(failure) = self.driver.failure(socket)
+        {
+            open.record.failure = Some(Failure::Handshake(failure));
+        }
+        self.driver.close(socket);
     }
 }

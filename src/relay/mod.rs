@@ -42,6 +42,7 @@ pub use self::admission::Admission;
 pub use self::context::Settings;
 use self::context::{Context, WorkerState};
 use self::deadline_clock::DeadlineClock;
+use self::foo::Tap;
 use self::phase::{Next, Phase};
 pub use self::pool::POOL_CONNECTIONS_MAX;
 use self::pool::{ConnectionId, Pools};
@@ -92,11 +93,10 @@ impl Relay {
     ) -> Self {
         let worker = WorkerState {
             matching: vec![0; settings.routing.listeners.len()],
-            pools: Pools::new(worker, Arc::clone(&counters)),
-            access_log: AccessLog::default(),
+            pools: Pools::new(worker),
+            tap: Tap { counters, access_log: AccessLog::default() },
             deadline_clock: DeadlineClock::START,
             settings,
-            counters,
             index: worker,
         };
         Self { worker, admission, connections: Slab::new(), timers: Timers::default(), drain: None }
@@ -104,7 +104,7 @@ impl Relay {
 
     /// Turns the access log on. Call it before the first event.
     pub fn set_access_log(&mut self, access_log: AccessLog) {
-        self.worker.access_log = access_log;
+        self.worker.tap.access_log = access_log;
     }
 
     /// Sends new clients by `routing` from here on. It must have as many listeners as the last one.
@@ -121,17 +121,18 @@ impl Relay {
         match event {
             Event::Socket(owner, event) => {
                 if let SocketEvent::Sent { zero_copy: true, .. } = event {
-                    self.worker.counters.add(Count::ZeroCopySends, 1);
+                    self.worker.tap.counters.add(Count::ZeroCopySends, 1);
                 }
-                if let Some(link) = ConnectionId::of_owner(owner) {
-                    return self.worker.pools[link.pool].handle_event(driver, now, link, event);
+                if let Some(shared) = ConnectionId::of_owner(owner) {
+                    let WorkerState { pools, tap, .. } = &mut self.worker;
+                    return pools[shared.pool].handle_event(driver, tap, now, shared, event);
                 }
                 let (key, side) = Side::of_owner(owner);
                 self.step(driver, now, key, |phase, cx| phase.handle_event(cx, side, event));
             }
             Event::Accepted(client) => self.handle_accepted(driver, now, client),
             Event::AcceptFailed(errno) => {
-                self.worker.counters.record_accept_error(errno.raw_os_error());
+                self.worker.tap.counters.record_accept_error(errno.raw_os_error());
             }
         }
     }
@@ -140,7 +141,7 @@ impl Relay {
     pub fn handle_time(&mut self, driver: &mut impl Layering, now: Moment) {
         self.worker.deadline_clock.note_turn(now, driver.was_quiet());
         let seen_until = self.worker.deadline_clock.seen_until();
-        self.worker.pools.handle_time(driver, now, seen_until);
+        self.worker.pools.handle_time(driver, &mut self.worker.tap, now, seen_until);
         while let Some(key) = self.timers.take_due(now, seen_until) {
             self.connections[key].timer = None;
             self.step(driver, now, key, Phase::handle_time);
@@ -155,7 +156,7 @@ impl Relay {
             self.step(driver, now, key, Phase::handle_time);
         }
         let is_drained = self.is_drained();
-        self.worker.pools.end_turn(driver, is_drained);
+        self.worker.pools.end_turn(driver, &mut self.worker.tap, now, is_drained);
     }
 
     /// When [`Self::handle_time`] next has something to do. That lies in the past while a timer
@@ -199,9 +200,9 @@ impl Relay {
     }
 
     fn handle_accepted(&mut self, driver: &mut impl Layering, now: Moment, client: SocketId) {
-        self.worker.counters.add(Count::Connections, 1);
+        self.worker.tap.counters.add(Count::Connections, 1);
         let key = self.connections.vacant_key();
-        self.worker.access_log.open(driver, now, key, client);
+        self.worker.tap.access_log.open(driver, now, key, client);
         if !self.admission.try_enter() {
             self.record_close(now, key, CloseReason::ConnectionLimit);
             driver.close(client);
@@ -268,14 +269,14 @@ impl Relay {
         self.count_out(now, key, reason);
     }
 
-    fn count_out(&self, now: Moment, key: usize, reason: CloseReason) {
+    fn count_out(&mut self, now: Moment, key: usize, reason: CloseReason) {
         self.admission.leave();
         self.record_close(now, key, reason);
     }
 
-    fn record_close(&self, now: Moment, key: usize, reason: CloseReason) {
-        self.worker.access_log.close(key, now, reason, self.drain.is_some());
-        self.worker.counters.record_close(reason);
+    fn record_close(&mut self, now: Moment, key: usize, reason: CloseReason) {
+        self.worker.tap.access_log.close(key, now, reason, self.drain.is_some());
+        self.worker.tap.counters.record_close(reason);
     }
 
     fn keys(&self) -> Vec<usize> {

@@ -67,9 +67,21 @@ impl Framer {
         self.state == State::Assembling
     }
 
+    /// How many bytes that start has.
+    #[inline]
+    pub fn held(&self) -> usize {
+        if self.is_inside_line() { self.assembled.len() } else { 0 }
+    }
+
     /// Whether that start may still turn out to be a message.
     pub fn is_inside_message(&self) -> bool {
-        self.is_inside_line() && Scanner::after_start(&self.assembled).is_inside_message()
+        self.scanner_after(self.held()).is_inside_message()
+    }
+
+    /// A scanner that has read the first `length` bytes of the line that is held, or that has just
+    /// turned out too long.
+    pub fn scanner_after(&self, length: usize) -> Scanner {
+        Scanner::after_start(&self.assembled[..length])
     }
 
     pub fn release_spare_memory(&mut self) {

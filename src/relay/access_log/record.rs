@@ -1,23 +1,25 @@
-//! What is told of a connection once it has closed. It holds values, and no formatted text.
+//! What the access log says of one connection. A record holds values, and no formatted text.
 
 use std::net::SocketAddr;
+use std::ops::AddAssign;
 use std::sync::Arc;
 
 use crate::io::Addresses;
-use crate::relay::Upstream;
-use crate::relay::routing::RouteCounter;
+use crate::relay::routing::{ClientInfo, RouteCounter};
+use crate::relay::upstream::Upstream;
 use crate::stats::{CloseReason, DetectionFailure, HandshakeFailure};
 use crate::time::Moment;
 
-/// Each TLV takes two bytes more than its value.
+/// The room for the TLVs of one record. Each takes two bytes more than its value.
 const TLV_BYTES_MAX: usize = 256;
 
 /// The TLV that only pads a header.
 const NOOP: u8 = 0x04;
 
+/// A finished record, on its way to the file.
 #[derive(Debug)]
 pub struct ClosedConnection {
-    pub visit: ConnectionRecord,
+    pub record: ConnectionRecord,
     pub closed_at: Moment,
     pub reason: CloseReason,
 }
@@ -26,19 +28,19 @@ pub struct ClosedConnection {
 #[derive(Debug)]
 pub struct ConnectionRecord {
     pub opened_at: Moment,
-    /// The socket's.
+    /// The other end of the client's socket.
     pub peer: Origin,
     /// The peer, unless that was trusted to name another.
     pub client: Origin,
     pub route: Option<Arc<RouteCounter>>,
     pub upstream: Option<Arc<Upstream>>,
-    /// The last of the upstream's that was chosen.
+    /// The last server that was chosen, as an index into the upstream's.
     pub server: Option<usize>,
     pub from_client: Traffic,
     pub to_client: Traffic,
     pub failure: Option<Failure>,
     pub sni: Option<Box<str>>,
-    pub tlvs: Tlvs,
+    pub tlvs: KeptTlvs,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,7 +65,7 @@ pub enum Failure {
 
 /// Those of a PROXY header's TLVs that fit. None is cut short.
 #[derive(Debug, Default)]
-pub struct Tlvs {
+pub struct KeptTlvs {
     /// A type, a length of one byte, and a value, over and over.
     packed: Box<[u8]>,
     pub omitted: u32,
@@ -82,12 +84,27 @@ impl ConnectionRecord {
             to_client: Traffic::default(),
             failure: None,
             sni: None,
-            tlvs: Tlvs::default(),
+            tlvs: KeptTlvs::default(),
         }
+    }
+
+    /// Takes over what the routes have learnt of the client.
+    pub fn learn(&mut self, info: &ClientInfo) {
+        self.client = info.endpoints().map_or(self.peer, |it| Origin::Tcp(it.source));
+        self.sni = info.sni().map(Box::from);
+        self.tlvs = KeptTlvs::keep(info.proxy_header.iter().flat_map(|header| header.tlvs()));
     }
 
     pub fn server_name(&self) -> Option<&str> {
         Some(&self.upstream.as_ref()?.servers[self.server?].name)
+    }
+}
+
+impl AddAssign for Traffic {
+    #[inline]
+    fn add_assign(&mut self, more: Self) {
+        self.bytes += more.bytes;
+        self.messages += more.messages;
     }
 }
 
@@ -101,8 +118,8 @@ impl From<Addresses> for Origin {
     }
 }
 
-impl Tlvs {
-    /// Padding is left out, be it a TLV for that purpose or plain zeros.
+impl KeptTlvs {
+    /// Keeps what fits. Padding is left out, be it a TLV for that purpose or plain zeros.
     pub fn keep<'a>(all: impl IntoIterator<Item = (u8, &'a [u8])>) -> Self {
         let (mut packed, mut omitted) = (Vec::new(), 0);
         for (kind, value) in all {

@@ -1,6 +1,23 @@
-//! The Foo messages of a connection.
+//! The one place that sees Foo messages: it scans, counts and times them, and cuts a client off in
+//! a drain.
+//!
+//! ```text
+//! dedicated ─► Conversation ───────────────┐       ┌─► counters
+//!                                          ├─ Tap ─┼─► latency
+//! pooled ────► RequestReader, ReplyReader ─┘       └─► access log
+//! ```
+//!
+//! Each byte is scanned once, and each line is shown to the [`Tap`] once. A feature that looks at
+//! messages belongs there. Of `relay/`, this folder may import `access_log` and `upstream`.
 
-pub mod dedicated;
-pub mod nak;
+mod conversation;
+mod cutoff;
+mod nak;
+mod readers;
 pub mod send_times;
-pub mod tap;
+mod tap;
+
+pub use self::conversation::Conversation;
+pub use self::nak::ProxyNak;
+pub use self::readers::{InputEnd, Reply, ReplyReader, RequestReader, seq_of_request};
+pub use self::tap::{Batch, Tap};

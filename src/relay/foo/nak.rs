@@ -2,10 +2,12 @@
 
 use std::io::{Cursor, Write};
 
-use crate::io::Driver;
-use crate::relay::peer_socket::PeerSocket;
-use crate::stats::{Count, WorkerCounters};
+use super::tap::Tap;
+use crate::io::{Driver, SocketId};
+use crate::relay::access_log::Traffic;
+use crate::stats::Count;
 
+/// Why the proxy answers a line in place of a server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ProxyNak {
     BadRequest,
@@ -17,14 +19,17 @@ pub enum ProxyNak {
 }
 
 impl ProxyNak {
+    /// Queues the NAK for the `client` of the connection with this `key`. Returns the backlog.
     #[cold]
     pub fn send(
         self,
         driver: &mut impl Driver,
-        counters: &WorkerCounters,
-        client: &mut PeerSocket,
+        tap: &mut Tap,
+        key: usize,
+        client: SocketId,
         seq: i64,
-    ) {
+    ) -> usize {
+        let counters = &tap.counters;
         counters.add(Count::ProxyNaks, 1);
         match self {
             Self::Timeout => counters.add(Count::TimedOutRequests, 1),
@@ -34,10 +39,12 @@ impl ProxyNak {
         }
         let mut line = Cursor::new([0; 64]);
         writeln!(line, "NAK {seq} {}", self.reason()).expect("the longest takes 47 bytes");
-        client.backlog = driver.write(client.socket, &line.get_ref()[..line.position() as usize]);
+        let length = line.position();
+        tap.see_sent(key, Traffic { bytes: length, messages: 1 });
+        driver.write(client, &line.get_ref()[..length as usize])
     }
 
-    /// One word, since some peers cannot decode Data that has a space.
+    /// The NAK's Data. It is one word, since some peers cannot decode Data that has a space.
     fn reason(self) -> &'static str {
         match self {
             Self::BadRequest => "PROXY_BAD_REQUEST",

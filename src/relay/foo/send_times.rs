@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use crate::time::Moment;
 
-/// 24 KiB for a connection at the limit.
+/// The most runs that one connection tracks. They take 24 KiB.
 pub const RUNS_MAX: usize = 1024;
 
 /// A quiet connection keeps room for so many runs.
@@ -17,10 +17,11 @@ const RUNS_KEPT: usize = 4;
 /// When room is short, a request this old is taken to have no reply coming.
 const ABANDONED_AFTER: Duration = Duration::from_secs(30);
 
+/// The unanswered requests of one dedicated connection, by Seq.
 #[derive(Debug, Default)]
 pub struct SendTimes {
-    /// Most connections never have a second run, and for those this spares an allocation and a
-    /// cache miss per read. While it is in use, `runs` is empty.
+    /// The run, while there is only one and `runs` is empty. Most connections never have a second,
+    /// and for those this spares an allocation and a cache miss per read.
     only_run: Option<Run>,
     /// Oldest first.
     runs: VecDeque<Run>,
@@ -28,6 +29,7 @@ pub struct SendTimes {
     answered_up_to: Option<Moment>,
 }
 
+/// Requests with consecutive Seqs that were read together.
 #[derive(Clone, Copy, Debug)]
 struct Run {
     first_seq: i64,
@@ -154,25 +156,25 @@ mod tests {
 
     /// One run for each of the Seqs 1 to `RUNS_MAX`, sent a millisecond apart.
     fn full() -> SendTimes {
-        let mut pending = SendTimes::default();
-        (1..=RUNS_MAX as i64).for_each(|seq| assert_eq!(pending.add(seq, at(seq)), 0));
-        pending
+        let mut times = SendTimes::default();
+        (1..=RUNS_MAX as i64).for_each(|seq| assert_eq!(times.add(seq, at(seq)), 0));
+        times
     }
 
     #[test]
     fn a_burst_of_any_size_is_timed() {
-        let mut pending = SendTimes::default();
-        assert_eq!((1..=100_000).map(|seq| pending.add(seq, at(1))).sum::<u64>(), 0);
-        assert!((1..=100_000).all(|seq| pending.remove(seq).is_some()));
-        assert_eq!(pending.len(), 0);
+        let mut times = SendTimes::default();
+        assert_eq!((1..=100_000).map(|seq| times.add(seq, at(1))).sum::<u64>(), 0);
+        assert!((1..=100_000).all(|seq| times.remove(seq).is_some()));
+        assert_eq!(times.len(), 0);
     }
 
     #[test]
     fn past_the_limit_the_requests_that_came_first_are_the_ones_timed() {
-        let mut pending = full();
-        assert_eq!(pending.add(5000, at(2000)), 1);
-        assert_eq!(pending.remove(5000), None);
-        assert_eq!(pending.remove(1), Some(Answered { sent_at: at(1), evicted: 0 }));
+        let mut times = full();
+        assert_eq!(times.add(5000, at(2000)), 1);
+        assert_eq!(times.remove(5000), None);
+        assert_eq!(times.remove(1), Some(Answered { sent_at: at(1), evicted: 0 }));
     }
 
     #[test]
@@ -182,42 +184,42 @@ mod tests {
         assert_eq!([overtaken.add(5000, at(2000)), overtaken.add(6000, at(2000))], [0, 1]);
         let mut old = full();
         assert_eq!(old.add(6000, at(31_000)), 1);
-        for mut pending in [overtaken, old] {
-            assert!(pending.remove(6000).is_some() && pending.remove(1).is_none());
+        for mut times in [overtaken, old] {
+            assert!(times.remove(6000).is_some() && times.remove(1).is_none());
         }
     }
 
     #[test]
     fn a_split_at_the_limit_evicts_the_oldest() {
-        let mut pending = full();
+        let mut times = full();
         let last = RUNS_MAX as i64;
-        assert_eq!(pending.add(last + 1, at(last)) + pending.add(last + 2, at(last)), 0);
-        assert_eq!(pending.remove(last + 1), Some(Answered { sent_at: at(last), evicted: 1 }));
-        assert_eq!((pending.len(), pending.runs.capacity()), (RUNS_MAX as u64, RUNS_MAX));
-        assert!(pending.remove(last).is_some() && pending.remove(last + 2).is_some());
+        assert_eq!(times.add(last + 1, at(last)) + times.add(last + 2, at(last)), 0);
+        assert_eq!(times.remove(last + 1), Some(Answered { sent_at: at(last), evicted: 1 }));
+        assert_eq!((times.len(), times.runs.capacity()), (RUNS_MAX as u64, RUNS_MAX));
+        assert!(times.remove(last).is_some() && times.remove(last + 2).is_some());
     }
 
     proptest! {
         /// The Seqs wrap around the ends of `i64`, repeat, and are answered in any order.
         #[test]
         fn below_the_limit_it_agrees_with_a_plain_list(steps in vec((0..4_u8, 0..10_i64), 0..200)) {
-            let (mut pending, mut list) = (SendTimes::default(), Vec::new());
+            let (mut times, mut list) = (SendTimes::default(), Vec::new());
             let (mut millis, mut next_seq) = (0, 0_i64);
             for (action, offset) in steps {
                 let seq = (i64::MAX - 5).wrapping_add(offset);
                 if action == 0 {
                     let index = list.iter().position(|&(listed, _)| listed == seq);
                     let expected = index.map(|index| list.remove(index).1);
-                    prop_assert_eq!(pending.remove(seq).map(|answered| answered.sent_at), expected);
+                    prop_assert_eq!(times.remove(seq).map(|answered| answered.sent_at), expected);
                     continue;
                 }
                 if action == 1 {
                     (millis, next_seq) = (millis + 1, seq);
                 }
-                prop_assert_eq!(pending.add(next_seq, at(millis)), 0);
+                prop_assert_eq!(times.add(next_seq, at(millis)), 0);
                 list.push((next_seq, at(millis)));
                 next_seq = next_seq.wrapping_add(1);
-                prop_assert_eq!(pending.len(), list.len() as u64);
+                prop_assert_eq!(times.len(), list.len() as u64);
             }
         }
     }

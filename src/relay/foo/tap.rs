@@ -1,93 +1,143 @@
-//! Counts the lines of one read. A read may hold hundreds, so they are summed here, in registers,
-//! and reach the counters together.
+//! Hands what is seen of the traffic to whatever is switched on: counters, latency, the access log.
 
+use std::sync::Arc;
+
+use crate::relay::access_log::{AccessLog, Traffic};
 use crate::stats::{Count, ServerCount, ServerCounters, WorkerCounters};
 use crate::time::Moment;
-use crate::wire::{Kind, Line};
+use crate::wire::{Kind, Line, Scanner};
 
-/// Dropping it publishes the sums.
+/// Sees all traffic of one worker. A `key` names a client's connection.
 #[derive(Debug)]
-pub struct Tally<'a> {
-    pub counters: &'a WorkerCounters,
-    /// The one that the lines go to, or come from.
-    server: &'a ServerCounters,
-    pub now: Moment,
+pub struct Tap {
+    pub counters: Arc<WorkerCounters>,
+    pub access_log: AccessLog,
+}
+
+/// The sums of one read. A read may hold hundreds of lines, so they are added up here, in
+/// registers, and reach the counters together when the read is finished.
+#[derive(Debug)]
+pub struct Batch {
     requests: u64,
     acks: u64,
+    naks: u64,
     /// The last so many replies answer requests that were all read at `sent_at`.
     samples: u64,
     sent_at: Moment,
 }
 
-impl<'a> Tally<'a> {
+impl Tap {
+    /// Sees one line, from either side.
     #[inline]
-    pub fn new(counters: &'a WorkerCounters, server: &'a ServerCounters, now: Moment) -> Self {
-        Self { counters, server, now, requests: 0, acks: 0, samples: 0, sent_at: now }
-    }
-
-    #[inline]
-    pub fn count(&mut self, line: Line) {
+    pub fn see_line(&mut self, batch: &mut Batch, line: Line) {
         match line {
-            Line::Message { kind: Kind::Req, .. } => self.requests += 1,
-            Line::Message { kind: Kind::Ack, .. } => self.acks += 1,
-            rarer => count_line(rarer, self.counters, self.server),
+            Line::Message { kind: Kind::Req, .. } => batch.requests += 1,
+            Line::Message { kind: Kind::Ack, .. } => batch.acks += 1,
+            Line::Message { kind: Kind::Nak, .. } => batch.naks += 1,
+            Line::Invalid => self.see_invalid_line(),
         }
     }
 
+    /// Sees a line that is no message, or that never got its end.
     #[inline]
-    pub fn time_reply(&mut self, sent_at: Moment) {
-        if sent_at != self.sent_at {
-            self.publish_samples();
-            self.sent_at = sent_at;
-        }
-        self.samples += 1;
+    pub fn see_invalid_line(&mut self) {
+        self.counters.add(Count::InvalidLines, 1);
     }
 
+    /// Times a reply, whose request was read at `sent_at`.
     #[inline]
-    pub fn leave_untimed(&self, requests: u64) {
+    pub fn see_round_trip(&mut self, batch: &mut Batch, sent_at: Moment, now: Moment) {
+        if sent_at != batch.sent_at {
+            self.publish_samples(batch, now);
+            batch.sent_at = sent_at;
+        }
+        batch.samples += 1;
+    }
+
+    /// Counts requests that will never be timed.
+    #[inline]
+    pub fn see_untimed(&mut self, requests: u64) {
         if requests > 0 {
             self.counters.add(Count::UntimedRequests, requests);
         }
     }
 
     #[inline]
-    fn publish_samples(&mut self) {
-        if self.samples > 0 {
-            let samples = std::mem::take(&mut self.samples);
-            self.counters.record_latencies(self.now.since(self.sent_at), samples);
+    pub fn finish_client_read(&mut self, key: usize, batch: &Batch, bytes: usize) {
+        self.counters.add(Count::BytesFromClients, bytes as u64);
+        self.publish_lines(batch);
+        self.access_log.note(key, |record| record.from_client += batch.traffic(bytes));
+    }
+
+    #[inline]
+    pub fn finish_server_read(&mut self, batch: &mut Batch, bytes: usize, now: Moment) {
+        self.counters.add(Count::BytesFromServers, bytes as u64);
+        self.publish_lines(batch);
+        self.publish_samples(batch, now);
+    }
+
+    /// Sees what was queued for a client.
+    #[inline]
+    pub fn see_sent(&mut self, key: usize, traffic: Traffic) {
+        self.access_log.note(key, |record| record.to_client += traffic);
+    }
+
+    /// Notes that a Foo client is served no further. `scanner` has read all that was served.
+    pub fn stop_serving(&mut self, key: usize, scanner: &Scanner) {
+        if let Some(open) = self.access_log.get(key) {
+            open.unserved.get_or_insert_with(|| scanner.clone());
+        }
+    }
+
+    /// Sees bytes that were read from a client and thrown away. Only the access log counts them.
+    #[cold]
+    pub fn see_unserved(&mut self, key: usize, bytes: &[u8]) {
+        let Some(open) = self.access_log.get(key) else { return };
+        let Traffic { bytes: total, messages } = &mut open.record.from_client;
+        *total += bytes.len() as u64;
+        if let Some(scanner) = &mut open.unserved {
+            scanner.scan(bytes, |line| *messages += u64::from(line != Line::Invalid));
+        }
+    }
+
+    #[inline]
+    fn publish_lines(&self, batch: &Batch) {
+        let add = |count, sum| self.counters.add(count, sum);
+        batch.for_each_sum([Count::Requests, Count::Acks, Count::Naks], add);
+    }
+
+    #[inline]
+    fn publish_samples(&self, batch: &mut Batch, now: Moment) {
+        if batch.samples > 0 {
+            let samples = std::mem::take(&mut batch.samples);
+            self.counters.record_latencies(now.since(batch.sent_at), samples);
         }
     }
 }
 
-impl Drop for Tally<'_> {
+impl Batch {
+    pub const EMPTY: Self =
+        Self { requests: 0, acks: 0, naks: 0, samples: 0, sent_at: Moment::START };
+
+    /// Adds the messages to the counts of the server that they went to, or came from.
     #[inline]
-    fn drop(&mut self) {
-        self.counters.add(Count::Requests, self.requests);
-        self.counters.add(Count::Acks, self.acks);
-        self.server.add(ServerCount::Requests, self.requests);
-        self.server.add(ServerCount::Acks, self.acks);
-        self.publish_samples();
+    pub fn count_for(&self, server: &ServerCounters) {
+        let add = |count, sum| server.add(count, sum);
+        self.for_each_sum([ServerCount::Requests, ServerCount::Acks, ServerCount::Naks], add);
     }
-}
 
-/// For a line that went to a server, or came from one.
-#[inline]
-fn count_line(line: Line, counters: &WorkerCounters, server: &ServerCounters) {
-    counters.add(count_of(line), 1);
-    match line {
-        Line::Message { kind: Kind::Req, .. } => server.add(ServerCount::Requests, 1),
-        Line::Message { kind: Kind::Ack, .. } => server.add(ServerCount::Acks, 1),
-        Line::Message { kind: Kind::Nak, .. } => server.add(ServerCount::Naks, 1),
-        Line::Invalid => {}
+    #[inline]
+    pub fn traffic(&self, bytes: usize) -> Traffic {
+        Traffic { bytes: bytes as u64, messages: self.requests + self.acks + self.naks }
     }
-}
 
-#[inline]
-pub fn count_of(line: Line) -> Count {
-    match line {
-        Line::Message { kind: Kind::Req, .. } => Count::Requests,
-        Line::Message { kind: Kind::Ack, .. } => Count::Acks,
-        Line::Message { kind: Kind::Nak, .. } => Count::Naks,
-        Line::Invalid => Count::InvalidLines,
+    /// Most reads hold one kind of message, so the sums that are zero are skipped.
+    #[inline(always)]
+    fn for_each_sum<C>(&self, [requests, acks, naks]: [C; 3], add: impl Fn(C, u64)) {
+        for (count, sum) in [(requests, self.requests), (acks, self.acks), (naks, self.naks)] {
+            if sum > 0 {
+                add(count, sum);
+            }
+        }
     }
 }

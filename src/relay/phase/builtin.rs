@@ -1,11 +1,14 @@
 //! The phase of a client that needs no server: echo and discard. It counts bytes, and no messages.
 
 use super::next::{Next, Service, Transition};
-use crate::io::{Driver, SocketEvent, SocketId};
+use crate::io::{SocketEvent, SocketId};
+use crate::layers::Layering;
 use crate::relay::context::{Context, Settings};
+use crate::relay::foo::Batch;
 use crate::relay::idle::IdleWatch;
 use crate::relay::peer_socket::{BACKLOG_BYTES_MAX, Input, PeerSocket};
-use crate::stats::{CloseReason, Count};
+use crate::relay::side::Side;
+use crate::stats::CloseReason;
 use crate::time::Moment;
 
 #[derive(Debug)]
@@ -16,19 +19,20 @@ pub struct Builtin {
 }
 
 impl Builtin {
-    pub fn start(cx: &mut Context<impl Driver>, client: SocketId, service: Service) -> Self {
-        cx.worker.access_log.note_arrival(cx.key, client, None);
+    pub fn start(cx: &mut Context<impl Layering>, client: SocketId, service: Service) -> Self {
         Self { client: PeerSocket::open(cx.driver, client), service, idle: IdleWatch::new(cx.now) }
     }
 
-    pub fn handle_event(&mut self, cx: &mut Context<impl Driver>, event: SocketEvent) -> Next {
+    pub fn handle_event(&mut self, cx: &mut Context<impl Layering>, event: SocketEvent) -> Next {
         self.idle.note_progress(cx.now);
         match event {
             SocketEvent::Received(chunk) => {
-                cx.counters().add(Count::BytesFromClients, chunk.length() as u64);
+                let (tap, batch) = (&mut cx.worker.tap, Batch::EMPTY);
+                tap.finish_client_read(cx.key, &batch, chunk.length());
                 match self.service {
                     Service::Echo => {
-                        self.client.backlog = cx.driver.send(self.client.socket, chunk)
+                        tap.see_sent(cx.key, batch.traffic(chunk.length()));
+                        self.client.backlog = cx.driver.send(self.client.socket, chunk);
                     }
                     Service::Discard => cx.driver.release(chunk),
                 }
@@ -54,7 +58,7 @@ impl Builtin {
         }
     }
 
-    pub fn handle_time(&mut self, cx: &mut Context<impl Driver>) -> Next {
+    pub fn handle_time(&mut self, cx: &mut Context<impl Layering>) -> Next {
         if self.deadline(&cx.worker.settings).is_none_or(|deadline| cx.now < deadline) {
             return Next::Stay;
         }
@@ -69,11 +73,11 @@ impl Builtin {
 
     pub fn drain(&self) -> Next {
         let (survivor, reason) = (self.client, CloseReason::Drained);
-        Next::Enter(Transition::Closing { survivor, reason })
+        Next::Enter(Transition::Closing { side: Side::Client, survivor, reason })
     }
 
-    pub fn close(&self, cx: &mut Context<impl Driver>, reason: CloseReason) -> Next {
-        cx.driver.close(self.client.socket);
+    pub fn close(&self, cx: &mut Context<impl Layering>, reason: CloseReason) -> Next {
+        cx.close(Side::Client, self.client.socket);
         Next::Closed(reason)
     }
 }

@@ -6,10 +6,12 @@
 use std::time::Duration;
 
 use super::next::Next;
-use crate::io::{Driver, SocketEvent};
+use crate::io::SocketEvent;
+use crate::layers::Layering;
 use crate::relay::context::Context;
 use crate::relay::idle::LINGER;
 use crate::relay::peer_socket::{Input, PeerSocket};
+use crate::relay::side::Side;
 use crate::stats::CloseReason;
 use crate::time::Moment;
 
@@ -18,6 +20,7 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(50);
 
 #[derive(Debug)]
 pub struct Closing {
+    side: Side,
     survivor: PeerSocket,
     reason: CloseReason,
     undelivered: usize,
@@ -28,18 +31,31 @@ pub struct Closing {
 impl Closing {
     /// What the peer sends from here on is read and ignored.
     pub fn start(
-        cx: &mut Context<impl Driver>,
+        cx: &mut Context<impl Layering>,
+        side: Side,
         mut survivor: PeerSocket,
         reason: CloseReason,
     ) -> Self {
         survivor.resume(cx.driver);
         survivor.shut_down_if_flushed(cx.driver);
-        Self { survivor, reason, undelivered: usize::MAX, progress_at: cx.now, checked_at: cx.now }
+        Self {
+            side,
+            survivor,
+            reason,
+            undelivered: usize::MAX,
+            progress_at: cx.now,
+            checked_at: cx.now,
+        }
     }
 
-    pub fn handle_event(&mut self, cx: &mut Context<impl Driver>, event: SocketEvent) -> Next {
+    pub fn handle_event(&mut self, cx: &mut Context<impl Layering>, event: SocketEvent) -> Next {
         match event {
-            SocketEvent::Received(chunk) => cx.driver.release(chunk),
+            SocketEvent::Received(chunk) => {
+                if self.side == Side::Client {
+                    cx.worker.tap.see_unserved(cx.key, cx.driver.bytes(&chunk));
+                }
+                cx.driver.release(chunk);
+            }
             SocketEvent::Ended => self.survivor.input = Input::Ended,
             SocketEvent::Sent { backlog, .. } => {
                 self.survivor.backlog = backlog;
@@ -55,7 +71,7 @@ impl Closing {
         if self.survivor.can_close_cleanly() { self.close(cx, self.reason) } else { Next::Stay }
     }
 
-    pub fn handle_time(&mut self, cx: &mut Context<impl Driver>) -> Next {
+    pub fn handle_time(&mut self, cx: &mut Context<impl Layering>) -> Next {
         self.checked_at = cx.now;
         let undelivered = cx.driver.undelivered(self.survivor.socket);
         if undelivered < std::mem::replace(&mut self.undelivered, undelivered) {
@@ -73,8 +89,8 @@ impl Closing {
         self.checked_at + CHECK_INTERVAL
     }
 
-    pub fn close(&self, cx: &mut Context<impl Driver>, reason: CloseReason) -> Next {
-        cx.driver.close(self.survivor.socket);
+    pub fn close(&self, cx: &mut Context<impl Layering>, reason: CloseReason) -> Next {
+        cx.close(self.side, self.survivor.socket);
         Next::Closed(reason)
     }
 }

@@ -49,7 +49,7 @@ impl Connecting {
 
     pub fn close(&self, cx: &mut Context<impl Layering>, reason: CloseReason) -> Next {
         self.candidate.dial.abandon(cx.driver);
-        cx.driver.close(self.handover.client);
+        cx.close(Side::Client, self.handover.client);
         Next::Closed(reason)
     }
 
@@ -76,9 +76,9 @@ impl Connecting {
             return Next::Stay;
         }
         let handshake = self.candidate.dial.handshake_failure();
-        cx.worker.access_log.note_failure(cx.key, handshake.map(Failure::Handshake));
+        cx.note(|record| record.failure = handshake.map(Failure::Handshake));
         cx.counters().record_connect_error(failure.raw_os_error());
-        cx.driver.close(self.handover.client);
+        cx.close(Side::Client, self.handover.client);
         Next::Closed(match failure {
             Errno::TIMEDOUT => CloseReason::ConnectTimeout,
             _ => CloseReason::ConnectFailed,
@@ -91,7 +91,7 @@ impl Candidate {
     fn dial_next(cx: &mut Context<impl Layering>, handover: &mut Handover) -> Option<Self> {
         let Handover { upstream, search, preamble, .. } = handover;
         let server = search.next(upstream, cx.now)?;
-        cx.worker.access_log.note_server(cx.key, Some(server));
+        cx.note(|record| record.server = Some(server));
         let (worker, owner) = (cx.worker.index, Side::Server.owner(cx.key));
         let target = DialTarget::new(upstream, server, worker, owner, preamble.clone());
         let dial = Dial::start(cx.driver, cx.now, target);

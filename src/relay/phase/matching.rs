@@ -150,7 +150,7 @@ impl Matching {
 
     pub fn close(&mut self, cx: &mut Context<impl Layering>, reason: CloseReason) -> Next {
         cx.worker.matching[self.listener] -= 1;
-        cx.worker.access_log.note_client(cx.key, &self.info);
+        cx.note(|record| record.learn(&self.info));
         cx.driver.close(self.client);
         Next::Closed(reason)
     }
@@ -196,13 +196,13 @@ impl Matching {
         }
     }
 
-    fn judge(&mut self, cx: &Context<impl Layering>, route: &Route) -> Result<(), Halt> {
+    fn judge(&mut self, cx: &mut Context<impl Layering>, route: &Route) -> Result<(), Halt> {
         match Condition::judge_all(&route.conditions, &self.info, &self.peeked.bytes) {
             Verdict::NeedMore if !self.peeked.is_cut_short() => return Err(Halt::NeedsBytes),
             Verdict::NeedMore | Verdict::No => self.route += 1,
             Verdict::Yes => {
-                self.routing.count_match(route);
-                cx.worker.access_log.note_route(cx.key, &self.routing.route_counters[route.number]);
+                let counter = self.routing.count_match(route);
+                cx.note(|record| record.route = Some(Arc::clone(counter)));
                 self.awaiting = Awaiting::BytesToUnwrap(0);
                 if route.conditions.iter().any(|it| it.implied_protocol() == Some(Protocol::Tls))
                     && let Answer::Yes { value: hello, .. } = ClientHello::parse(&self.peeked.bytes)
@@ -299,7 +299,7 @@ impl Matching {
             Destination::Discard => Transition::Builtin { client, service: Service::Discard },
         };
         cx.worker.matching[self.listener] -= 1;
-        cx.worker.access_log.note_client(cx.key, &self.info);
+        cx.note(|record| record.learn(&self.info));
         self.put_back(cx);
         Next::Enter(transition)
     }
@@ -314,7 +314,7 @@ impl Matching {
 
     fn fail(&mut self, cx: &mut Context<impl Layering>, failure: DetectionFailure) -> Next {
         cx.counters().record_detection_failure(failure);
-        cx.worker.access_log.note_failure(cx.key, Some(Failure::Detection(failure)));
+        cx.note(|record| record.failure = Some(Failure::Detection(failure)));
         self.close(cx, CloseReason::DetectionFailed)
     }
 
@@ -324,7 +324,7 @@ impl Matching {
         failure: HandshakeFailure,
     ) -> Next {
         cx.counters().record_handshake_failure(failure);
-        cx.worker.access_log.note_failure(cx.key, Some(Failure::Handshake(failure)));
+        cx.note(|record| record.failure = Some(Failure::Handshake(failure)));
         self.close(cx, CloseReason::HandshakeFailed)
     }
 }

@@ -30,7 +30,7 @@ use self::next::{Handover, Transition};
 use self::pooled::Pooled;
 use self::relaying::Relaying;
 use super::context::{Context, Settings};
-use super::foo::dedicated::Conversation;
+use super::foo::Conversation;
 use super::routing::ClientInfo;
 use super::side::Side;
 use super::upstream::{Balance, Policy};
@@ -61,8 +61,8 @@ impl Phase {
                 Next::Closed(reason) => Err(reason),
             };
         };
-        routing.count_match(route);
-        cx.worker.access_log.note_route(cx.key, &routing.route_counters[route.number]);
+        let counter = routing.count_match(route);
+        cx.worker.tap.access_log.note(cx.key, |record| record.route = Some(Arc::clone(counter)));
         let upstream = Arc::clone(&routing.upstreams[upstream]);
         let Policy { balance, send_proxy, .. } = upstream.policy;
         let needs_address = balance == Balance::SourceHash || send_proxy.is_some();
@@ -89,14 +89,14 @@ impl Phase {
             Transition::Relaying { client, server, lease, payload } => Self::Relaying(
                 Relaying::start(cx, client, server, Conversation::new(lease, payload)),
             ),
-            Transition::Closing { survivor, reason } => {
-                Self::Closing(Closing::start(cx, survivor, reason))
+            Transition::Closing { side, survivor, reason } => {
+                Self::Closing(Closing::start(cx, side, survivor, reason))
             }
         })
     }
 
     fn hand_over(cx: &mut Context<impl Layering>, handover: Handover) -> Result<Self, CloseReason> {
-        cx.worker.access_log.note_arrival(cx.key, handover.client, Some(&handover.upstream));
+        cx.note(|record| record.upstream = Some(Arc::clone(&handover.upstream)));
         match handover.upstream.policy.pool {
             None => Ok(Self::Connecting(Connecting::start(cx, handover))),
             Some(policy) => Pooled::start(cx, handover, policy).map(Self::Pooled),

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use crate::io::SocketId;
 use crate::relay::peer_socket::PeerSocket;
 use crate::relay::routing::ClientInfo;
+use crate::relay::side::Side;
 use crate::relay::upstream::{Lease, Payload, ServerSearch, Upstream};
 use crate::stats::CloseReason;
 
@@ -32,6 +33,7 @@ pub enum Transition {
         payload: Payload,
     },
     Closing {
+        side: Side,
         survivor: PeerSocket,
         reason: CloseReason,
     },

@@ -6,7 +6,8 @@ use crate::layers::Layering;
 use crate::relay::context::{Context, Settings};
 use crate::relay::idle::IdleWatch;
 use crate::relay::peer_socket::{Input, PeerSocket};
-use crate::relay::pool::intake::Intake;
+use crate::relay::pool::{Dispatcher, Intake, PoolContext, PooledClient};
+use crate::relay::side::Side;
 use crate::relay::upstream::PoolPolicy;
 use crate::stats::CloseReason;
 use crate::time::Moment;
@@ -16,6 +17,7 @@ const HELD_BYTES_MAX: usize = 64 << 10;
 
 #[derive(Debug)]
 pub struct Pooled {
+    /// The place of its pool among the worker's.
     pool: usize,
     intake: Intake,
     idle: IdleWatch,
@@ -30,36 +32,36 @@ impl Pooled {
     ) -> Result<Self, CloseReason> {
         let current = &cx.worker.settings.routing.upstreams;
         let Some(pool) = cx.worker.pools.index_for(upstream, policy, current) else {
-            cx.driver.close(client);
+            cx.close(Side::Client, client);
             return Err(CloseReason::ConnectionLimit);
         };
         let client = PeerSocket::open(cx.driver, client);
-        let seat = cx.worker.pools[pool].common.seats.join(cx.key, client, search);
-        Ok(Self { pool, intake: Intake::new(seat), idle: IdleWatch::new(cx.now) })
+        let client = cx.worker.pools[pool].state.clients.join(cx.key, client, search);
+        Ok(Self { pool, intake: Intake::new(cx.key, client), idle: IdleWatch::new(cx.now) })
     }
 
     #[inline]
     pub fn handle_event(&mut self, cx: &mut Context<impl Layering>, event: SocketEvent) -> Next {
-        let (now, pool) = (cx.now, &mut cx.worker.pools[self.pool]);
-        let client = &mut pool.common.seats[self.intake.seat()].client;
         match event {
-            SocketEvent::Received(chunk) => pool.read(cx.driver, chunk, |pool, driver, bytes| {
-                if self.intake.receive(driver, now, pool, bytes) {
-                    self.idle.note_progress(now);
+            SocketEvent::Received(chunk) => {
+                if self.intake.reader.end().is_none() {
+                    self.idle.note_progress(cx.now);
                 }
-            }),
+                let (mut cx, dispatcher) = split_pool(cx, self.pool);
+                cx.read(chunk, |cx, bytes| self.intake.receive(cx, dispatcher, bytes));
+            }
             SocketEvent::Sent { backlog, .. } => {
-                client.backlog = backlog;
-                self.idle.note_progress(now);
+                self.client(cx).peer.backlog = backlog;
+                self.idle.note_progress(cx.now);
                 if self.intake.is_flowing() {
                     return Next::Stay;
                 }
-                self.intake.serve_held(cx.driver, now, pool);
+                self.serve_held(cx);
             }
             SocketEvent::Ended => {
-                client.input = Input::Ended;
-                self.idle.note_progress(now);
-                self.intake.end_stream(&pool.common.counters);
+                self.client(cx).peer.input = Input::Ended;
+                self.idle.note_progress(cx.now);
+                self.intake.reader.end_stream(&mut cx.worker.tap);
             }
             SocketEvent::SendFailed | SocketEvent::ReceiveFailed => {
                 return self.close(cx, CloseReason::ClientError);
@@ -71,16 +73,16 @@ impl Pooled {
         self.pause_or_finish(cx)
     }
 
-    /// It also comes when the pool has woken the client.
+    /// Also called when the pool has woken the client.
     pub fn handle_time(&mut self, cx: &mut Context<impl Layering>) -> Next {
-        let now = cx.now;
-        if self.probe_at(&cx.worker.settings).is_some_and(|due| due <= now) {
-            if let Some(reason) = self.idle.probe_client(cx, self.client(cx).socket) {
+        if self.probe_at(&cx.worker.settings).is_some_and(|due| due <= cx.now) {
+            let socket = self.client(cx).peer.socket;
+            if let Some(reason) = self.idle.probe_client(cx, socket) {
                 return self.close(cx, reason);
             }
             self.intake.release_spare_memory();
         }
-        self.intake.serve_held(cx.driver, now, &mut cx.worker.pools[self.pool]);
+        self.serve_held(cx);
         self.pause_or_finish(cx)
     }
 
@@ -90,46 +92,54 @@ impl Pooled {
     }
 
     pub fn drain(&mut self, cx: &mut Context<impl Layering>) -> Next {
-        self.intake.drain(cx.driver.unread(self.client(cx).socket));
+        let socket = self.client(cx).peer.socket;
+        self.intake.reader.drain(&mut cx.worker.tap, cx.driver.unread(socket));
         self.pause_or_finish(cx)
     }
 
     pub fn close(&mut self, cx: &mut Context<impl Layering>, reason: CloseReason) -> Next {
-        cx.driver.close(self.client(cx).socket);
+        let socket = self.client(cx).peer.socket;
+        cx.close(Side::Client, socket);
         self.leave(cx);
         Next::Closed(reason)
+    }
+
+    #[inline]
+    fn serve_held(&mut self, cx: &mut Context<impl Layering>) {
+        let (mut cx, dispatcher) = split_pool(cx, self.pool);
+        self.intake.serve_held(&mut cx, dispatcher);
     }
 
     /// After any event: pauses or resumes the client, and ends the phase once it is owed nothing.
     #[inline]
     fn pause_or_finish(&mut self, cx: &mut Context<impl Layering>) -> Next {
-        let pool = &mut cx.worker.pools[self.pool];
-        let conclusion = self.intake.conclude(cx.driver, pool);
-        let seat = &mut pool.common.seats[self.intake.seat()];
-        if seat.is_overrun() {
+        let (mut pool_cx, _) = split_pool(cx, self.pool);
+        let conclusion = self.intake.conclude(&mut pool_cx);
+        let client = &mut pool_cx.pool.clients[self.intake.client()];
+        if client.is_overrun() {
             return self.close(cx, CloseReason::UnreadReplies);
         }
         match self.intake.held_bytes() {
-            held if held > HELD_BYTES_MAX => seat.client.pause(cx.driver),
-            held if held <= HELD_BYTES_MAX / 2 => seat.client.resume(cx.driver),
+            held if held > HELD_BYTES_MAX => client.peer.pause(pool_cx.driver),
+            held if held <= HELD_BYTES_MAX / 2 => client.peer.resume(pool_cx.driver),
             _ => {}
         }
-        let client = seat.client;
+        let peer = client.peer;
         match conclusion {
-            Some(reason) if client.can_close_cleanly() => self.close(cx, reason),
-            Some(reason) if client.input != Input::Ended => {
+            Some(reason) if peer.can_close_cleanly() => self.close(cx, reason),
+            Some(reason) if peer.input != Input::Ended => {
                 self.leave(cx);
-                Next::Enter(Transition::Closing { survivor: client, reason })
+                Next::Enter(Transition::Closing { side: Side::Client, survivor: peer, reason })
             }
             _ => Next::Stay,
         }
     }
 
     fn leave<D>(&mut self, cx: &mut Context<D>) {
-        let pool = &mut cx.worker.pools[self.pool];
-        let server = pool.common.seats[self.intake.seat()].last_server;
-        cx.worker.access_log.note_server(cx.key, server.map(usize::from));
-        self.intake.leave(pool);
+        let server = self.client(cx).last_server;
+        cx.note(|record| record.server = server.map(usize::from));
+        let (mut cx, dispatcher) = split_pool(cx, self.pool);
+        self.intake.leave(&mut cx, dispatcher);
     }
 
     #[inline]
@@ -138,7 +148,16 @@ impl Pooled {
         self.idle.deadline(settings.idle_timeout, may_be_unread)
     }
 
-    fn client<D>(&self, cx: &Context<D>) -> PeerSocket {
-        cx.worker.pools[self.pool].common.seats[self.intake.seat()].client
+    #[inline]
+    fn client<'a, D>(&self, cx: &'a mut Context<D>) -> &'a mut PooledClient {
+        &mut cx.worker.pools[self.pool].state.clients[self.intake.client()]
     }
+}
+
+#[inline]
+fn split_pool<'a, D>(
+    cx: &'a mut Context<D>,
+    pool: usize,
+) -> (PoolContext<'a, D>, &'a mut Dispatcher) {
+    cx.worker.pools[pool].split(cx.driver, &mut cx.worker.tap, cx.now)
 }

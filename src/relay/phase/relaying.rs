@@ -6,9 +6,10 @@ use std::time::Duration;
 use enum_map::{EnumMap, enum_map};
 
 use super::next::{Next, Transition};
-use crate::io::{Chunk, Driver, SocketEvent, SocketId};
+use crate::io::{Chunk, SocketEvent, SocketId};
+use crate::layers::Layering;
 use crate::relay::context::{Context, Settings};
-use crate::relay::foo::dedicated::Conversation;
+use crate::relay::foo::Conversation;
 use crate::relay::idle::{IdleWatch, LINGER};
 use crate::relay::peer_socket::{BACKLOG_BYTES_MAX, Input, Output, PeerSocket};
 use crate::relay::side::Side;
@@ -26,7 +27,7 @@ pub struct Relaying {
 
 impl Relaying {
     pub fn start(
-        cx: &mut Context<impl Driver>,
+        cx: &mut Context<impl Layering>,
         client: SocketId,
         server: PeerSocket,
         conversation: Conversation,
@@ -42,7 +43,7 @@ impl Relaying {
     #[inline]
     pub fn handle_event(
         &mut self,
-        cx: &mut Context<impl Driver>,
+        cx: &mut Context<impl Layering>,
         side: Side,
         event: SocketEvent,
     ) -> Next {
@@ -71,7 +72,7 @@ impl Relaying {
         self.shut_down_or_finish(cx)
     }
 
-    pub fn handle_time(&mut self, cx: &mut Context<impl Driver>) -> Next {
+    pub fn handle_time(&mut self, cx: &mut Context<impl Layering>) -> Next {
         if self.deadline(&cx.worker.settings).is_none_or(|deadline| cx.now < deadline) {
             return Next::Stay;
         }
@@ -88,26 +89,32 @@ impl Relaying {
         self.idle.deadline(self.idle_timeout(settings), is_unread)
     }
 
-    pub fn drain(&mut self, cx: &mut Context<impl Driver>) -> Next {
-        self.conversation.stop_intake_after(cx.driver.unread(self.sockets[Side::Client].socket));
+    pub fn drain(&mut self, cx: &mut Context<impl Layering>) -> Next {
+        self.conversation.drain(cx.driver.unread(self.sockets[Side::Client].socket));
         self.shut_down_or_finish(cx)
     }
 
-    pub fn close(&mut self, cx: &mut Context<impl Driver>, reason: CloseReason) -> Next {
-        self.conversation
-            .finish(cx.counters(), self.sockets[Side::Server].output == Output::Broken);
-        self.sockets.values().for_each(|it| cx.driver.close(it.socket));
+    pub fn close(&mut self, cx: &mut Context<impl Layering>, reason: CloseReason) -> Next {
+        self.finish_conversation(cx);
+        self.sockets.iter().for_each(|(side, it)| cx.close(side, it.socket));
         Next::Closed(reason)
     }
 
     #[inline]
-    fn forward(&mut self, cx: &mut Context<impl Driver>, from: Side, mut chunk: Chunk) {
-        let taken = self.conversation.take(from, cx.driver.bytes(&chunk), cx.now, cx.counters());
+    fn forward(&mut self, cx: &mut Context<impl Layering>, from: Side, mut chunk: Chunk) {
+        let (tap, bytes) = (&mut cx.worker.tap, cx.driver.bytes(&chunk));
+        let taken = match from {
+            Side::Client => self.conversation.read_client(tap, cx.key, bytes, cx.now),
+            Side::Server => self.conversation.read_server(tap, bytes, cx.now),
+        };
         let to = &mut self.sockets[from.other()];
-        if taken == 0 || to.output != Output::Open {
+        if taken.bytes == 0 || to.output != Output::Open {
             return cx.driver.release(chunk);
         }
-        chunk.truncate(taken);
+        match from {
+            Side::Client => chunk.truncate(taken.bytes as usize),
+            Side::Server => tap.see_sent(cx.key, taken),
+        }
         to.backlog = cx.driver.send(to.socket, chunk);
         if to.backlog > BACKLOG_BYTES_MAX {
             self.sockets[from].pause(cx.driver);
@@ -115,9 +122,9 @@ impl Relaying {
         self.idle.note_progress(cx.now);
     }
 
-    fn end_input(&mut self, cx: &mut Context<impl Driver>, side: Side) {
+    fn end_input(&mut self, cx: &mut Context<impl Layering>, side: Side) {
         self.sockets[side].input = Input::Ended;
-        self.conversation.end_stream(side, cx.counters());
+        self.conversation.end_stream(&mut cx.worker.tap, side);
         self.reason.get_or_insert(match side {
             Side::Client => CloseReason::ClientClosed,
             Side::Server => CloseReason::ServerClosed,
@@ -127,7 +134,7 @@ impl Relaying {
 
     /// Notes that nothing more can be sent to `side`. The other side is read on and ignored, since
     /// it may be unable to read until it has written.
-    fn break_output(&mut self, cx: &mut Context<impl Driver>, side: Side) {
+    fn break_output(&mut self, cx: &mut Context<impl Layering>, side: Side) {
         if self.error().is_none() {
             self.reason = Some(match side {
                 Side::Client => CloseReason::ClientError,
@@ -139,7 +146,7 @@ impl Relaying {
         self.sockets[side.other()].resume(cx.driver);
     }
 
-    fn probe(&mut self, cx: &mut Context<impl Driver>) {
+    fn probe(&mut self, cx: &mut Context<impl Layering>) {
         let unbroken = self.sockets.iter().filter(|(_, it)| it.output != Output::Broken);
         let is_broken = self.idle.probe(cx, unbroken.map(|(side, it)| (side, it.socket)));
         for side in Side::BOTH.into_iter().filter(|&side| is_broken[side]) {
@@ -150,7 +157,7 @@ impl Relaying {
 
     /// After any event: passes the end of a stream on, and ends the phase once nothing can flow.
     #[inline]
-    fn shut_down_or_finish(&mut self, cx: &mut Context<impl Driver>) -> Next {
+    fn shut_down_or_finish(&mut self, cx: &mut Context<impl Layering>) -> Next {
         if let Some(reason) = self.reason {
             if self.sockets.values().all(PeerSocket::can_close_cleanly) {
                 return self.close(cx, reason);
@@ -173,7 +180,7 @@ impl Relaying {
     #[inline]
     fn is_drained(&self) -> bool {
         let server = &self.sockets[Side::Server];
-        self.conversation.has_stopped_intake()
+        self.conversation.is_cut_off()
             && server.backlog == 0
             && (self.conversation.is_owed_nothing() || server.input == Input::Ended)
     }
@@ -181,7 +188,7 @@ impl Relaying {
     /// Closes one side now, and the other once it has delivered what it holds.
     fn close_side(
         &mut self,
-        cx: &mut Context<impl Driver>,
+        cx: &mut Context<impl Layering>,
         side: Side,
         reason: CloseReason,
     ) -> Next {
@@ -189,10 +196,14 @@ impl Relaying {
         if survivor.output == Output::Broken || survivor.can_close_cleanly() {
             return self.close(cx, reason);
         }
-        self.conversation
-            .finish(cx.counters(), self.sockets[Side::Server].output == Output::Broken);
-        cx.driver.close(self.sockets[side].socket);
-        Next::Enter(Transition::Closing { survivor, reason })
+        self.finish_conversation(cx);
+        cx.close(side, self.sockets[side].socket);
+        Next::Enter(Transition::Closing { side: side.other(), survivor, reason })
+    }
+
+    fn finish_conversation<D>(&mut self, cx: &mut Context<D>) {
+        let has_lost_server = self.sockets[Side::Server].output == Output::Broken;
+        self.conversation.finish(&mut cx.worker.tap, cx.key, has_lost_server);
     }
 
     /// How long the connection may go without progress.

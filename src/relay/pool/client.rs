@@ -6,158 +6,170 @@ use std::ops::{Index, IndexMut};
 
 use slab::Slab;
 
-use super::wait_queue::PlaceId;
+use super::ids::{ClientId, PlaceId};
 use crate::io::Driver;
-use crate::relay::foo::nak::ProxyNak;
+use crate::relay::access_log::Traffic;
+use crate::relay::foo::{ProxyNak, Tap};
 use crate::relay::peer_socket::{BACKLOG_BYTES_MAX, PeerSocket};
 use crate::relay::upstream::{Lease, ServerSearch};
-use crate::stats::{Count, WorkerCounters};
 
-/// A burst gets no further ahead of other clients than this.
+/// The most replies that a client may be owed, so that a burst gets no further ahead of the others.
 const OWED_MAX: usize = 256;
 
-/// Nor may it be owed more than this, going by the size of recent replies.
+/// The most bytes that it may be owed, going by the size of recent replies.
 const OWED_BYTES_MAX: usize = 4 << 20;
 
 /// Stands in for that size until the pool has seen a reply.
 const REPLY_BYTES_GUESS: usize = 256 << 10;
 
-/// A link is never paused, so the replies that are owed are queued whether the client reads or not.
-/// It takes replies far larger than the recent ones to reach this.
+/// A client is closed if more than this waits to be sent to it. A shared connection is never paused,
+/// so the replies that are owed are queued whether the client reads or not. It takes replies far
+/// larger than the recent ones to reach this.
 const UNREAD_BYTES_MAX: usize = 32 << 20;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct ClientId(u32);
-
-/// It outlives its client until nothing is owed, so a flight never names another client's seat.
+/// A client, as its pool knows it. The entry outlives the client's connection until nothing is owed,
+/// so a request in flight never names another client.
 #[derive(Debug)]
 pub struct PooledClient {
-    pub client: PeerSocket,
+    pub peer: PeerSocket,
     /// The connection's key. `None` once the client has left.
     key: Option<usize>,
     pub search: ServerSearch,
-    /// Chosen at the first request.
+    /// Its server, which is chosen at the first request.
     pub server: Option<(usize, Lease)>,
-    /// Unlike `server`, it stays when that fails.
+    /// The server for the access log. Unlike `server`, it stays when that fails.
     pub last_server: Option<u16>,
-    /// The only link that it may use: the one that owes it replies, which keeps its requests in
-    /// order, or the one that is being dialled for it.
-    pub link: Option<usize>,
+    /// The slot of the only connection that it may use: the one that owes it replies, which keeps its
+    /// requests in order, or the one that is being dialled for it.
+    pub pinned_to: Option<usize>,
+    /// How many of its requests are in flight.
     pub owed: usize,
     reply_size: ReplySize,
-    /// Where it waits in its lane's queues.
+    /// Where it is in its server's wait queue.
     pub place: Option<PlaceId>,
-    /// Counts up with each seat that begins to wait.
+    /// Orders the woken clients by when they began to wait.
     ticket: u64,
     is_woken: bool,
 }
 
+/// All clients of one pool.
 #[derive(Debug, Default)]
 pub struct PooledClients {
-    seats: Slab<PooledClient>,
+    clients: Slab<PooledClient>,
     woken: BinaryHeap<Reverse<(u64, ClientId)>>,
     tickets: u64,
-    /// Of all seats, for those that have had no reply yet.
+    /// Over all clients. It stands in for those that have had no reply yet.
     reply_size: ReplySize,
 }
 
-/// The bytes in the larger of the recent replies, if there was any.
+/// The size of the larger of the recent replies, if there was any.
 #[derive(Clone, Copy, Debug, Default)]
 struct ReplySize(Option<usize>);
 
-/// What a flight ends with.
+/// How a request in flight ends.
 #[derive(Clone, Copy, Debug)]
-pub enum Answer<'a> {
-    Reply(&'a [u8]),
-    ProxyNak(i64, ProxyNak),
+pub enum Outcome<'a> {
+    /// With the server's reply.
+    Answered(&'a [u8]),
+    /// With a NAK of the proxy's own, for this Seq.
+    Refused(ProxyNak, i64),
 }
 
 impl PooledClient {
-    /// It has a request in flight or waiting, and so has to stay with its server.
-    pub fn is_engaged(&self) -> bool {
-        self.link.is_some() || self.place.is_some()
+    /// Whether it has a request in flight or waiting, and so has to stay with its server.
+    pub fn has_open_request(&self) -> bool {
+        self.pinned_to.is_some() || self.place.is_some()
     }
 
+    /// Whether too many replies wait for it to read them.
     #[inline]
     pub fn is_overrun(&self) -> bool {
-        self.client.backlog > UNREAD_BYTES_MAX
+        self.peer.backlog > UNREAD_BYTES_MAX
     }
 
     #[inline]
     pub fn unpin_if_owed_nothing(&mut self) {
         if self.owed == 0 {
-            self.link = None;
+            self.pinned_to = None;
         }
+    }
+
+    pub fn refuse(&mut self, driver: &mut impl Driver, tap: &mut Tap, nak: ProxyNak, seq: i64) {
+        let key = self.key.expect("the client is still there");
+        self.peer.backlog = nak.send(driver, tap, key, self.peer.socket, seq);
     }
 }
 
 impl PooledClients {
-    pub fn join(&mut self, key: usize, client: PeerSocket, search: ServerSearch) -> ClientId {
-        let seat = PooledClient {
-            client,
+    pub fn join(&mut self, key: usize, peer: PeerSocket, search: ServerSearch) -> ClientId {
+        let client = PooledClient {
+            peer,
             key: Some(key),
             search,
             server: None,
             last_server: None,
-            link: None,
+            pinned_to: None,
             owed: 0,
             reply_size: ReplySize::default(),
             place: None,
             ticket: 0,
             is_woken: false,
         };
-        ClientId(self.seats.insert(seat) as u32)
+        ClientId(self.clients.insert(client) as u32)
     }
 
-    /// It has to take some replies before it may ask for more.
+    /// Whether the client has to take some replies before it may ask for more.
     #[inline]
     pub fn is_saturated(&self, id: ClientId) -> bool {
-        let seat = &self[id];
-        let reply_bytes = seat.reply_size.0.or(self.reply_size.0).unwrap_or(REPLY_BYTES_GUESS);
-        seat.owed >= OWED_MAX
-            || seat.owed * reply_bytes >= OWED_BYTES_MAX
-            || seat.client.backlog > BACKLOG_BYTES_MAX
+        let client = &self[id];
+        let reply_bytes = client.reply_size.0.or(self.reply_size.0).unwrap_or(REPLY_BYTES_GUESS);
+        client.owed >= OWED_MAX
+            || client.owed * reply_bytes >= OWED_BYTES_MAX
+            || client.peer.backlog > BACKLOG_BYTES_MAX
     }
 
-    /// The seat must have given up its place.
-    pub fn leave(&mut self, id: ClientId, counters: &WorkerCounters) {
-        let seat = &mut self[id];
-        (seat.key, seat.server) = (None, None);
-        counters.add(Count::UntimedRequests, seat.owed as u64);
+    /// The client must have left the wait queue.
+    pub fn leave(&mut self, tap: &mut Tap, id: ClientId) {
+        let client = &mut self[id];
+        (client.key, client.server) = (None, None);
+        tap.see_untimed(client.owed as u64);
         self.remove_if_done(id);
     }
 
-    /// Settles one of the requests that the seat is owed. Returns whether its client is still there.
+    /// Ends one of the client's requests. Returns whether the client is still there.
     ///
     /// The send's own event lets the client go on, so it is woken only where that could be too late.
     #[inline]
     pub fn answer(
         &mut self,
         driver: &mut impl Driver,
-        counters: &WorkerCounters,
+        tap: &mut Tap,
         id: ClientId,
-        answer: Answer,
+        outcome: Outcome,
     ) -> bool {
-        if let Answer::Reply(text) = answer {
+        if let Outcome::Answered(text) = outcome {
             self.reply_size.note(text.len());
             self[id].reply_size.note(text.len());
         }
-        let seat = &mut self[id];
-        seat.owed -= 1;
-        seat.unpin_if_owed_nothing();
-        if seat.key.is_none() {
+        let client = &mut self[id];
+        client.owed -= 1;
+        client.unpin_if_owed_nothing();
+        let Some(key) = client.key else {
             self.remove_if_done(id);
             return false;
-        }
-        match answer {
-            Answer::Reply(text) => seat.client.backlog = driver.write(seat.client.socket, text),
-            Answer::ProxyNak(seq, refusal) => {
-                counters.add(Count::UntimedRequests, 1);
-                refusal.send(driver, counters, &mut seat.client, seq);
+        };
+        match outcome {
+            Outcome::Answered(text) => {
+                tap.see_sent(key, Traffic { bytes: text.len() as u64, messages: 1 });
+                client.peer.backlog = driver.write(client.peer.socket, text);
+            }
+            Outcome::Refused(nak, seq) => {
+                tap.see_untimed(1);
+                client.refuse(driver, tap, nak, seq);
             }
         }
-        // Others queue behind a seat that waits, even if its client has stopped reading.
-        if seat.place.is_some() || seat.is_overrun() {
+        // Others queue behind a client that waits, even if it has stopped reading.
+        if client.place.is_some() || client.is_overrun() {
             self.wake(id);
         }
         true
@@ -175,30 +187,31 @@ impl PooledClients {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.seats.is_empty()
+        self.clients.is_empty()
     }
 
     pub fn has_woken(&self) -> bool {
         !self.woken.is_empty()
     }
 
+    /// The connection key of a client that may be able to go on. The longest wait comes first.
     #[inline]
     pub fn next_woken(&mut self) -> Option<usize> {
         loop {
             // It may have left since.
             let Reverse((_, ClientId(index))) = self.woken.pop()?;
-            if let Some(seat) = self.seats.get_mut(index as usize)
-                && std::mem::take(&mut seat.is_woken)
-                && seat.key.is_some()
+            if let Some(client) = self.clients.get_mut(index as usize)
+                && std::mem::take(&mut client.is_woken)
+                && client.key.is_some()
             {
-                return seat.key;
+                return client.key;
             }
         }
     }
 
     fn remove_if_done(&mut self, id: ClientId) {
         if self[id].owed == 0 {
-            self.seats.remove(id.0 as usize);
+            self.clients.remove(id.0 as usize);
         }
     }
 }
@@ -215,13 +228,13 @@ impl Index<ClientId> for PooledClients {
 
     #[inline]
     fn index(&self, ClientId(index): ClientId) -> &PooledClient {
-        &self.seats[index as usize]
+        &self.clients[index as usize]
     }
 }
 
 impl IndexMut<ClientId> for PooledClients {
     #[inline]
     fn index_mut(&mut self, ClientId(index): ClientId) -> &mut PooledClient {
-        &mut self.seats[index as usize]
+        &mut self.clients[index as usize]
     }
 }

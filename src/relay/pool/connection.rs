@@ -3,20 +3,19 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::client::{Answer, PooledClients};
+use super::client::Outcome;
+use super::context::PoolContext;
+use super::ids::ClientId;
 use super::in_flight::{InFlight, InFlightRequest};
 use super::wait_queue::WaitQueue;
-use super::{PoolState, Request};
 use crate::io::{Driver, Location, SocketId};
-use crate::relay::foo::nak::ProxyNak;
-use crate::relay::foo::tap::Tally;
+use crate::relay::foo::{Batch, ProxyNak, Reply, ReplyReader};
 use crate::relay::upstream::PoolPolicy;
 use crate::stats::{Count, ServerCount, ServerCounters};
 use crate::time::Moment;
-use crate::wire::{Frame, Framer, Line};
 
-/// Past either, it takes no request until both are down to half.
-const FLIGHTS_MAX: usize = 1 << 16;
+/// Past either limit, a connection takes no request until both figures are down to half.
+const IN_FLIGHT_MAX: usize = 1 << 16;
 const UNSENT_BYTES_MAX: usize = 1 << 20;
 
 const IDLE_MAX: Duration = Duration::from_secs(60);
@@ -25,23 +24,21 @@ const REVIEW_INTERVAL_MAX: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
 pub struct SharedConnection {
-    /// Its place in its lane.
-    index: usize,
+    /// Its place in its server's pool.
+    slot: usize,
     socket: SocketId,
     pub address: Location,
     counters: Arc<ServerCounters>,
-    flights: InFlight,
-    /// How many of the flights have timed out.
+    in_flight: InFlight,
+    /// How many of the requests in flight have timed out.
     overdue: usize,
     requests_taken: u64,
-    /// The turn in which it last took one.
+    /// The turn in which it last took a request.
     request_turn: Option<u64>,
     backlog: usize,
     is_full: bool,
-    service: Service,
-    framer: Framer,
-    /// The turn in which the framer's unfinished line began.
-    line_turn: u64,
+    stage: Stage,
+    reader: ReplyReader,
     replied_at: Option<Moment>,
     /// The longest that any reply has taken.
     round_trip_max: Duration,
@@ -49,7 +46,7 @@ pub struct SharedConnection {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Service {
+enum Stage {
     /// It takes no request until then, to see whether the server hangs up unprovoked.
     OnTrial {
         until: Moment,
@@ -61,61 +58,70 @@ enum Service {
     },
 }
 
+/// A whole, well-formed REQ line, on its way to a server.
+#[derive(Clone, Copy, Debug)]
+pub struct Request<'a> {
+    pub client: ClientId,
+    pub seq: i64,
+    pub text: &'a [u8],
+    pub read_at: Moment,
+    pub deadline: Moment,
+}
+
 /// The server broke the promise to answer in order, so no later reply can be trusted.
 #[derive(Debug)]
 pub struct OutOfOrder;
 
 impl SharedConnection {
     pub fn open(
-        driver: &mut impl Driver,
-        now: Moment,
-        common: &mut PoolState,
-        index: usize,
-        (socket, address): (SocketId, Location),
+        cx: &mut PoolContext<impl Driver>,
+        slot: usize,
+        socket: SocketId,
+        address: Location,
         counters: Arc<ServerCounters>,
     ) -> Self {
-        driver.resume(socket);
-        common.review_by(now, now + review_interval(common));
+        cx.driver.resume(socket);
+        cx.review_by(cx.now + review_interval(&cx.pool.policy));
         Self {
-            index,
+            slot,
             socket,
             address,
             counters,
-            flights: InFlight::new(common.policy.is_in_order),
+            in_flight: InFlight::new(cx.pool.policy.is_in_order),
             overdue: 0,
             requests_taken: 0,
             request_turn: None,
             backlog: 0,
             is_full: false,
-            service: Service::Open,
-            framer: Framer::default(),
-            line_turn: 0,
+            stage: Stage::Open,
+            reader: ReplyReader::default(),
             replied_at: None,
             round_trip_max: Duration::ZERO,
-            used_at: now,
+            used_at: cx.now,
         }
     }
 
-    pub fn put_on_trial(&mut self, now: Moment, common: &mut PoolState) {
-        let until = now + TRIAL_MAX.min(common.policy.request_timeout / 10);
-        self.service = Service::OnTrial { until };
-        common.review_by(now, until);
+    pub fn put_on_trial(&mut self, cx: &mut PoolContext<impl Driver>) {
+        let until = cx.now + TRIAL_MAX.min(cx.pool.policy.request_timeout / 10);
+        self.stage = Stage::OnTrial { until };
+        cx.review_by(until);
     }
 
     pub fn is_on_trial(&self) -> bool {
-        matches!(self.service, Service::OnTrial { .. })
+        matches!(self.stage, Stage::OnTrial { .. })
     }
 
-    /// Zero if it is idle. A link that has a send in this `turn` anyway counts for half, which saves
-    /// sends and lets no link get more than twice as busy as another.
+    /// How busy it is, and zero if it is idle. A connection that has a send in this `turn` anyway
+    /// counts for half. That saves sends, and lets none get more than twice as busy as another.
     #[inline]
     pub fn load(&self, turn: u64) -> usize {
-        self.flights.len() * if self.request_turn == Some(turn) { 1 } else { 2 }
+        self.in_flight.len() * if self.request_turn == Some(turn) { 1 } else { 2 }
     }
 
+    /// Whether it can take a request with this Seq now.
     #[inline]
     pub fn admits(&self, seq: i64) -> bool {
-        matches!(self.service, Service::Open) && !self.is_full && self.flights.admits(seq)
+        matches!(self.stage, Stage::Open) && !self.is_full && self.in_flight.admits(seq)
     }
 
     pub fn has_overdue(&self) -> bool {
@@ -130,232 +136,209 @@ impl SharedConnection {
     /// Whether a client, present or gone, still expects a reply from it.
     #[inline]
     pub fn is_awaited(&self) -> bool {
-        self.flights.len() > self.overdue
+        self.in_flight.len() > self.overdue
     }
 
-    /// It has wound down, and can be closed without loss.
+    /// Whether it can now be closed without loss.
     #[inline]
-    pub fn is_spent(&self) -> bool {
-        matches!(self.service, Service::WindingDown { .. }) && !self.is_awaited()
+    pub fn has_wound_down(&self) -> bool {
+        matches!(self.stage, Stage::WindingDown { .. }) && !self.is_awaited()
     }
 
     #[inline]
-    pub fn send(
-        &mut self,
-        driver: &mut impl Driver,
-        now: Moment,
-        common: &mut PoolState,
-        Request { seat, seq, text, read_at, deadline }: Request,
-    ) {
-        let (number, turn) = (self.requests_taken, common.turn);
-        let flight = InFlightRequest {
+    pub fn send(&mut self, cx: &mut PoolContext<impl Driver>, request: Request) {
+        let Request { client, seq, text, read_at, deadline } = request;
+        self.in_flight.push(InFlightRequest {
             seq,
-            seat: Some(seat),
-            number,
-            turn,
+            client: Some(client),
+            number: self.requests_taken,
+            turn: cx.pool.turn,
             read_at,
-            sent_at: now,
+            sent_at: cx.now,
             deadline,
-        };
-        self.flights.push(flight);
-        self.request_turn = Some(turn);
+        });
+        self.request_turn = Some(cx.pool.turn);
         self.requests_taken += 1;
-        self.used_at = now;
-        self.backlog = driver.write(self.socket, text);
-        self.is_full = self.backlog > UNSENT_BYTES_MAX || self.flights.len() >= FLIGHTS_MAX;
+        self.used_at = cx.now;
+        self.backlog = cx.driver.write(self.socket, text);
+        self.is_full = self.backlog > UNSENT_BYTES_MAX || self.in_flight.len() >= IN_FLIGHT_MAX;
         self.counters.add(ServerCount::Requests, 1);
-        common.review_by(now, deadline);
-        let seat = &mut common.seats[seat];
-        seat.owed += 1;
-        seat.link = Some(self.index);
+        cx.review_by(deadline);
+        let client = &mut cx.pool.clients[client];
+        client.owed += 1;
+        client.pinned_to = Some(self.slot);
     }
 
     #[inline]
-    pub fn note_sent(&mut self, common: &mut PoolState, queues: &WaitQueue, backlog: usize) {
+    pub fn note_sent<D>(&mut self, cx: &mut PoolContext<D>, waiting: &WaitQueue, backlog: usize) {
         self.backlog = backlog;
-        self.reopen_if_emptied(common, queues);
+        self.reopen_if_emptied(cx, waiting);
     }
 
-    /// It is still read, for the replies to what it has taken.
+    /// Takes no more requests. It is still read, for the replies to those that it has taken.
     pub fn wind_down(&mut self, now: Moment) {
-        if !matches!(self.service, Service::WindingDown { .. }) {
-            self.service = Service::WindingDown { since: now };
+        if !matches!(self.stage, Stage::WindingDown { .. }) {
+            self.stage = Stage::WindingDown { since: now };
         }
     }
 
+    /// Passes each reply in `bytes` to the client that asked for it.
     #[inline]
     pub fn receive(
         &mut self,
-        driver: &mut impl Driver,
-        now: Moment,
-        common: &mut PoolState,
-        queues: &WaitQueue,
-        mut bytes: &[u8],
+        cx: &mut PoolContext<impl Driver>,
+        waiting: &WaitQueue,
+        bytes: &[u8],
     ) -> Result<(), OutOfOrder> {
-        let PoolState { counters, seats, policy, turn, .. } = common;
-        counters.add(Count::BytesFromServers, bytes.len() as u64);
-        let mut tally = Tally::new(counters, &self.counters, now);
-        let mut first_sent_at = Moment::END;
-        let outcome = loop {
-            if !self.framer.is_inside_line() {
-                self.line_turn = *turn;
-            }
-            let (line, text) = match self.framer.next(&mut bytes, policy.reply_bytes_max) {
-                Some(Frame::Whole(text)) => (Line::of(text), Some(text)),
-                Some(Frame::TooLong(line)) => (line, None),
-                None => break Ok(()),
-            };
-            tally.count(line);
-            if let Some(flight) = self.flights.take(line, self.line_turn) {
-                first_sent_at = first_sent_at.min(flight.sent_at);
-                self.overdue -= usize::from(flight.seat.is_none());
-                deliver(driver, seats, &mut tally, flight, text);
-                queues.wake_first_for(seats, self.index, flight.seq);
+        let (now, turn, bytes_max) = (cx.now, cx.pool.turn, cx.pool.policy.reply_bytes_max);
+        let (mut batch, mut rest, mut first_sent_at) = (Batch::EMPTY, bytes, Moment::END);
+        let mut outcome = Ok(());
+        while let Some(reply) = self.reader.next(cx.tap, &mut batch, &mut rest, bytes_max, turn) {
+            if let Some(request) = self.in_flight.take(reply.line, reply.turn) {
+                first_sent_at = first_sent_at.min(request.sent_at);
+                self.overdue -= usize::from(request.client.is_none());
+                deliver(cx, &mut batch, request, reply);
+                waiting.wake_first_for(&mut cx.pool.clients, self.slot, request.seq);
             } else {
-                counters.add(Count::StrayReplies, 1);
-                if policy.is_in_order {
-                    counters.add(Count::OrderViolations, 1);
-                    break Err(OutOfOrder);
+                cx.tap.counters.add(Count::StrayReplies, 1);
+                if cx.pool.policy.is_in_order {
+                    cx.tap.counters.add(Count::OrderViolations, 1);
+                    outcome = Err(OutOfOrder);
+                    break;
                 }
             }
-        };
-        drop(tally);
+        }
+        cx.tap.finish_server_read(&mut batch, bytes.len(), now);
+        batch.count_for(&self.counters);
         if first_sent_at != Moment::END {
             let round_trip = now.since(first_sent_at);
             self.replied_at = Some(now);
             self.round_trip_max = self.round_trip_max.max(round_trip);
-            common.note_round_trip(round_trip);
+            cx.pool.note_round_trip(round_trip);
         }
-        self.reopen_if_emptied(common, queues);
+        self.reopen_if_emptied(cx, waiting);
         outcome
     }
 
-    /// Times requests out, ends a trial, and winds the link down if it is worn or the server
-    /// `has_moved`.
+    /// Times requests out and ends a trial. Winds the connection down if it needs replacing, or if
+    /// the server `has_moved` to other addresses.
     pub fn review(
         &mut self,
-        driver: &mut impl Driver,
-        now: Moment,
+        cx: &mut PoolContext<impl Driver>,
         seen_until: Moment,
-        common: &mut PoolState,
-        queues: &WaitQueue,
+        waiting: &WaitQueue,
         has_moved: bool,
     ) {
-        let timed_out = self.refuse_due(driver, common, seen_until, ProxyNak::Timeout);
+        let (now, policy) = (cx.now, cx.pool.policy);
+        let timed_out = self.refuse_due(cx, seen_until, ProxyNak::Timeout);
         self.counters.add(ServerCount::RequestsTimedOut, timed_out as u64);
-        if has_moved || self.needs_replacing(seen_until, &common.policy, queues) {
+        if has_moved || self.needs_replacing(seen_until, &policy, waiting) {
             self.wind_down(now);
         }
-        match self.service {
-            Service::OnTrial { until } if now < until => common.review_by(now, until),
-            Service::OnTrial { .. } => {
-                self.service = Service::Open;
-                queues.wake_all(&mut common.seats);
+        match self.stage {
+            Stage::OnTrial { until } if now < until => cx.review_by(until),
+            Stage::OnTrial { .. } => {
+                self.stage = Stage::Open;
+                waiting.wake_all(&mut cx.pool.clients);
             }
-            Service::WindingDown { since }
-                if self.waits_in_vain(seen_until.since(since), &common.policy) =>
+            Stage::WindingDown { since }
+                if self.waits_in_vain(seen_until.since(since), &policy) =>
             {
-                self.refuse_due(driver, common, Moment::END, ProxyNak::ConnectionLost);
+                self.refuse_due(cx, Moment::END, ProxyNak::ConnectionLost);
             }
-            Service::Open | Service::WindingDown { .. } => {}
+            Stage::Open | Stage::WindingDown { .. } => {}
         }
         if self.used_at + REVIEW_INTERVAL_MAX < now {
-            self.framer.release_spare_memory();
+            self.reader.release_spare_memory();
         }
-        if self.is_spent() {
-            return;
+        if !self.has_wound_down() {
+            let awaited = self.in_flight.iter_mut().filter(|request| request.client.is_some());
+            let deadlines = awaited.map(|request| request.deadline);
+            cx.review_by(deadlines.fold(now + review_interval(&policy), Moment::min));
         }
-        let awaited = self.flights.iter_mut().filter(|flight| flight.seat.is_some());
-        let due = awaited.map(|it| it.deadline).fold(now + review_interval(common), Moment::min);
-        common.review_by(now, due);
     }
 
-    /// Whatever is in flight is refused. The server may have acted on it, so it is not sent again.
-    pub fn close(mut self, driver: &mut impl Driver, common: &mut PoolState) {
-        self.refuse_due(driver, common, Moment::END, ProxyNak::ConnectionLost);
-        if self.framer.is_inside_line() {
-            common.counters.add(Count::InvalidLines, 1);
-        }
+    /// Refuses whatever is in flight. The server may have acted on it, so it is not sent again.
+    pub fn close(mut self, cx: &mut PoolContext<impl Driver>) {
+        self.refuse_due(cx, Moment::END, ProxyNak::ConnectionLost);
+        self.reader.end_stream(cx.tap);
         self.counters.add(ServerCount::ConnectionsClosed, 1);
-        driver.close(self.socket);
+        cx.driver.close(self.socket);
     }
 
+    /// Whether it has long been idle, or has requests that timed out and are in the way.
     fn needs_replacing(
         &mut self,
         seen_until: Moment,
         policy: &PoolPolicy,
-        queues: &WaitQueue,
+        waiting: &WaitQueue,
     ) -> bool {
         if !self.has_overdue() {
             return !self.is_awaited() && seen_until >= self.used_at + IDLE_MAX;
         }
-        let timeout = policy.request_timeout;
-        let is_hung =
-            self.overdue > 1 && self.replied_at.is_none_or(|at| seen_until >= at + timeout);
-        let mut overdue = self.flights.iter_mut().filter(|flight| flight.seat.is_none());
+        let is_long_ago = |moment| seen_until >= moment + policy.request_timeout;
+        let is_hung = self.overdue > 1 && self.replied_at.is_none_or(is_long_ago);
+        let mut overdue = self.in_flight.iter_mut().filter(|request| request.client.is_none());
         policy.is_in_order
             || is_hung
-            || overdue.any(|it| queues.is_wanted(it.seq) || seen_until >= it.deadline + timeout)
+            || overdue.any(|it| waiting.is_wanted(it.seq) || is_long_ago(it.deadline))
     }
 
-    /// Winding down may stop every client of the server. So a server that has left one request
-    /// unanswered gets only a fair time for the others. One that answers in order drops none.
+    /// Whether to give up on the replies that a connection is winding down for. That wait may stop
+    /// every client of the server, so a server that has left one request unanswered gets only a fair
+    /// time for the others. A server that answers in order drops none.
     fn waits_in_vain(&self, waited: Duration, policy: &PoolPolicy) -> bool {
-        let patience = (policy.request_timeout / 10).max(self.round_trip_max * 2);
-        !policy.is_in_order && self.has_overdue() && waited >= patience
+        let fair_time = (policy.request_timeout / 10).max(self.round_trip_max * 2);
+        !policy.is_in_order && self.has_overdue() && waited >= fair_time
     }
 
     /// Refuses the requests that are due by `limit`, oldest first. Returns how many there were.
     fn refuse_due(
         &mut self,
-        driver: &mut impl Driver,
-        common: &mut PoolState,
+        cx: &mut PoolContext<impl Driver>,
         limit: Moment,
-        refusal: ProxyNak,
+        nak: ProxyNak,
     ) -> usize {
-        let due = self.flights.iter_mut().filter(|flight| flight.deadline <= limit);
-        let mut due: Vec<_> = due
-            .filter_map(|flight| Some((flight.number, flight.seq, flight.seat.take()?)))
-            .collect();
+        let due = self.in_flight.iter_mut().filter(|request| request.deadline <= limit);
+        let mut due: Vec<_> =
+            due.filter_map(|it| Some((it.number, it.seq, it.client.take()?))).collect();
         due.sort_unstable();
-        for &(_, seq, seat) in &due {
-            common.seats.answer(driver, &common.counters, seat, Answer::ProxyNak(seq, refusal));
+        for &(_, seq, client) in &due {
+            cx.pool.clients.answer(cx.driver, cx.tap, client, Outcome::Refused(nak, seq));
         }
         self.overdue += due.len();
         due.len()
     }
 
     #[inline]
-    fn reopen_if_emptied(&mut self, common: &mut PoolState, queues: &WaitQueue) {
+    fn reopen_if_emptied<D>(&mut self, cx: &mut PoolContext<D>, waiting: &WaitQueue) {
         if self.is_full
             && self.backlog <= UNSENT_BYTES_MAX / 2
-            && self.flights.len() <= FLIGHTS_MAX / 2
+            && self.in_flight.len() <= IN_FLIGHT_MAX / 2
         {
             self.is_full = false;
-            queues.wake_all(&mut common.seats);
+            waiting.wake_all(&mut cx.pool.clients);
         }
     }
 }
 
-/// `reply` is `None` if it was too long to keep.
 #[inline]
 fn deliver(
-    driver: &mut impl Driver,
-    seats: &mut PooledClients,
-    tally: &mut Tally,
-    flight: InFlightRequest,
-    reply: Option<&[u8]>,
+    cx: &mut PoolContext<impl Driver>,
+    batch: &mut Batch,
+    request: InFlightRequest,
+    reply: Reply,
 ) {
-    let answer = reply.map_or(Answer::ProxyNak(flight.seq, ProxyNak::ReplyTooLong), Answer::Reply);
-    let is_taken =
-        flight.seat.is_some_and(|seat| seats.answer(driver, tally.counters, seat, answer));
-    if is_taken && reply.is_some() {
-        tally.time_reply(flight.read_at);
+    let too_long = Outcome::Refused(ProxyNak::ReplyTooLong, request.seq);
+    let outcome = reply.text.map_or(too_long, Outcome::Answered);
+    let answer = |client| cx.pool.clients.answer(cx.driver, cx.tap, client, outcome);
+    if request.client.is_some_and(answer) && reply.text.is_some() {
+        cx.tap.see_round_trip(batch, request.read_at, cx.now);
     } else {
-        tally.counters.add(Count::DiscardedReplies, 1);
+        cx.tap.counters.add(Count::DiscardedReplies, 1);
     }
 }
 
-fn review_interval(common: &PoolState) -> Duration {
-    REVIEW_INTERVAL_MAX.min(common.policy.request_timeout / 10)
+fn review_interval(policy: &PoolPolicy) -> Duration {
+    REVIEW_INTERVAL_MAX.min(policy.request_timeout / 10)
 }

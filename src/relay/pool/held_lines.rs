@@ -9,15 +9,15 @@ use crate::time::Moment;
 #[derive(Debug, Default)]
 pub struct HeldLines {
     bytes: Vec<u8>,
-    /// The bytes before this are done with.
+    /// Where the oldest line begins. The bytes before it have been passed on.
     start: usize,
     /// Oldest first.
-    reads: VecDeque<Read>,
+    arrivals: VecDeque<Arrival>,
 }
 
 /// Lines that were read together.
 #[derive(Debug)]
-struct Read {
+struct Arrival {
     at: Moment,
     lines: usize,
 }
@@ -25,7 +25,7 @@ struct Read {
 impl HeldLines {
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.reads.is_empty()
+        self.arrivals.is_empty()
     }
 
     #[inline]
@@ -38,23 +38,23 @@ impl HeldLines {
             self.bytes.drain(..std::mem::take(&mut self.start));
         }
         self.bytes.extend_from_slice(line);
-        match self.reads.back_mut() {
-            Some(read) if read.at == now => read.lines += 1,
-            _ => self.reads.push_back(Read { at: now, lines: 1 }),
+        match self.arrivals.back_mut() {
+            Some(arrival) if arrival.at == now => arrival.lines += 1,
+            _ => self.arrivals.push_back(Arrival { at: now, lines: 1 }),
         }
     }
 
     /// The oldest line, and when it was read.
     pub fn first(&self) -> Option<(&[u8], Moment)> {
-        let (read, bytes) = (self.reads.front()?, &self.bytes[self.start..]);
-        Some((&bytes[..=memchr(b'\n', bytes)?], read.at))
+        let (arrival, bytes) = (self.arrivals.front()?, &self.bytes[self.start..]);
+        Some((&bytes[..=memchr(b'\n', bytes)?], arrival.at))
     }
 
-    /// `length` is that of [`Self::first`].
+    /// Drops the oldest line, whose `length` is known from [`Self::first`].
     pub fn drop_first(&mut self, length: usize) {
         self.start += length;
-        self.reads[0].lines -= 1;
-        self.reads.pop_front_if(|read| read.lines == 0);
+        self.arrivals[0].lines -= 1;
+        self.arrivals.pop_front_if(|arrival| arrival.lines == 0);
     }
 
     pub fn lines(&self) -> impl Iterator<Item = &[u8]> {

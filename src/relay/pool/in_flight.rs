@@ -1,20 +1,21 @@
-//! The requests in flight on one link, and which of them a reply answers.
+//! The requests in flight on one shared connection, and which of them a reply answers.
 
 use std::collections::VecDeque;
 use std::collections::hash_map::Entry;
 
 use foldhash::HashMap;
 
-use super::client::ClientId;
+use super::ids::ClientId;
 use crate::time::Moment;
 use crate::wire::{Kind, Line};
 
+/// A request that a connection has taken, until its reply comes.
 #[derive(Clone, Copy, Debug)]
 pub struct InFlightRequest {
     pub seq: i64,
-    /// `None` once it has timed out. It stays, since its reply may still come.
-    pub seat: Option<ClientId>,
-    /// Counts up with each request that the link takes.
+    /// Who asked, or `None` once it has timed out. The entry stays, since its reply may still come.
+    pub client: Option<ClientId>,
+    /// Counts up with each request that the connection takes.
     pub number: u64,
     /// The turn in which it was queued for the server.
     pub turn: u64,
@@ -39,8 +40,8 @@ impl InFlight {
     #[inline]
     pub fn len(&self) -> usize {
         match self {
-            Self::InOrder(flights) => flights.len(),
-            Self::BySeq(flights) => flights.len(),
+            Self::InOrder(requests) => requests.len(),
+            Self::BySeq(requests) => requests.len(),
         }
     }
 
@@ -49,19 +50,19 @@ impl InFlight {
     pub fn admits(&self, seq: i64) -> bool {
         match self {
             Self::InOrder(_) => true,
-            Self::BySeq(flights) => !flights.contains_key(&seq),
+            Self::BySeq(requests) => !requests.contains_key(&seq),
         }
     }
 
     #[inline]
-    pub fn push(&mut self, flight: InFlightRequest) {
+    pub fn push(&mut self, request: InFlightRequest) {
         match self {
-            Self::InOrder(flights) => flights.push_back(flight),
-            Self::BySeq(flights) => _ = flights.insert(flight.seq, flight),
+            Self::InOrder(requests) => requests.push_back(request),
+            Self::BySeq(requests) => _ = requests.insert(request.seq, request),
         }
     }
 
-    /// Takes the flight that `line` answers, whose first byte was read in `turn`. That cannot be a
+    /// Takes the request that `line` answers, whose first byte was read in `turn`. That cannot be a
     /// request which had not been queued by then: the line would be a repeat, meant for an earlier
     /// one. When a queued request really leaves is not known, so a later repeat passes for its reply.
     ///
@@ -73,16 +74,16 @@ impl InFlight {
         };
         let is_for_any = (kind, seq) == (Kind::Nak, 0);
         match self {
-            Self::InOrder(flights) => flights
+            Self::InOrder(requests) => requests
                 .pop_front_if(|oldest| oldest.turn < turn && (oldest.seq == seq || is_for_any)),
-            Self::BySeq(flights) => {
-                let seq = match flights.len() {
+            Self::BySeq(requests) => {
+                let seq = match requests.len() {
                     _ if !is_for_any => seq,
-                    1 => *flights.keys().next()?,
+                    1 => *requests.keys().next()?,
                     _ => return None,
                 };
-                match flights.entry(seq) {
-                    Entry::Occupied(flight) if flight.get().turn < turn => Some(flight.remove()),
+                match requests.entry(seq) {
+                    Entry::Occupied(request) if request.get().turn < turn => Some(request.remove()),
                     _ => None,
                 }
             }
@@ -92,8 +93,8 @@ impl InFlight {
     /// In no particular order.
     pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut InFlightRequest> {
         let (in_order, by_seq) = match self {
-            Self::InOrder(flights) => (Some(flights.iter_mut()), None),
-            Self::BySeq(flights) => (None, Some(flights.values_mut())),
+            Self::InOrder(requests) => (Some(requests.iter_mut()), None),
+            Self::BySeq(requests) => (None, Some(requests.values_mut())),
         };
         in_order.into_iter().flatten().chain(by_seq.into_iter().flatten())
     }

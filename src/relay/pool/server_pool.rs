@@ -1,51 +1,61 @@
-//! The links to one server: which one a request takes, when another is opened, and who waits.
+//! The shared connections to one server: which one a request takes, when another is opened, and who
+//! waits.
 //!
-//! A request may take a link only if nobody who could use that link waits ahead of it for the same
-//! Seq. So a wake is a mere hint, and a seat that leaves a queue has to pass the hint on.
+//! A request may take a connection only if no client that could use it waits ahead for the same Seq.
+//! So waking a client is only a hint to try again, and one that leaves the queue passes the hint on.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use slab::Slab;
 
-use super::client::{ClientId, PooledClients};
-use super::connection::{OutOfOrder, SharedConnection};
+use super::client::PooledClients;
+use super::connection::{OutOfOrder, Request, SharedConnection};
+use super::context::{PoolContext, PoolState};
+use super::ids::{ClientId, ConnectionId};
 use super::wait_queue::WaitQueue;
-use super::{ConnectionId, PoolState, Request, Submitted};
 use crate::io::{Errno, SocketEvent};
 use crate::layers::Layering;
-use crate::relay::upstream::{Dial, DialTarget, Dialled};
-use crate::relay::upstream::{Server, Upstream};
+use crate::relay::upstream::{Dial, DialTarget, Dialled, Server, Upstream};
 use crate::stats::ServerCount;
 use crate::time::Moment;
 
-/// After a failed connect, a lane makes do with the links that it has for at least this long.
+/// After a failed connect, a pool makes do with the connections that it has for at least this long.
 const GROWTH_PAUSE: Duration = Duration::from_secs(1);
 
-/// A request waits no longer than this for a new link, if an open one would take it.
-const DIAL_PATIENCE: Duration = Duration::from_millis(50);
+/// A request waits no longer than this for a new connection, if an open one would take it.
+const DIAL_WAIT_MAX: Duration = Duration::from_millis(50);
 
-/// So many hang-ups in a row take a server out, even though a request may have provoked each.
+/// So many hang-ups in a row mark a server as down, even though a request may have provoked each.
 const HANG_UPS_MAX: u32 = 3;
 
+/// One worker's connections to one server, and the clients that wait for them.
 #[derive(Debug)]
 pub struct ServerPool {
+    /// The place of the upstream's pool among the worker's, and of the server in the upstream.
     pool: usize,
     index: usize,
     upstream: Arc<Upstream>,
     server: Arc<Server>,
     slots: Slab<Slot>,
-    queues: WaitQueue,
+    waiting: WaitQueue,
     failed_at: Option<Moment>,
-    /// How many links in a row have ended before their first reply. New ones are then on trial.
+    /// How many connections in a row have ended before their first reply. New ones are then on trial.
     hang_ups: u32,
 }
 
 #[derive(Debug)]
 enum Slot {
-    /// With the time until which a seat waits for this very link. `None` once that has passed.
+    /// With the time until which a client waits for this very connection, or `None` after that.
     Dialling(Dial, Option<Moment>),
     Open(SharedConnection),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Submitted {
+    Sent,
+    /// The client is woken when it is worth submitting again.
+    Queued,
 }
 
 impl ServerPool {
@@ -56,151 +66,135 @@ impl ServerPool {
             upstream: Arc::clone(upstream),
             server: Arc::clone(&upstream.servers[index]),
             slots: Slab::new(),
-            queues: WaitQueue::default(),
+            waiting: WaitQueue::default(),
             failed_at: None,
             hang_ups: 0,
         }
     }
 
-    pub fn has_links(&self) -> bool {
-        self.links().next().is_some()
+    pub fn has_connections(&self) -> bool {
+        self.connections().next().is_some()
     }
 
-    /// A server may serve each connection one request at a time. So while the lane can grow, a
-    /// request gets a new link sooner than a busy one, unless that is slow to open.
+    /// Sends a request, or queues its client. A server may serve each connection one request at a
+    /// time. So while the pool can grow, a new connection is preferred to a busy one, unless it is
+    /// slow to open.
     #[inline]
-    pub fn submit(
-        &mut self,
-        driver: &mut impl Layering,
-        now: Moment,
-        common: &mut PoolState,
-        request: Request,
-    ) -> Submitted {
-        let Request { seat: id, seq, .. } = request;
-        if common.seats[id].place.is_some_and(|place| self.queues.seq_at(place) != seq) {
-            self.withdraw(&mut common.seats, id);
+    pub fn submit(&mut self, cx: &mut PoolContext<impl Layering>, request: Request) -> Submitted {
+        let Request { client: id, seq, .. } = request;
+        if cx.pool.clients[id].place.is_some_and(|place| self.waiting.seq_at(place) != seq) {
+            self.withdraw(&mut cx.pool.clients, id);
         }
-        let best = self.best_link(common, id, seq);
-        let seat = &common.seats[id];
-        let is_content = best.is_some_and(|(_, load)| load == 0 || seat.place.is_some());
-        if !is_content && seat.link.is_none() && self.can_grow(common) {
-            common.seats[id].link = Some(self.dial(driver, now, common));
-        } else if let Some((link, _)) = best {
-            self.slots[link].link().send(driver, now, common, request);
-            self.leave_queue(&mut common.seats, id);
+        let best = self.best_connection(cx.pool, id, seq);
+        let client = &cx.pool.clients[id];
+        let is_good_enough = best.is_some_and(|(_, load)| load == 0 || client.place.is_some());
+        if !is_good_enough && client.pinned_to.is_none() && self.can_grow(cx.pool) {
+            cx.pool.clients[id].pinned_to = Some(self.dial(cx));
+        } else if let Some((slot, _)) = best {
+            self.slots[slot].connection().send(cx, request);
+            self.leave_queue(&mut cx.pool.clients, id);
             return Submitted::Sent;
         }
-        self.wait(now, common, id, seq);
+        self.join_queue(cx, id, seq);
         Submitted::Queued
     }
 
-    pub fn withdraw(&mut self, seats: &mut PooledClients, id: ClientId) {
-        seats[id].unpin_if_owed_nothing();
-        self.leave_queue(seats, id);
+    pub fn withdraw(&mut self, clients: &mut PooledClients, id: ClientId) {
+        clients[id].unpin_if_owed_nothing();
+        self.leave_queue(clients, id);
     }
 
     #[inline]
-    pub fn receive(
+    pub fn handle_event(
         &mut self,
-        driver: &mut impl Layering,
-        now: Moment,
-        common: &mut PoolState,
-        index: usize,
-        bytes: &[u8],
+        cx: &mut PoolContext<impl Layering>,
+        slot: usize,
+        event: SocketEvent,
     ) {
-        let link = self.slots[index].link();
-        let was_fresh = !link.has_replied();
-        if let Err(OutOfOrder) = link.receive(driver, now, common, &self.queues, bytes) {
-            return self.lose(driver, now, common, index, Errno::PROTO);
+        match (&mut self.slots[slot], event) {
+            (Slot::Dialling(dial, _), event) => {
+                let dialled = dial.handle_event(cx.driver, cx.now, event);
+                self.follow_dial(cx, slot, dialled);
+            }
+            (Slot::Open(_), SocketEvent::Received(chunk)) => {
+                cx.read(chunk, |cx, bytes| self.receive(cx, slot, bytes));
+            }
+            (Slot::Open(connection), SocketEvent::Sent { backlog, .. }) => {
+                connection.note_sent(cx, &self.waiting, backlog);
+            }
+            (Slot::Open(connection), SocketEvent::SendFailed) => connection.wind_down(cx.now),
+            (Slot::Open(_), SocketEvent::Ended | SocketEvent::ReceiveFailed) => {
+                self.lose(cx, slot, Errno::CONNRESET);
+            }
+            (Slot::Open(_), event) => unreachable!("{event:?} on an open connection"),
         }
-        if link.has_replied() {
+    }
+
+    pub fn review(&mut self, cx: &mut PoolContext<impl Layering>, seen_until: Moment) {
+        for slot in 0..self.slots.capacity() {
+            match self.slots.get_mut(slot) {
+                Some(Slot::Dialling(dial, _)) => {
+                    let dialled = dial.handle_time(cx.driver, cx.now, seen_until);
+                    self.follow_dial(cx, slot, dialled);
+                }
+                Some(Slot::Open(connection)) => {
+                    let has_moved = !self.server.addresses().contains(&connection.address);
+                    connection.review(cx, seen_until, &self.waiting, has_moved);
+                    self.close_if_wound_down(cx, slot);
+                }
+                None => {}
+            }
+        }
+        // With no open connection, new dials would keep the clients from ever changing servers.
+        let is_pause_over = |failed_at: &mut Moment| cx.now >= *failed_at + GROWTH_PAUSE;
+        if self.has_connections() && self.failed_at.take_if(is_pause_over).is_some() {
+            self.waiting.wake_all(&mut cx.pool.clients);
+        }
+    }
+
+    pub fn close_all(&mut self, cx: &mut PoolContext<impl Layering>) {
+        for slot in self.slots.drain() {
+            match slot {
+                Slot::Dialling(dial, _) => dial.abandon(cx.driver),
+                Slot::Open(connection) => connection.close(cx),
+            }
+        }
+    }
+
+    #[inline]
+    fn receive(&mut self, cx: &mut PoolContext<impl Layering>, slot: usize, bytes: &[u8]) {
+        let connection = self.slots[slot].connection();
+        let was_fresh = !connection.has_replied();
+        if let Err(OutOfOrder) = connection.receive(cx, &self.waiting, bytes) {
+            return self.lose(cx, slot, Errno::PROTO);
+        }
+        if connection.has_replied() {
             self.server.health.record_reply();
             if was_fresh {
                 self.hang_ups = 0;
             }
         }
-        self.close_if_spent(driver, common, index);
+        self.close_if_wound_down(cx, slot);
     }
 
-    /// Any event but [`SocketEvent::Received`].
+    /// The slot and the load of the least loaded connection that the request may take. The first of
+    /// equals wins, so that spare connections fall idle.
     #[inline]
-    pub fn handle_event(
-        &mut self,
-        driver: &mut impl Layering,
-        now: Moment,
-        common: &mut PoolState,
-        index: usize,
-        event: SocketEvent,
-    ) {
-        match (&mut self.slots[index], event) {
-            (Slot::Dialling(dial, _), event) => {
-                let dialled = dial.handle_event(driver, now, event);
-                self.follow_dial(driver, now, common, index, dialled);
-            }
-            (Slot::Open(link), SocketEvent::Sent { backlog, .. }) => {
-                link.note_sent(common, &self.queues, backlog);
-            }
-            (Slot::Open(link), SocketEvent::SendFailed) => link.wind_down(now),
-            (Slot::Open(_), SocketEvent::Ended | SocketEvent::ReceiveFailed) => {
-                self.lose(driver, now, common, index, Errno::CONNRESET);
-            }
-            (Slot::Open(_), event) => unreachable!("{event:?} on an open link"),
-        }
-    }
-
-    pub fn review(
-        &mut self,
-        driver: &mut impl Layering,
-        now: Moment,
-        seen_until: Moment,
-        common: &mut PoolState,
-    ) {
-        for index in 0..self.slots.capacity() {
-            match self.slots.get_mut(index) {
-                Some(Slot::Dialling(dial, _)) => {
-                    let dialled = dial.handle_time(driver, now, seen_until);
-                    self.follow_dial(driver, now, common, index, dialled);
-                }
-                Some(Slot::Open(link)) => {
-                    let has_moved = !self.server.addresses().contains(&link.address);
-                    link.review(driver, now, seen_until, common, &self.queues, has_moved);
-                    self.close_if_spent(driver, common, index);
-                }
-                None => {}
-            }
-        }
-        // With no open link, new dials would keep the seats from ever moving to another server.
-        if self.has_links() && self.failed_at.take_if(|at| now >= *at + GROWTH_PAUSE).is_some() {
-            self.queues.wake_all(&mut common.seats);
-        }
-    }
-
-    pub fn close_links(&mut self, driver: &mut impl Layering, common: &mut PoolState) {
-        for slot in self.slots.drain() {
-            match slot {
-                Slot::Dialling(dial, _) => dial.abandon(driver),
-                Slot::Open(link) => link.close(driver, common),
-            }
-        }
-    }
-
-    /// The least loaded link that the request may take, and its load. The first of equals wins, so
-    /// that spare links fall idle.
-    #[inline]
-    fn best_link(&self, common: &PoolState, id: ClientId, seq: i64) -> Option<(usize, usize)> {
-        let (seats, turn) = (&common.seats, common.turn);
-        let may_take = |index, link: &SharedConnection| {
-            link.admits(seq) && self.queues.first_for(seats, index, seq).is_none_or(|it| it == id)
+    fn best_connection(&self, pool: &PoolState, id: ClientId, seq: i64) -> Option<(usize, usize)> {
+        let (clients, turn) = (&pool.clients, pool.turn);
+        let may_take = |slot, connection: &SharedConnection| {
+            connection.admits(seq)
+                && self.waiting.first_for(clients, slot, seq).is_none_or(|first| first == id)
         };
-        if let Some(pinned) = seats[id].link {
-            let Slot::Open(link) = &self.slots[pinned] else { return None };
-            return may_take(pinned, link).then(|| (pinned, link.load(turn)));
+        if let Some(slot) = clients[id].pinned_to {
+            let Slot::Open(connection) = &self.slots[slot] else { return None };
+            return may_take(slot, connection).then(|| (slot, connection.load(turn)));
         }
         let mut best = None;
-        for (index, link) in self.links() {
-            let load = link.load(turn);
-            if best.is_none_or(|(_, least)| load < least) && may_take(index, link) {
-                best = Some((index, load));
+        for (slot, connection) in self.connections() {
+            let load = connection.load(turn);
+            if best.is_none_or(|(_, least)| load < least) && may_take(slot, connection) {
+                best = Some((slot, load));
                 if load == 0 {
                     break;
                 }
@@ -210,164 +204,147 @@ impl ServerPool {
     }
 
     #[inline]
-    fn can_grow(&self, common: &PoolState) -> bool {
-        self.slots.len() < common.policy.connections_max
+    fn can_grow(&self, pool: &PoolState) -> bool {
+        self.slots.len() < pool.policy.connections_max
             && (self.failed_at.is_none() || self.slots.is_empty())
             && !self.slots.iter().any(|(_, slot)| matches!(slot, Slot::Dialling(_, None)))
     }
 
+    /// Returns the new connection's slot.
     #[cold]
-    fn dial(&mut self, driver: &mut impl Layering, now: Moment, common: &mut PoolState) -> usize {
-        let label =
-            ConnectionId { pool: self.pool, lane: self.index, link: self.slots.vacant_key() };
-        let target = DialTarget::new(
-            &self.upstream,
-            self.index,
-            common.worker,
-            label.owner(),
-            Box::default(),
-        );
-        let dial = Dial::start(driver, now, target);
-        let awaited_until = now + DIAL_PATIENCE;
-        common.review_by(now, dial.deadline().min(awaited_until));
+    fn dial(&mut self, cx: &mut PoolContext<impl Layering>) -> usize {
+        let (server, slot) = (self.index, self.slots.vacant_key());
+        let owner = ConnectionId { pool: self.pool, server, slot }.owner();
+        let target = DialTarget::new(&self.upstream, server, cx.pool.worker, owner, Box::default());
+        let (dial, awaited_until) =
+            (Dial::start(cx.driver, cx.now, target), cx.now + DIAL_WAIT_MAX);
+        cx.review_by(dial.deadline().min(awaited_until));
         self.slots.insert(Slot::Dialling(dial, Some(awaited_until)))
     }
 
     fn follow_dial(
         &mut self,
-        driver: &mut impl Layering,
-        now: Moment,
-        common: &mut PoolState,
-        index: usize,
+        cx: &mut PoolContext<impl Layering>,
+        slot: usize,
         dialled: Option<Dialled>,
     ) {
-        let Slot::Dialling(dial, awaited_until) = &mut self.slots[index] else {
+        let Slot::Dialling(dial, awaited_until) = &mut self.slots[slot] else {
             unreachable!("it was dialling")
         };
         match dialled {
             None => {
-                let is_slow = awaited_until.take_if(|until| now >= *until).is_some();
-                common.review_by(now, dial.deadline().min(awaited_until.unwrap_or(Moment::END)));
+                let is_slow = awaited_until.take_if(|until| cx.now >= *until).is_some();
+                cx.review_by(dial.deadline().min(awaited_until.unwrap_or(Moment::END)));
                 if is_slow {
-                    self.release_waiters(&mut common.seats, index);
+                    self.release_waiters(&mut cx.pool.clients, slot);
                 }
             }
             Some(Ok(socket)) => {
                 self.server.health.record_shared_connect();
-                let counters = Arc::clone(self.server.counters(common.worker));
-                let mut link = SharedConnection::open(
-                    driver,
-                    now,
-                    common,
-                    index,
-                    (socket, dial.address()),
-                    counters,
-                );
+                let counters = Arc::clone(self.server.counters(cx.pool.worker));
+                let mut connection =
+                    SharedConnection::open(cx, slot, socket, dial.address(), counters);
                 if self.hang_ups > 0 {
-                    link.put_on_trial(now, common);
+                    connection.put_on_trial(cx);
                 } else {
                     self.failed_at = None;
                 }
-                self.slots[index] = Slot::Open(link);
-                self.release_waiters(&mut common.seats, index);
+                self.slots[slot] = Slot::Open(connection);
+                self.release_waiters(&mut cx.pool.clients, slot);
             }
             Some(Err(errno)) => {
-                common.counters.record_connect_error(errno.raw_os_error());
-                self.slots.remove(index);
-                self.release_waiters(&mut common.seats, index);
-                self.fail_over(now, &mut common.seats);
+                self.slots.remove(slot);
+                self.release_waiters(&mut cx.pool.clients, slot);
+                self.fail_over(cx, errno);
             }
         }
     }
 
-    /// A server may close a link that has served. One that ends sooner is a hang-up: the server is
-    /// full, or a forwarder in front of a dead one, or it took offence at a request. The trial of
-    /// the next link tells which, so that no client can take every server out.
+    /// Closes a connection that the server has ended or spoilt.
+    ///
+    /// A server may close a connection that has served. One that ends before its first reply is a
+    /// hang-up: the server is full, or is a forwarder in front of a dead one, or took offence at a
+    /// request. The trial of the next connection tells which. This way a bad request cannot mark the
+    /// last healthy server as down.
     #[cold]
-    fn lose(
-        &mut self,
-        driver: &mut impl Layering,
-        now: Moment,
-        common: &mut PoolState,
-        index: usize,
-        cause: Errno,
-    ) {
-        let link = self.slots[index].link();
-        let (was_awaited, was_on_trial) = (link.is_awaited(), link.is_on_trial());
-        if !link.has_replied() {
+    fn lose(&mut self, cx: &mut PoolContext<impl Layering>, slot: usize, cause: Errno) {
+        let connection = self.slots[slot].connection();
+        let (was_awaited, was_on_trial) = (connection.is_awaited(), connection.is_on_trial());
+        if !connection.has_replied() {
             self.hang_ups = self.hang_ups.saturating_add(1);
-            self.failed_at = Some(now);
+            self.failed_at = Some(cx.now);
         }
-        let is_habit = was_awaited && !link.has_replied() && self.hang_ups >= HANG_UPS_MAX;
-        self.server.counters(common.worker).add(ServerCount::ConnectionsLost, was_awaited.into());
-        self.close(driver, common, index);
+        let is_habit = was_awaited && !connection.has_replied() && self.hang_ups >= HANG_UPS_MAX;
+        self.server.counters(cx.pool.worker).add(ServerCount::ConnectionsLost, was_awaited.into());
+        self.close(cx, slot);
         if was_on_trial || (is_habit && self.upstream.has_server_up_besides(self.index)) {
-            if !self.links().any(|(_, link)| link.has_replied()) {
-                self.server.health.record_hang_up(now);
+            if !self.connections().any(|(_, connection)| connection.has_replied()) {
+                self.server.health.record_hang_up(cx.now);
             }
-            common.counters.record_connect_error(cause.raw_os_error());
-            self.fail_over(now, &mut common.seats);
+            self.fail_over(cx, cause);
         }
     }
 
-    /// Once the lane has nothing left, the seats that waited for it look for another server.
-    fn fail_over(&mut self, now: Moment, seats: &mut PooledClients) {
-        self.failed_at = Some(now);
+    /// Notes a failed connect. If no connection is left, the waiting clients go to other servers.
+    fn fail_over<D>(&mut self, cx: &mut PoolContext<D>, cause: Errno) {
+        cx.tap.counters.record_connect_error(cause.raw_os_error());
+        self.failed_at = Some(cx.now);
         if self.slots.is_empty() {
-            for id in std::mem::take(&mut self.queues).seats() {
-                let seat = &mut seats[id];
-                (seat.place, seat.server) = (None, None);
-                seat.search.rule_out(self.index);
+            for id in std::mem::take(&mut self.waiting).clients() {
+                let client = &mut cx.pool.clients[id];
+                (client.place, client.server) = (None, None);
+                client.search.rule_out(self.index);
             }
         }
     }
 
     #[inline]
-    fn close_if_spent(&mut self, driver: &mut impl Layering, common: &mut PoolState, index: usize) {
-        if self.slots[index].link().is_spent() {
-            self.close(driver, common, index);
+    fn close_if_wound_down(&mut self, cx: &mut PoolContext<impl Layering>, slot: usize) {
+        if self.slots[slot].connection().has_wound_down() {
+            self.close(cx, slot);
         }
     }
 
-    fn close(&mut self, driver: &mut impl Layering, common: &mut PoolState, index: usize) {
-        let Slot::Open(link) = self.slots.remove(index) else { unreachable!("it was open") };
-        link.close(driver, common);
-        self.release_waiters(&mut common.seats, index);
+    fn close(&mut self, cx: &mut PoolContext<impl Layering>, slot: usize) {
+        let Slot::Open(connection) = self.slots.remove(slot) else { unreachable!("it was open") };
+        connection.close(cx);
+        self.release_waiters(&mut cx.pool.clients, slot);
     }
 
-    /// A slot has changed, so every seat that waits has another try, on any link.
-    fn release_waiters(&self, seats: &mut PooledClients, slot: usize) {
-        for id in self.queues.seats() {
-            seats[id].link.take_if(|pinned| *pinned == slot);
-            seats.wake(id);
+    /// Gives every waiting client another try, on any connection, because `slot` has changed.
+    fn release_waiters(&self, clients: &mut PooledClients, slot: usize) {
+        for id in self.waiting.clients() {
+            clients[id].pinned_to.take_if(|pinned| *pinned == slot);
+            clients.wake(id);
         }
     }
 
-    fn wait(&mut self, now: Moment, common: &mut PoolState, id: ClientId, seq: i64) {
-        if common.seats[id].place.is_none() {
-            common.seats.begin_wait(id, self.queues.join(id, seq));
-            // It may be waiting for a Seq that only a new link can free.
-            if self.links().any(|(_, link)| link.has_overdue()) {
-                common.review_by(now, now);
+    fn join_queue(&mut self, cx: &mut PoolContext<impl Layering>, id: ClientId, seq: i64) {
+        if cx.pool.clients[id].place.is_none() {
+            cx.pool.clients.begin_wait(id, self.waiting.join(id, seq));
+            // It may be waiting for a Seq that only a new connection can free.
+            if self.connections().any(|(_, connection)| connection.has_overdue()) {
+                cx.review_by(cx.now);
             }
         }
     }
 
     #[inline]
-    fn leave_queue(&mut self, seats: &mut PooledClients, id: ClientId) {
-        let Some(place) = seats[id].place.take() else { return };
-        let seq = self.queues.leave(place);
-        if self.queues.is_wanted(seq) {
-            for (index, _) in self.links().filter(|(_, link)| link.admits(seq)) {
-                self.queues.wake_first_for(seats, index, seq);
+    fn leave_queue(&mut self, clients: &mut PooledClients, id: ClientId) {
+        let Some(place) = clients[id].place.take() else { return };
+        let seq = self.waiting.leave(place);
+        if self.waiting.is_wanted(seq) {
+            for (slot, _) in self.connections().filter(|(_, connection)| connection.admits(seq)) {
+                self.waiting.wake_first_for(clients, slot, seq);
             }
         }
     }
 
+    /// The open connections, each with its slot.
     #[inline]
-    fn links(&self) -> impl Iterator<Item = (usize, &SharedConnection)> {
+    fn connections(&self) -> impl Iterator<Item = (usize, &SharedConnection)> {
         self.slots.iter().filter_map(|(index, slot)| match slot {
-            Slot::Open(link) => Some((index, link)),
+            Slot::Open(connection) => Some((index, connection)),
             Slot::Dialling(..) => None,
         })
     }
@@ -375,10 +352,10 @@ impl ServerPool {
 
 impl Slot {
     #[inline]
-    fn link(&mut self) -> &mut SharedConnection {
+    fn connection(&mut self) -> &mut SharedConnection {
         match self {
-            Self::Open(link) => link,
-            Self::Dialling(..) => unreachable!("the link is open"),
+            Self::Open(connection) => connection,
+            Self::Dialling(..) => unreachable!("the connection is open"),
         }
     }
 }
@@ -386,16 +363,16 @@ impl Slot {
 #[cfg(test)]
 impl ServerPool {
     pub fn is_vacant(&self) -> bool {
-        self.slots.is_empty() && self.queues.seats().next().is_none()
+        self.slots.is_empty() && self.waiting.clients().next().is_none()
     }
 
-    /// Whether a seat waits that could send, or have a link dialled.
-    pub fn has_missed_a_wake(&self, common: &PoolState) -> bool {
-        self.queues.seats().any(|id| {
-            let seat = &common.seats[id];
-            let seq = self.queues.seq_at(seat.place.expect("it waits"));
-            self.best_link(common, id, seq).is_some()
-                || (seat.link.is_none() && self.can_grow(common))
+    /// Whether a client waits that could send, or have a connection dialled.
+    pub fn has_missed_a_wake(&self, pool: &PoolState) -> bool {
+        self.waiting.clients().any(|id| {
+            let client = &pool.clients[id];
+            let seq = self.waiting.seq_at(client.place.expect("it waits"));
+            self.best_connection(pool, id, seq).is_some()
+                || (client.pinned_to.is_none() && self.can_grow(pool))
         })
     }
 }

@@ -5,52 +5,48 @@ use std::sync::Arc;
 
 use slab::Slab;
 
-use super::{ConnectionId, UpstreamPool};
+use super::ids::ConnectionId;
+use super::upstream_pool::UpstreamPool;
 use crate::layers::Layering;
-use crate::relay::{PoolPolicy, Upstream};
-use crate::stats::WorkerCounters;
+use crate::relay::foo::Tap;
+use crate::relay::upstream::{PoolPolicy, Upstream};
 use crate::time::Moment;
 
 #[derive(Debug)]
 pub struct Pools {
     pools: Slab<UpstreamPool>,
     worker: usize,
-    counters: Arc<WorkerCounters>,
 }
 
 impl Pools {
-    pub fn new(worker: usize, counters: Arc<WorkerCounters>) -> Self {
-        Self { pools: Slab::new(), worker, counters }
+    pub fn new(worker: usize) -> Self {
+        Self { pools: Slab::new(), worker }
     }
 
-    /// `None` if the clients of earlier configurations hold too many pools for another to be made.
-    /// The `current` upstreams are those that new clients can reach.
+    /// Finds or makes the pool for `upstream`. `None` if the clients of earlier configurations hold
+    /// too many pools for another. The `current` upstreams are those that new clients can reach.
     pub fn index_for(
         &mut self,
         upstream: Arc<Upstream>,
         policy: PoolPolicy,
         current: &[Arc<Upstream>],
     ) -> Option<usize> {
-        let found = self.pools.iter().find(|(_, pool)| Arc::ptr_eq(&pool.upstream, &upstream));
+        let found =
+            self.pools.iter().find(|(_, pool)| Arc::ptr_eq(&pool.dispatcher.upstream, &upstream));
         if let Some((index, _)) = found {
             return Some(index);
         }
         let index =
             Some(self.pools.vacant_key()).filter(|&index| index < ConnectionId::POOLS_MAX)?;
-        self.pools.insert(UpstreamPool::new(
-            index,
-            upstream,
-            policy,
-            self.worker,
-            Arc::clone(&self.counters),
-        ));
+        self.pools.insert(UpstreamPool::new(index, upstream, policy, self.worker));
         self.retire_all_but(current);
         Some(index)
     }
 
     pub fn retire_all_but(&mut self, current: &[Arc<Upstream>]) {
         for (_, pool) in &mut self.pools {
-            pool.is_retired = !current.iter().any(|upstream| Arc::ptr_eq(upstream, &pool.upstream));
+            pool.is_retired =
+                !current.iter().any(|upstream| Arc::ptr_eq(upstream, &pool.dispatcher.upstream));
         }
     }
 
@@ -59,8 +55,14 @@ impl Pools {
         self.pools.iter().map(|(_, pool)| pool)
     }
 
-    pub fn handle_time(&mut self, driver: &mut impl Layering, now: Moment, seen_until: Moment) {
-        self.pools.iter_mut().for_each(|(_, pool)| pool.handle_time(driver, now, seen_until));
+    pub fn handle_time(
+        &mut self,
+        driver: &mut impl Layering,
+        tap: &mut Tap,
+        now: Moment,
+        seen_until: Moment,
+    ) {
+        self.pools.iter_mut().for_each(|(_, pool)| pool.handle_time(driver, tap, now, seen_until));
     }
 
     pub fn deadline(&self) -> Option<Moment> {
@@ -69,15 +71,22 @@ impl Pools {
 
     #[inline]
     pub fn next_woken(&mut self) -> Option<usize> {
-        self.pools.iter_mut().find_map(|(_, pool)| pool.next_woken())
+        self.pools.iter_mut().find_map(|(_, pool)| pool.state.clients.next_woken())
     }
 
-    pub fn end_turn(&mut self, driver: &mut impl Layering, is_drained: bool) {
+    /// Ends the pools that are retired and empty. After a drain, closes all connections.
+    pub fn end_turn(
+        &mut self,
+        driver: &mut impl Layering,
+        tap: &mut Tap,
+        now: Moment,
+        is_drained: bool,
+    ) {
         self.pools.retain(|_, pool| {
-            pool.end_turn();
-            let is_over = pool.is_retired && pool.common.seats.is_empty();
+            pool.state.turn += 1;
+            let is_over = pool.is_retired && pool.state.clients.is_empty();
             if is_over || is_drained {
-                pool.close_links(driver);
+                pool.close_connections(driver, tap, now);
             }
             !is_over
         });

@@ -1,7 +1,7 @@
-//! The seats that wait for a link, in one queue for each Seq.
+//! The clients that wait for a shared connection, in one list for each Seq.
 //!
-//! The queues are linked lists in one slab, so a seat leaves from the middle at no cost, and a Seq
-//! that gets a queue allocates nothing.
+//! The lists are linked within one slab, so a client leaves from the middle at no cost, and a Seq
+//! that gets a list allocates nothing.
 
 use std::collections::hash_map::Entry;
 use std::iter::successors;
@@ -9,10 +9,8 @@ use std::iter::successors;
 use foldhash::HashMap;
 use slab::Slab;
 
-use super::client::{ClientId, PooledClients};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct PlaceId(usize);
+use super::client::PooledClients;
+use super::ids::{ClientId, PlaceId};
 
 #[derive(Debug, Default)]
 pub struct WaitQueue {
@@ -22,7 +20,7 @@ pub struct WaitQueue {
 
 #[derive(Debug)]
 struct Place {
-    seat: ClientId,
+    client: ClientId,
     seq: i64,
     ahead: Option<usize>,
     behind: Option<usize>,
@@ -35,8 +33,8 @@ struct Ends {
 }
 
 impl WaitQueue {
-    pub fn join(&mut self, seat: ClientId, seq: i64) -> PlaceId {
-        let place = self.places.insert(Place { seat, seq, ahead: None, behind: None });
+    pub fn join(&mut self, client: ClientId, seq: i64) -> PlaceId {
+        let place = self.places.insert(Place { client, seq, ahead: None, behind: None });
         match self.ends.entry(seq) {
             Entry::Vacant(entry) => _ = entry.insert(Ends { first: place, last: place }),
             Entry::Occupied(mut entry) => {
@@ -77,31 +75,31 @@ impl WaitQueue {
         self.ends.contains_key(&seq)
     }
 
-    /// Whose turn it is to send `seq` on `link`: the first that is not pinned to another link.
+    /// Whose turn it is to send `seq` on the connection in `slot`: the first not pinned to another.
     #[inline]
-    pub fn first_for(&self, seats: &PooledClients, link: usize, seq: i64) -> Option<ClientId> {
+    pub fn first_for(&self, clients: &PooledClients, slot: usize, seq: i64) -> Option<ClientId> {
         if self.places.is_empty() {
             return None;
         }
         let first = self.ends.get(&seq).map(|ends| ends.first);
         successors(first, |&place| self.places[place].behind)
-            .map(|place| self.places[place].seat)
-            .find(|&seat| seats[seat].link.is_none_or(|pinned| pinned == link))
+            .map(|place| self.places[place].client)
+            .find(|&client| clients[client].pinned_to.is_none_or(|pinned| pinned == slot))
     }
 
     #[inline]
-    pub fn wake_first_for(&self, seats: &mut PooledClients, link: usize, seq: i64) {
-        if let Some(seat) = self.first_for(seats, link, seq) {
-            seats.wake(seat);
+    pub fn wake_first_for(&self, clients: &mut PooledClients, slot: usize, seq: i64) {
+        if let Some(client) = self.first_for(clients, slot, seq) {
+            clients.wake(client);
         }
     }
 
-    pub fn wake_all(&self, seats: &mut PooledClients) {
-        self.seats().for_each(|seat| seats.wake(seat));
+    pub fn wake_all(&self, clients: &mut PooledClients) {
+        self.clients().for_each(|client| clients.wake(client));
     }
 
     /// In no particular order.
-    pub fn seats(&self) -> impl Iterator<Item = ClientId> {
-        self.places.iter().map(|(_, place)| place.seat)
+    pub fn clients(&self) -> impl Iterator<Item = ClientId> {
+        self.places.iter().map(|(_, place)| place.client)
     }
 }

@@ -96,8 +96,11 @@ impl Routing {
         })
     }
 
-    pub(super) fn count_match(&self, route: &Route) {
-        self.route_counters[route.number].connections.fetch_add(1, Relaxed);
+    /// Counts a client that has matched `route`, and returns that route's counter.
+    pub(super) fn count_match(&self, route: &Route) -> &Arc<RouteCounter> {
+        let counter = &self.route_counters[route.number];
+        counter.connections.fetch_add(1, Relaxed);
+        counter
     }
 }
 

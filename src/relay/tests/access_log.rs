@@ -5,22 +5,22 @@ use std::sync::mpsc;
 use super::*;
 use crate::io::Driver;
 use crate::relay::access_log::{
-    ClosedConnection, ConnectionRecord, Failure, Metered, Origin, RecordSink, Traffic,
+    ClosedConnection, ConnectionRecord, Failure, Origin, RecordSink, Traffic,
 };
 use crate::relay::routing::{Condition, Destination, Route, Unwrap};
 use crate::stats::DetectionFailure;
 
-/// Events go through the driver, since that is where they are counted.
+/// Events go through the driver, so that the bytes which a route puts back come again.
 struct Logged {
     relay: Relay,
-    metered: Metered<Layers<FakeDriver>>,
+    driver: Layers<FakeDriver>,
     records: mpsc::Receiver<(ClosedConnection, bool)>,
     now: Moment,
 }
 
 impl RecordSink for mpsc::Sender<(ClosedConnection, bool)> {
-    fn take(&mut self, record: ClosedConnection, is_draining: bool) {
-        self.send((record, is_draining)).unwrap();
+    fn take(&mut self, closed: ClosedConnection, is_draining: bool) {
+        self.send((closed, is_draining)).unwrap();
     }
 }
 
@@ -28,9 +28,8 @@ impl Logged {
     fn new(settings: Settings) -> Self {
         let (Rig { mut relay, driver, now, .. }, (sender, records)) =
             (Rig::new(settings), mpsc::channel());
-        let (metered, access_log) = Metered::new(driver, sender);
-        relay.set_access_log(access_log);
-        Self { relay, metered, records, now }
+        relay.set_access_log(AccessLog::new(sender));
+        Self { relay, driver, records, now }
     }
 
     fn routed(routes: Vec<Route>) -> Self {
@@ -41,32 +40,32 @@ impl Logged {
     /// It comes 1 ms after the last.
     fn turn(&mut self, event: Event) {
         self.now = self.now + Duration::from_millis(1);
-        self.metered.driver.events.push_back(event);
-        while let Some(event) = self.metered.next_event() {
-            self.relay.handle_event(&mut self.metered, self.now, event);
+        self.driver.events.push_back(event);
+        while let Some(event) = self.driver.next_event() {
+            self.relay.handle_event(&mut self.driver, self.now, event);
         }
-        self.relay.handle_time(&mut self.metered, self.now);
+        self.relay.handle_time(&mut self.driver, self.now);
     }
 
     fn accept(&mut self) {
-        let client = self.metered.driver.new_socket();
-        self.metered.driver.sockets[client.index()].peer_ip = Some([10, 0, 0, 1].into());
+        let client = self.driver.new_socket();
+        self.driver.sockets[client.index()].peer_ip = Some([10, 0, 0, 1].into());
         self.turn(Event::Accepted(client));
     }
 
     fn event(&mut self, socket: usize, event: SocketEvent) {
-        self.turn(Event::Socket(self.metered.driver.sockets[socket].owner, event));
+        self.turn(Event::Socket(self.driver.sockets[socket].owner, event));
     }
 
     fn receive(&mut self, socket: usize, text: &str) {
-        let chunk = self.metered.driver.pool.chunk(text.as_bytes());
+        let chunk = self.driver.pool.chunk(text.as_bytes());
         self.event(socket, SocketEvent::Received(chunk));
     }
 
     /// Ends all connections by a drain that times out.
     fn stop(&mut self) -> Vec<ClosedConnection> {
-        self.relay.drain(&mut self.metered, self.now);
-        self.relay.handle_time(&mut self.metered, self.now + Duration::from_secs(5));
+        self.relay.drain(&mut self.driver, self.now);
+        self.relay.handle_time(&mut self.driver, self.now + Duration::from_secs(5));
         let (records, in_drain): (Vec<_>, Vec<_>) = self.records.try_iter().unzip();
         assert!(self.relay.is_drained() && !in_drain.contains(&false));
         records
@@ -74,9 +73,9 @@ impl Logged {
 
     #[track_caller]
     fn only_record(&self) -> ClosedConnection {
-        let [(record, is_draining)] = Vec::from_iter(self.records.try_iter()).try_into().unwrap();
+        let [(closed, is_draining)] = Vec::from_iter(self.records.try_iter()).try_into().unwrap();
         assert!(!is_draining);
-        record
+        closed
     }
 }
 
@@ -85,8 +84,8 @@ fn origin(text: &str) -> Origin {
 }
 
 /// Bytes and messages from the client, and then to it.
-fn traffic(visit: &ConnectionRecord) -> [(u64, u64); 2] {
-    [visit.from_client, visit.to_client].map(|Traffic { bytes, messages }| (bytes, messages))
+fn traffic(record: &ConnectionRecord) -> [(u64, u64); 2] {
+    [record.from_client, record.to_client].map(|Traffic { bytes, messages }| (bytes, messages))
 }
 
 #[test]
@@ -103,14 +102,14 @@ fn a_dedicated_connection_tells_its_last_server_and_counts_messages_only_of_foo(
         rig.receive(2, "NAK 1\n");
         rig.event(CLIENT, SocketEvent::ReceiveFailed);
         rig.event(2, SocketEvent::SendFailed);
-        let ClosedConnection { visit, closed_at, reason } = rig.only_record();
-        assert_eq!((traffic(&visit), visit.server_name()), (expected, Some("192.0.2.1:2")));
+        let ClosedConnection { record, closed_at, reason } = rig.only_record();
+        assert_eq!((traffic(&record), record.server_name()), (expected, Some("192.0.2.1:2")));
         assert_eq!(
-            (closed_at.since(visit.opened_at).as_millis(), reason),
+            (closed_at.since(record.opened_at).as_millis(), reason),
             (7, CloseReason::ClientError)
         );
-        assert_eq!((visit.client, visit.failure), (origin("10.0.0.1:40000"), None));
-        assert_eq!(visit.route.unwrap().name, "test");
+        assert_eq!((record.client, record.failure), (origin("10.0.0.1:40000"), None));
+        assert_eq!(record.route.unwrap().name, "test");
     }
 }
 
@@ -135,7 +134,7 @@ fn pooled_clients_are_each_told_their_own_share_with_the_proxys_naks() {
     let to_first = "ACK 1\nNAK 2 PROXY_CONNECTION_LOST\n".len() as u64;
     let records = rig.stop();
     let told =
-        Vec::from_iter(records.iter().map(|it| (traffic(&it.visit), it.visit.server_name())));
+        Vec::from_iter(records.iter().map(|it| (traffic(&it.record), it.record.server_name())));
     let server = Some("192.0.2.1:1");
     assert_eq!(told, [([(12, 2), (to_first, 2)], server), ([(10, 1), (10, 1)], server)]);
 }
@@ -153,10 +152,10 @@ fn bytes_that_a_route_has_read_count_once_and_a_header_not_at_all() {
         for text in ["PROXY TCP4 1.2.3.4 5.6.7.8 11 22\r\nR", "EQ", " 1\n"] {
             rig.receive(CLIENT, text);
         }
-        let [ClosedConnection { visit, .. }] = rig.stop().try_into().unwrap();
-        assert_eq!(traffic(&visit), [(6, 0), (bytes_out, 0)]);
-        assert_eq!((visit.client, visit.peer), (origin("1.2.3.4:11"), origin("10.0.0.1:40000")));
-        assert!(visit.upstream.is_none());
+        let [ClosedConnection { record, .. }] = rig.stop().try_into().unwrap();
+        assert_eq!(traffic(&record), [(6, 0), (bytes_out, 0)]);
+        assert_eq!((record.client, record.peer), (origin("1.2.3.4:11"), origin("10.0.0.1:40000")));
+        assert!(record.upstream.is_none());
     }
 }
 
@@ -165,14 +164,14 @@ fn refused_clients_have_records_too() {
     let route = Route::for_test([Condition::Prefix(vec!["A".into()])], [], Some(Destination::Echo));
     let mut rig = Logged::routed(vec![route]);
     (0..=CONNECTIONS_MAX).for_each(|_| rig.accept());
-    let ClosedConnection { visit, reason, .. } = rig.only_record();
-    assert_eq!((visit.client, reason), (origin("10.0.0.1:40000"), CloseReason::ConnectionLimit));
+    let ClosedConnection { record, reason, .. } = rig.only_record();
+    assert_eq!((record.client, reason), (origin("10.0.0.1:40000"), CloseReason::ConnectionLimit));
 
     rig.receive(CLIENT, "B");
-    let ClosedConnection { visit, reason, .. } = rig.only_record();
+    let ClosedConnection { record, reason, .. } = rig.only_record();
     let failure = Some(Failure::Detection(DetectionFailure::NoRoute));
     assert_eq!(
-        (reason, visit.failure, visit.route.is_none()),
+        (reason, record.failure, record.route.is_none()),
         (CloseReason::DetectionFailed, failure, true)
     );
     assert_eq!(rig.stop().len(), 1);

@@ -23,7 +23,7 @@ fn every_address_is_tried_before_the_client_is_closed() {
     rig.event(3, SocketEvent::ConnectFailed(Errno::NETUNREACH));
     assert_eq!(rig.dialled_ports(), [1, 2, 3]);
     rig.assert_closed(CloseReason::ConnectFailed);
-    let reported = rig.relay.worker.counters.last_connect_error();
+    let reported = rig.relay.worker.tap.counters.last_connect_error();
     assert_eq!(reported.kind(), std::io::ErrorKind::ConnectionRefused);
 }
 

@@ -69,7 +69,7 @@ pub fn at_end(world: &World) -> Cases {
     at_rest(world);
     assert!(world.network.holds_nothing(), "a stack or a layer's buffer is held");
     assert!(world.relay.pools().all(UpstreamPool::is_vacant), "a pool holds something");
-    assert!(!world.relay.pools().any(UpstreamPool::is_retired), "a replaced pool is kept");
+    assert!(!world.relay.pools().any(|pool| pool.is_retired), "a replaced pool is kept");
     let (stays, mut cases) = (stays(world), Cases::default());
     for stay in &stays {
         stay.check_identity(&mut cases);

@@ -1,0 +1,150 @@
+//! The messages of a dedicated connection. They are scanned in place, and no byte is kept.
+
+use enum_map::EnumMap;
+
+use super::cutoff::Cutoff;
+use super::send_times::SendTimes;
+use super::tap::{Batch, Tap};
+use crate::relay::access_log::Traffic;
+use crate::relay::side::Side;
+use crate::relay::upstream::{Lease, Payload};
+use crate::stats::ServerCount;
+use crate::time::Moment;
+use crate::wire::{Kind, Line, Scanner};
+
+/// Follows both directions of a dedicated connection, and knows what the client is still owed.
+#[derive(Debug)]
+pub struct Conversation {
+    server: Lease,
+    payload: Payload,
+    scanners: EnumMap<Side, Scanner>,
+    unanswered: Unanswered,
+    cutoff: Cutoff,
+}
+
+/// The client's lines that have had no reply.
+#[derive(Debug, Default)]
+struct Unanswered {
+    send_times: SendTimes,
+    /// A plain number, with no Seqs, because a server answers what it cannot decode with `NAK 0`.
+    requests: u64,
+    /// Lines that are not requests. A `NAK 0` is taken to answer one of these first.
+    other_lines: u64,
+}
+
+impl Conversation {
+    pub fn new(server: Lease, payload: Payload) -> Self {
+        let (scanners, unanswered, cutoff) = Default::default();
+        Self { server, payload, scanners, unanswered, cutoff }
+    }
+
+    /// Sees a read from the client. Returns what to pass on: all of it, except in a drain.
+    #[inline]
+    pub fn read_client(&mut self, tap: &mut Tap, key: usize, bytes: &[u8], now: Moment) -> Traffic {
+        let (mut batch, mut rest) = (Batch::EMPTY, bytes);
+        while !rest.is_empty() {
+            if self.is_cut_off() {
+                tap.stop_serving(key, &self.scanners[Side::Client]);
+                tap.see_unserved(key, rest);
+                break;
+            }
+            let part;
+            (part, rest) = rest.split_at(self.cutoff.next_length(rest));
+            self.cutoff.note_taken(part.len());
+            if self.payload == Payload::Foo {
+                self.scanners[Side::Client].scan(part, |line| {
+                    self.unanswered.see_client_line(tap, &mut batch, line, now);
+                });
+            }
+        }
+        let taken = bytes.len() - rest.len();
+        tap.finish_client_read(key, &batch, taken);
+        batch.count_for(&self.server);
+        batch.traffic(taken)
+    }
+
+    /// Sees a read from the server, all of which is to be passed on.
+    #[inline]
+    pub fn read_server(&mut self, tap: &mut Tap, bytes: &[u8], now: Moment) -> Traffic {
+        let mut batch = Batch::EMPTY;
+        if self.payload == Payload::Foo {
+            self.scanners[Side::Server].scan(bytes, |line| {
+                self.unanswered.see_server_line(tap, &mut batch, line, now);
+            });
+        }
+        tap.finish_server_read(&mut batch, bytes.len(), now);
+        batch.count_for(&self.server);
+        batch.traffic(bytes.len())
+    }
+
+    pub fn end_stream(&mut self, tap: &mut Tap, side: Side) {
+        if self.scanners[side].finish().is_some() {
+            tap.see_invalid_line();
+        }
+    }
+
+    /// Counts the close of the server's connection, and all that it leaves unfinished.
+    pub fn finish(&mut self, tap: &mut Tap, key: usize, has_lost_server: bool) {
+        self.server.add(ServerCount::ConnectionsLost, has_lost_server.into());
+        self.server.add(ServerCount::ConnectionsClosed, 1);
+        if self.payload == Payload::Foo {
+            tap.stop_serving(key, &self.scanners[Side::Client]);
+        }
+        Side::BOTH.into_iter().for_each(|side| self.end_stream(tap, side));
+        tap.see_untimed(std::mem::take(&mut self.unanswered.send_times).len());
+    }
+
+    /// Serves the client's `unread` bytes, and no later request. With a protocol other than Foo it
+    /// is never known what is owed, so such a connection is left to end by itself.
+    pub fn drain(&mut self, unread: usize) {
+        if self.payload == Payload::Foo {
+            self.cutoff.set_after(unread);
+        }
+    }
+
+    #[inline]
+    pub fn is_cut_off(&self) -> bool {
+        self.cutoff.is_reached(|| self.scanners[Side::Client].is_inside_message())
+    }
+
+    #[inline]
+    pub fn is_owed_nothing(&self) -> bool {
+        self.unanswered.requests == 0 && !self.scanners[Side::Server].is_inside_message()
+    }
+
+    pub fn release_spare_memory(&mut self) {
+        self.unanswered.send_times.release_spare_memory();
+    }
+}
+
+impl Unanswered {
+    #[inline(always)]
+    fn see_client_line(&mut self, tap: &mut Tap, batch: &mut Batch, line: Line, now: Moment) {
+        tap.see_line(batch, line);
+        if let Line::Message { kind: Kind::Req, seq } = line {
+            self.requests += 1;
+            tap.see_untimed(seq.map_or(1, |seq| self.send_times.add(seq, now)));
+        } else {
+            self.other_lines += 1;
+        }
+    }
+
+    #[inline(always)]
+    fn see_server_line(&mut self, tap: &mut Tap, batch: &mut Batch, line: Line, now: Moment) {
+        tap.see_line(batch, line);
+        match line {
+            Line::Message { kind: Kind::Req, .. } => tap.see_untimed(1),
+            Line::Message { kind, seq } => {
+                if let Some(answered) = seq.and_then(|seq| self.send_times.remove(seq)) {
+                    tap.see_round_trip(batch, answered.sent_at, now);
+                    tap.see_untimed(answered.evicted);
+                } else if (kind, seq) == (Kind::Nak, Some(0)) && self.other_lines > 0 {
+                    self.other_lines -= 1;
+                    return;
+                }
+                self.requests = self.requests.saturating_sub(1);
+            }
+            Line::Invalid => {}
+        }
+    }
+}

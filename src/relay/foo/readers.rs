@@ -1,0 +1,177 @@
+//! The messages of pooled clients and of shared connections. A pool moves whole lines, so these
+//! readers cut their streams into lines, and keep the start of one that a read has cut.
+
+use super::cutoff::Cutoff;
+use super::tap::{Batch, Tap};
+use crate::stats::Count;
+use crate::wire::{Frame, Framer, Kind, Line};
+
+/// Reads the lines of one pooled client.
+#[derive(Debug)]
+pub struct RequestReader {
+    /// The key of the client's connection.
+    key: usize,
+    framer: Framer,
+    cutoff: Cutoff,
+    end: Option<InputEnd>,
+}
+
+/// Why no more lines are taken from a client.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum InputEnd {
+    StreamEnded,
+    CutOff,
+    LineTooLong { seq: i64 },
+}
+
+/// Reads the lines of one shared connection.
+#[derive(Debug, Default)]
+pub struct ReplyReader {
+    framer: Framer,
+    /// The turn in which the framer's unfinished line began.
+    line_turn: u64,
+}
+
+/// One line from a server.
+#[derive(Clone, Copy, Debug)]
+pub struct Reply<'a> {
+    pub line: Line,
+    /// `None` if it was too long to keep.
+    pub text: Option<&'a [u8]>,
+    /// The turn in which its first byte was read.
+    pub turn: u64,
+}
+
+impl RequestReader {
+    pub fn new(key: usize) -> Self {
+        Self { key, framer: Framer::default(), cutoff: Cutoff::default(), end: None }
+    }
+
+    /// `None` while lines are still taken.
+    #[inline]
+    pub fn end(&self) -> Option<InputEnd> {
+        self.end
+    }
+
+    /// Whether lines are taken, and no drain has set a limit to them.
+    #[inline]
+    pub fn is_open(&self) -> bool {
+        self.end.is_none() && !self.cutoff.is_set()
+    }
+
+    /// Sees a read, and calls `on_line` with each whole line that is taken.
+    #[inline]
+    pub fn read<C: AsMut<Tap>>(
+        &mut self,
+        cx: &mut C,
+        bytes: &[u8],
+        line_bytes_max: usize,
+        mut on_line: impl FnMut(&mut C, Line, &[u8]),
+    ) {
+        let (mut batch, mut rest) = (Batch::EMPTY, bytes);
+        while self.end.is_none() && !rest.is_empty() {
+            let (before, held) = (rest, self.framer.held());
+            match self.framer.next(&mut rest, line_bytes_max) {
+                Some(Frame::Whole(text)) => {
+                    let line = Line::of(text);
+                    cx.as_mut().see_line(&mut batch, line);
+                    on_line(cx, line, text);
+                }
+                Some(Frame::TooLong(line)) => {
+                    self.refuse_long_line(cx.as_mut(), line, held, before.len() - rest.len());
+                    rest = before;
+                    break;
+                }
+                None => {}
+            }
+            self.cutoff.note_taken(before.len() - rest.len());
+            self.end_if_cut_off(cx.as_mut());
+        }
+        let tap = cx.as_mut();
+        tap.finish_client_read(self.key, &batch, bytes.len() - rest.len());
+        if !rest.is_empty() {
+            tap.see_unserved(self.key, rest);
+        }
+    }
+
+    /// Serves the client's `unread` bytes, and no later request.
+    pub fn drain(&mut self, tap: &mut Tap, unread: usize) {
+        if self.end.is_none() {
+            self.cutoff.set_after(unread);
+            self.end_if_cut_off(tap);
+        }
+    }
+
+    /// Takes nothing more. A line that has begun counts as invalid.
+    pub fn end_stream(&mut self, tap: &mut Tap) {
+        if std::mem::take(&mut self.framer).is_inside_line() {
+            tap.see_invalid_line();
+        }
+        self.end.get_or_insert(InputEnd::StreamEnded);
+    }
+
+    pub fn release_spare_memory(&mut self) {
+        self.framer.release_spare_memory();
+    }
+
+    #[inline]
+    fn end_if_cut_off(&mut self, tap: &mut Tap) {
+        if self.cutoff.is_reached(|| self.framer.is_inside_message()) {
+            self.end = Some(InputEnd::CutOff);
+            tap.stop_serving(self.key, &self.framer.scanner_after(self.framer.held()));
+        }
+    }
+
+    /// Of the line, `held` bytes came in earlier reads, and `length` in this one. The stats count it
+    /// as an invalid line, and the access log with all else that is not served.
+    #[cold]
+    fn refuse_long_line(&mut self, tap: &mut Tap, line: Line, held: usize, length: usize) {
+        self.end = Some(InputEnd::LineTooLong { seq: seq_of_request(line).unwrap_or(0) });
+        tap.see_invalid_line();
+        tap.counters.add(Count::BytesFromClients, length as u64);
+        tap.stop_serving(self.key, &self.framer.scanner_after(held));
+    }
+}
+
+impl ReplyReader {
+    /// Takes the next line off the front of `input`. `None` means that `input` is used up.
+    #[inline(always)]
+    pub fn next<'a, 'input: 'a>(
+        &'a mut self,
+        tap: &mut Tap,
+        batch: &mut Batch,
+        input: &mut &'input [u8],
+        line_bytes_max: usize,
+        turn: u64,
+    ) -> Option<Reply<'a>> {
+        if !self.framer.is_inside_line() {
+            self.line_turn = turn;
+        }
+        let (line, text) = match self.framer.next(input, line_bytes_max)? {
+            Frame::Whole(text) => (Line::of(text), Some(text)),
+            Frame::TooLong(line) => (line, None),
+        };
+        tap.see_line(batch, line);
+        Some(Reply { line, text, turn: self.line_turn })
+    }
+
+    /// A line that has begun counts as invalid.
+    pub fn end_stream(self, tap: &mut Tap) {
+        if self.framer.is_inside_line() {
+            tap.see_invalid_line();
+        }
+    }
+
+    pub fn release_spare_memory(&mut self) {
+        self.framer.release_spare_memory();
+    }
+}
+
+/// `None` if the line is not a request, or is one whose reply could not be matched.
+#[inline]
+pub fn seq_of_request(line: Line) -> Option<i64> {
+    match line {
+        Line::Message { kind: Kind::Req, seq } => seq,
+        _ => None,
+    }
+}
