@@ -19,15 +19,21 @@ pub struct Settings {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Level {
+    #[value(name = "error")]
     Error,
+    #[value(name = "warn")]
     Warn,
+    #[value(name = "info")]
     Info,
+    #[value(name = "debug")]
     Debug,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Format {
+    #[value(name = "text")]
     Text,
+    #[value(name = "json")]
     Json,
 }
 

@@ -42,7 +42,7 @@ fn a_run_goes_on_from(history: History) {
     let now = after(STEP);
     let stats = aggregator.snapshot(now.moment);
     assert_eq!(stats.connections_active, 1);
-    assert!(stats.msg_req >= 10 && stats.msg_total >= stats.msg_req);
+    assert!(stats[Count::Requests] >= 10 && stats.msg_total >= stats[Count::Requests]);
     assert!((1.0..f64::INFINITY).contains(&stats.request_rate_10s));
     assert!((0.0..f64::INFINITY).contains(&stats.response_rate_1s));
     for latency in [&stats.latency_1s, &stats.latency_10s] {

@@ -6,11 +6,13 @@ use std::time::Duration;
 use enum_map::EnumMap;
 
 use super::counters::{LatencyCursor, WorkerCounters};
+use super::counts::Count;
 use super::latency::Latencies;
 use super::prometheus::LatencyHistogram;
+use super::reasons::{CloseReason, HttpLimit};
 use super::recovery::History;
-use super::snapshot::{Snapshot, WorkerShare};
-use super::totals::{CloseReason, Count, HttpLimit, Totals};
+use super::snapshot::{Snapshot, WorkerReport};
+use super::totals::Totals;
 use super::window::{LONG_WINDOW, SHORT_WINDOW, Step, Window};
 use crate::time::Moment;
 
@@ -18,6 +20,7 @@ use crate::time::Moment;
 /// still takes several turns in that time.
 const STALLED_AFTER: Duration = Duration::from_secs(3);
 
+/// What the control thread can see of one worker.
 #[derive(Clone, Debug)]
 pub struct ObservedWorker {
     /// `None` if it could not be pinned.
@@ -32,10 +35,11 @@ pub enum Runs {
     This,
 }
 
+/// Reads the workers' counters, and keeps the totals and the last ten seconds.
 #[derive(Debug)]
 pub struct Aggregator {
     engine: &'static str,
-    workers: Vec<Source>,
+    workers: Vec<Followed>,
     /// The totals of earlier runs.
     recovered: Totals,
     /// The sum of this run's workers, as of `collected_at`.
@@ -48,8 +52,9 @@ pub struct Aggregator {
     reloads_refused: u64,
 }
 
+/// A worker, and how far its counters have been read.
 #[derive(Debug)]
-struct Source {
+struct Followed {
     worker: ObservedWorker,
     totals: Totals,
     latency_cursor: LatencyCursor,
@@ -60,14 +65,14 @@ impl Aggregator {
         let History { totals: mut recovered, steps } = history;
         let left_open = recovered.connections_active();
         recovered.closed[CloseReason::Crash] += left_open;
-        let source = |worker| Source {
+        let followed = |worker| Followed {
             worker,
             totals: Totals::default(),
             latency_cursor: LatencyCursor::default(),
         };
         Self {
             engine,
-            workers: workers.into_iter().map(source).collect(),
+            workers: workers.into_iter().map(followed).collect(),
             recovered,
             collected: Totals::default(),
             collected_at: Moment::START,
@@ -83,10 +88,10 @@ impl Aggregator {
     pub fn collect(&mut self, now: Moment) {
         let mut sum = Totals::default();
         let mut latencies = Vec::with_capacity(self.workers.len());
-        for source in &mut self.workers {
-            source.totals = source.worker.counters.totals();
-            sum = sum.plus(&source.totals);
-            latencies.push(source.worker.counters.new_latencies(&mut source.latency_cursor));
+        for followed in &mut self.workers {
+            followed.totals = followed.worker.counters.totals();
+            sum = sum.plus(&followed.totals);
+            latencies.push(followed.worker.counters.new_latencies(&mut followed.latency_cursor));
         }
         self.window.push(Step {
             start: self.collected_at,
@@ -103,48 +108,31 @@ impl Aggregator {
         self.snapshot_of(Runs::All, now)
     }
 
-    /// Collects first, so that the totals are exact. What no worker counts is left for the caller.
+    /// Collects first, so that the totals are exact. The caller fills in servers, routes and the log.
     pub fn snapshot_of(&mut self, runs: Runs, now: Moment) -> Snapshot {
         self.collect(now);
         let totals = match runs {
             Runs::All => self.totals(),
             Runs::This => self.collected.clone(),
         };
-        let counts = &totals.counts;
         let short = self.window.rates(now, SHORT_WINDOW);
         let long = self.window.rates(now, LONG_WINDOW);
         Snapshot {
+            counts: totals.counts,
             msg_total: totals.messages(),
-            msg_req: counts[Count::Requests],
-            msg_ack: counts[Count::Acks],
-            msg_nak: counts[Count::Naks],
             request_rate_1s: short.requests,
             request_rate_10s: long.requests,
             response_rate_1s: short.responses,
             response_rate_10s: long.responses,
-            msg_invalid: counts[Count::InvalidLines],
             // Only this run has any, and the numbers in a recovery file need not add up.
             connections_active: self.collected.connections_active(),
-            connections_total: counts[Count::Connections],
-            bytes_from_clients: counts[Count::BytesFromClients],
-            bytes_from_servers: counts[Count::BytesFromServers],
             connections_closed: totals.closed,
             engine: self.engine,
             uptime_s: now.since(Moment::START).as_secs_f64(),
-            workers: self.workers.iter().map(|source| self.share_of(source, now)).collect(),
+            workers: self.workers.iter().map(|followed| self.report_of(followed, now)).collect(),
             latency_1s: self.window.latency(now, SHORT_WINDOW),
             latency_10s: self.window.latency(now, LONG_WINDOW),
-            requests_untimed: counts[Count::UntimedRequests],
-            zero_copy_sends: counts[Count::ZeroCopySends],
-            accept_failures: counts[Count::AcceptFailures],
             recovery_save_failures: self.save_failures,
-            proxy_naks: counts[Count::ProxyNaks],
-            requests_timed_out: counts[Count::TimedOutRequests],
-            requests_lost: counts[Count::LostRequests],
-            requests_without_server: counts[Count::RequestsWithoutServer],
-            replies_stray: counts[Count::StrayReplies],
-            replies_discarded: counts[Count::DiscardedReplies],
-            order_violations: counts[Count::OrderViolations],
             servers: Vec::new(),
             http_cut_off: self.http_cut_off,
             log_lines_dropped: 0,
@@ -160,7 +148,7 @@ impl Aggregator {
         }
     }
 
-    /// Of this run.
+    /// Every latency sample of this run.
     pub fn latency_histogram(&self) -> LatencyHistogram {
         LatencyHistogram::of(self.workers.iter().flat_map(|it| it.worker.counters.latencies()))
     }
@@ -176,7 +164,7 @@ impl Aggregator {
     }
 
     pub fn has_stalled_worker(&self, now: Moment) -> bool {
-        self.workers.iter().any(|source| source.is_stalled(now))
+        self.workers.iter().any(|followed| followed.is_stalled(now))
     }
 
     pub fn record_reload(&mut self, is_taken: bool) {
@@ -192,22 +180,22 @@ impl Aggregator {
     }
 
     fn sum(&self, count_of: impl Fn(&WorkerCounters) -> u64) -> u64 {
-        self.workers.iter().map(|source| count_of(&source.worker.counters)).sum()
+        self.workers.iter().map(|followed| count_of(&followed.worker.counters)).sum()
     }
 
-    fn share_of(&self, source: &Source, now: Moment) -> WorkerShare {
-        WorkerShare {
-            cpu: source.worker.cpu,
-            share: source.totals.messages() as f64 / self.collected.messages().max(1) as f64,
-            msg_total: source.totals.messages(),
-            connections_active: source.totals.connections_active(),
-            connections_total: source.totals.counts[Count::Connections],
-            stalled: source.is_stalled(now),
+    fn report_of(&self, followed: &Followed, now: Moment) -> WorkerReport {
+        WorkerReport {
+            cpu: followed.worker.cpu,
+            share: followed.totals.messages() as f64 / self.collected.messages().max(1) as f64,
+            msg_total: followed.totals.messages(),
+            connections_active: followed.totals.connections_active(),
+            connections_total: followed.totals.counts[Count::Connections],
+            stalled: followed.is_stalled(now),
         }
     }
 }
 
-impl Source {
+impl Followed {
     fn is_stalled(&self, now: Moment) -> bool {
         now.since(self.worker.counters.last_turn()) > STALLED_AFTER
     }
@@ -261,7 +249,7 @@ mod tests {
         second.record_latency(Duration::from_micros(200));
         let mut read = |millis| {
             let snapshot = aggregator.snapshot(at(millis));
-            assert_eq!(snapshot.msg_req, 300);
+            assert_eq!(snapshot[Count::Requests], 300);
             (
                 (snapshot.request_rate_1s, snapshot.latency_1s.max_us),
                 (snapshot.request_rate_10s, snapshot.latency_10s.count),

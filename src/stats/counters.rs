@@ -7,14 +7,15 @@ use std::time::Duration;
 
 use enum_map::EnumMap;
 
-use super::front_door::{DetectionFailure, HandshakeFailure};
+use super::counts::Count;
 use super::latency::{BUCKET_COUNT, Bucket, Latencies};
-use super::totals::{CloseReason, Count, Totals};
+use super::reasons::{CloseReason, DetectionFailure, HandshakeFailure};
+use super::totals::Totals;
 use crate::time::Moment;
 
-/// Only one thread may call the methods that write. Each write is visible as soon as it is made,
-/// so what a peer has received was counted before. The alignment keeps other data off its cache
-/// lines, and off the neighbouring lines that the CPU prefetches.
+/// One worker's counters. Only that worker may call the methods that write. Each write is visible at
+/// once, so whatever a peer has received is already counted. The alignment keeps other data off
+/// these cache lines, and off the neighbouring lines that the CPU prefetches.
 #[derive(Debug)]
 #[repr(align(128))]
 pub struct WorkerCounters {
@@ -156,8 +157,9 @@ impl Default for LatencyCursor {
     }
 }
 
+/// A number that one thread adds to, and any thread reads.
 #[derive(Debug, Default)]
-pub(super) struct Counter(AtomicU64);
+pub struct Counter(AtomicU64);
 
 impl Counter {
     /// With one writer, a load and a store do the work of a locked add.

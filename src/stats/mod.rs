@@ -1,12 +1,16 @@
-//! From per-worker counters to moving windows, the JSON snapshot and the recovery format.
+//! From per-worker counters to moving windows, JSON, Prometheus text and the recovery format.
 //!
-//! Workers write [`WorkerCounters`]. The control thread's [`Aggregator`] reads them all.
+//! Workers write [`WorkerCounters`]. The control thread's [`Aggregator`] reads them all. Each counter
+//! is declared by one row in `counts.rs`. This folder may import `wire`, `text` and `time`.
 
 mod aggregator;
 mod counters;
-mod front_door;
+mod counts;
+mod declare;
+mod json;
 mod latency;
 pub mod prometheus;
+mod reasons;
 pub mod recovery;
 mod servers;
 mod snapshot;
@@ -15,9 +19,10 @@ mod window;
 
 pub use aggregator::{Aggregator, ObservedWorker, Runs};
 pub use counters::WorkerCounters;
-pub use front_door::{DetectionFailure, HandshakeFailure, RouteReport};
+pub use counts::{Count, ServerCount};
 pub use latency::LatencySummary;
-pub use servers::{ServerCount, ServerCounters, ServerReport, ServerState};
-pub use snapshot::{Snapshot, three_decimals};
-pub use totals::{CloseReason, Count, HttpLimit, Totals};
+pub use reasons::{CloseReason, DetectionFailure, HandshakeFailure, HttpLimit};
+pub use servers::{ServerCounters, ServerReport, ServerState};
+pub use snapshot::{RouteReport, Snapshot, three_decimals};
+pub use totals::Totals;
 pub use window::STEP;

@@ -1,78 +1,59 @@
-//! What is counted for each server, and how `/stats` shows it.
+//! The counters of one server, and their sum over all workers.
 
 use std::sync::Arc;
 
-use enum_map::{Enum, EnumMap};
+use enum_map::EnumMap;
 use serde::Serialize;
 
 use super::counters::Counter;
+use super::counts::ServerCount;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Enum)]
-pub enum ServerCount {
-    Requests,
-    Acks,
-    Naks,
-    ClientsAssigned,
-    ClientsReleased,
-    ConnectionsOpened,
-    ConnectionsClosed,
-    ConnectFailures,
-    /// It was reset, or it was shared and ended with requests in flight.
-    ConnectionsLost,
-    RequestsTimedOut,
-}
-
-/// One worker's counts for one server. Only that worker may write them.
+/// One worker's counters for one server. Only that worker may write them.
 #[derive(Debug, Default)]
 #[repr(align(128))]
-pub struct ServerCounters(EnumMap<ServerCount, Counter>);
+pub struct ServerCounters {
+    counts: EnumMap<ServerCount, Counter>,
+    pub clients_assigned: Counter,
+    pub clients_released: Counter,
+    pub connections_closed: Counter,
+}
 
 impl ServerCounters {
     #[inline]
     pub fn add(&self, count: ServerCount, amount: u64) {
-        self.0[count].add(amount);
+        self.counts[count].add(amount);
     }
 
     pub fn clients(&self) -> u64 {
-        self.open(ServerCount::ClientsAssigned, ServerCount::ClientsReleased)
+        still_open(&self.clients_assigned, &self.clients_released)
     }
 
     fn connections(&self) -> u64 {
-        self.open(ServerCount::ConnectionsOpened, ServerCount::ConnectionsClosed)
-    }
-
-    /// The ends are read first, so that they never outnumber the beginnings.
-    fn open(&self, begun: ServerCount, ended: ServerCount) -> u64 {
-        let ended = self.0[ended].get();
-        self.0[begun].get() - ended
+        still_open(&self.counts[ServerCount::ConnectionsOpened], &self.connections_closed)
     }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "snake_case")]
 pub enum ServerState {
+    #[serde(rename = "up")]
     Up,
+    #[serde(rename = "down")]
     Down,
     /// Its back-off is over, and the next client that is sent to it finds out whether it is back.
+    #[serde(rename = "retrying")]
     Retrying,
 }
 
 /// One server's part of this run.
-#[derive(Debug, Serialize)]
+#[derive(Debug)]
 pub struct ServerReport {
     pub upstream: String,
     pub address: String,
     pub state: ServerState,
     pub clients_active: u64,
     pub connections_active: u64,
-    pub connections_total: u64,
-    pub msg_req: u64,
-    pub msg_ack: u64,
-    pub msg_nak: u64,
-    pub connect_failures: u64,
     pub check_failures: u64,
-    pub connections_lost: u64,
-    pub requests_timed_out: u64,
+    pub counts: EnumMap<ServerCount, u64>,
 }
 
 impl ServerReport {
@@ -83,21 +64,20 @@ impl ServerReport {
         check_failures: u64,
         workers: &[Arc<ServerCounters>],
     ) -> Self {
-        let sum = |count| workers.iter().map(|worker| worker.0[count].get()).sum();
         Self {
             upstream: upstream.into(),
             address: address.into(),
             state,
             clients_active: workers.iter().map(|worker| worker.clients()).sum(),
             connections_active: workers.iter().map(|worker| worker.connections()).sum(),
-            connections_total: sum(ServerCount::ConnectionsOpened),
-            msg_req: sum(ServerCount::Requests),
-            msg_ack: sum(ServerCount::Acks),
-            msg_nak: sum(ServerCount::Naks),
-            connect_failures: sum(ServerCount::ConnectFailures),
             check_failures,
-            connections_lost: sum(ServerCount::ConnectionsLost),
-            requests_timed_out: sum(ServerCount::RequestsTimedOut),
+            counts: EnumMap::from_fn(|count| workers.iter().map(|it| it.counts[count].get()).sum()),
         }
     }
+}
+
+/// The ends are read first, so that they never outnumber the beginnings.
+fn still_open(begun: &Counter, ended: &Counter) -> u64 {
+    let ended = ended.get();
+    begun.get() - ended
 }

@@ -1,50 +1,31 @@
-//! The JSON object that users read. Its keys and their order are a promise: see `docs/stats.md`.
+//! All the stats at one moment. `json.rs` and `prometheus/` write them out.
+
+use std::ops::Index;
 
 use enum_map::EnumMap;
 use serde::{Serialize, Serializer};
 
-use super::front_door::{DetectionFailure, HandshakeFailure, RouteReport};
+use super::counts::Count;
 use super::latency::LatencySummary;
+use super::reasons::{CloseReason, DetectionFailure, HandshakeFailure, HttpLimit};
 use super::servers::ServerReport;
-use super::totals::{CloseReason, HttpLimit};
 
-#[derive(Debug, Serialize)]
+#[derive(Debug)]
 pub struct Snapshot {
+    pub counts: EnumMap<Count, u64>,
     pub msg_total: u64,
-    pub msg_req: u64,
-    pub msg_ack: u64,
-    pub msg_nak: u64,
-    #[serde(serialize_with = "three_decimals")]
     pub request_rate_1s: f64,
-    #[serde(serialize_with = "three_decimals")]
     pub request_rate_10s: f64,
-    #[serde(serialize_with = "three_decimals")]
     pub response_rate_1s: f64,
-    #[serde(serialize_with = "three_decimals")]
     pub response_rate_10s: f64,
-    pub msg_invalid: u64,
     pub connections_active: u64,
-    pub connections_total: u64,
-    pub bytes_from_clients: u64,
-    pub bytes_from_servers: u64,
     pub connections_closed: EnumMap<CloseReason, u64>,
     pub engine: &'static str,
-    #[serde(serialize_with = "three_decimals")]
     pub uptime_s: f64,
-    pub workers: Vec<WorkerShare>,
+    pub workers: Vec<WorkerReport>,
     pub latency_1s: LatencySummary,
     pub latency_10s: LatencySummary,
-    pub requests_untimed: u64,
-    pub zero_copy_sends: u64,
-    pub accept_failures: u64,
     pub recovery_save_failures: u64,
-    pub proxy_naks: u64,
-    pub requests_timed_out: u64,
-    pub requests_lost: u64,
-    pub requests_without_server: u64,
-    pub replies_stray: u64,
-    pub replies_discarded: u64,
-    pub order_violations: u64,
     pub servers: Vec<ServerReport>,
     pub http_cut_off: EnumMap<HttpLimit, u64>,
     pub log_lines_dropped: u64,
@@ -57,7 +38,7 @@ pub struct Snapshot {
 
 /// One worker's part of this run.
 #[derive(Debug, Serialize)]
-pub struct WorkerShare {
+pub struct WorkerReport {
     pub cpu: Option<usize>,
     #[serde(serialize_with = "three_decimals")]
     pub share: f64,
@@ -67,12 +48,25 @@ pub struct WorkerShare {
     pub stalled: bool,
 }
 
-impl Snapshot {
-    pub fn to_json_line(&self) -> String {
-        serde_json::to_string(self).expect("every key is a string") + "\n"
+/// One route's part of this run.
+#[derive(Debug, Serialize)]
+pub struct RouteReport {
+    pub name: String,
+    pub connections_total: u64,
+}
+
+impl Index<Count> for Snapshot {
+    type Output = u64;
+
+    fn index(&self, count: Count) -> &u64 {
+        &self.counts[count]
     }
 }
 
 pub fn three_decimals<S: Serializer>(value: &f64, serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.serialize_f64((value * 1000.0).round() / 1000.0)
+    serializer.serialize_f64(rounded(*value))
+}
+
+pub(super) fn rounded(value: f64) -> f64 {
+    (value * 1000.0).round() / 1000.0
 }

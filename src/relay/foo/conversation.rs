@@ -86,7 +86,7 @@ impl Conversation {
     /// Counts the close of the server's connection, and all that it leaves unfinished.
     pub fn finish(&mut self, tap: &mut Tap, key: usize, has_lost_server: bool) {
         self.server.add(ServerCount::ConnectionsLost, has_lost_server.into());
-        self.server.add(ServerCount::ConnectionsClosed, 1);
+        self.server.connections_closed.add(1);
         if self.payload == Payload::Foo {
             tap.stop_serving(key, &self.scanners[Side::Client]);
         }

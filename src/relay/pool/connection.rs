@@ -262,7 +262,7 @@ impl SharedConnection {
     pub fn close(mut self, cx: &mut PoolContext<impl Driver>) {
         self.refuse_due(cx, Moment::END, ProxyNak::ConnectionLost);
         self.reader.end_stream(cx.tap);
-        self.counters.add(ServerCount::ConnectionsClosed, 1);
+        self.counters.connections_closed.add(1);
         cx.driver.close(self.socket);
     }
 

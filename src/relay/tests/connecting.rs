@@ -61,7 +61,7 @@ fn past_the_limit_clients_are_refused_until_one_leaves() {
     rig.event(SERVER, REFUSED);
     rig.accept();
     let stats = rig.stats();
-    assert_eq!((stats.connections_total, stats.connections_active), (4, 2));
+    assert_eq!((stats[Count::Connections], stats.connections_active), (4, 2));
     assert_eq!(stats.connections_closed[CloseReason::ConnectionLimit], 1);
 }
 

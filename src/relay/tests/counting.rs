@@ -7,8 +7,16 @@ fn messages_count_by_their_type_whichever_way_they_travel() {
     rig.pass(SERVER, "REQ 9\nNAK 1\nhello\n");
     rig.pass(CLIENT, "Q 2\n");
     let stats = rig.stats();
-    assert_eq!([stats.msg_req, stats.msg_ack, stats.msg_nak, stats.msg_invalid], [3, 1, 1, 2]);
-    assert_eq!([stats.bytes_from_clients, stats.bytes_from_servers], [21, 18]);
+    assert_eq!(
+        [
+            stats[Count::Requests],
+            stats[Count::Acks],
+            stats[Count::Naks],
+            stats[Count::InvalidLines]
+        ],
+        [3, 1, 1, 2]
+    );
+    assert_eq!([stats[Count::BytesFromClients], stats[Count::BytesFromServers]], [21, 18]);
 }
 
 #[test]
@@ -17,10 +25,10 @@ fn an_unfinished_line_counts_once_however_the_stream_ends() {
     rig.pass(CLIENT, "REQ 1");
     rig.pass(SERVER, "ACK 1");
     rig.event(CLIENT, SocketEvent::Ended);
-    assert_eq!(rig.stats().msg_invalid, 1);
+    assert_eq!(rig.stats()[Count::InvalidLines], 1);
     rig.event(SERVER, SocketEvent::ReceiveFailed);
     let stats = rig.stats();
-    assert_eq!((stats.msg_total, stats.msg_invalid), (0, 2));
+    assert_eq!((stats.msg_total, stats[Count::InvalidLines]), (0, 2));
 }
 
 #[test]
@@ -42,8 +50,11 @@ fn in_the_end_every_request_is_timed_or_counted_as_untimed() {
     rig.pass(CLIENT, &scattered);
     rig.pass(CLIENT, "REQ 99999999999999999999\n");
     rig.pass(SERVER, "ACK 0\nACK 2\nREQ 1\n");
-    assert_eq!(rig.stats().requests_untimed, 2000 - foo::send_times::RUNS_MAX as u64 + 2);
+    assert_eq!(rig.stats()[Count::UntimedRequests], 2000 - foo::send_times::RUNS_MAX as u64 + 2);
     rig.event(CLIENT, SocketEvent::ReceiveFailed);
     let stats = rig.stats();
-    assert_eq!((stats.msg_req, stats.latency_1s.count, stats.requests_untimed), (2002, 2, 2000));
+    assert_eq!(
+        (stats[Count::Requests], stats.latency_1s.count, stats[Count::UntimedRequests]),
+        (2002, 2, 2000)
+    );
 }

@@ -28,7 +28,7 @@ fn requests_that_had_arrived_are_served_and_later_ones_are_not() {
     rig.pass(SERVER, "pieces\n");
     rig.event(CLIENT, SocketEvent::Ended);
     rig.assert_closed(CloseReason::Drained);
-    assert_eq!(rig.stats().msg_req, 3);
+    assert_eq!(rig.stats()[Count::Requests], 3);
 }
 
 #[test]

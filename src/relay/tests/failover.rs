@@ -35,7 +35,13 @@ fn servers_take_turns_and_each_has_its_own_counts() {
     rig.pass(SERVER, "NAK 1\n");
     let counts = |rig: &Rig| {
         Vec::from_iter(rig.servers().iter().map(|it| {
-            [it.clients_active, it.connections_active, it.connections_lost, it.msg_req, it.msg_nak]
+            [
+                it.clients_active,
+                it.connections_active,
+                it.counts[ServerCount::ConnectionsLost],
+                it.counts[ServerCount::Requests],
+                it.counts[ServerCount::Naks],
+            ]
         }))
     };
     assert_eq!(counts(&rig), [[2, 2, 0, 2, 1], [1, 1, 0, 0, 0], [1, 1, 0, 0, 0]]);
@@ -74,7 +80,10 @@ fn a_failed_server_is_passed_over_until_one_client_finds_it_back() {
     let mut rig = three_servers(Balance::RoundRobin);
     assert_eq!(visits(&mut rig, 5, &[1]), [1, 3, 2, 3, 2, 3]);
     assert_eq!(rig.stats().connections_active, 5);
-    assert_eq!((rig.servers()[0].state, rig.servers()[0].connect_failures), (ServerState::Down, 1));
+    assert_eq!(
+        (rig.servers()[0].state, rig.servers()[0].counts[ServerCount::ConnectFailures]),
+        (ServerState::Down, 1)
+    );
 
     rig.wait_ms(1000);
     assert_eq!(rig.servers()[0].state, ServerState::Retrying);

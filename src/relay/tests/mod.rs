@@ -16,7 +16,7 @@ use super::*;
 use crate::io::Errno;
 use crate::layers::Layers;
 use crate::stats::recovery::History;
-use crate::stats::{Aggregator, ObservedWorker, ServerReport, Snapshot};
+use crate::stats::{Aggregator, ObservedWorker, ServerCount, ServerReport, Snapshot};
 use crate::testing::fake_driver::{FakeDriver, FakeSocket};
 
 /// The sockets of the first connection, if its first address answers.

@@ -9,7 +9,7 @@ use arc_swap::ArcSwap;
 
 use super::health::Health;
 use crate::io::Location;
-use crate::stats::{ServerCount, ServerCounters};
+use crate::stats::ServerCounters;
 use crate::tls;
 
 #[derive(Debug)]
@@ -93,7 +93,7 @@ pub struct Lease(Arc<ServerCounters>);
 
 impl Lease {
     fn new(counters: &Arc<ServerCounters>) -> Self {
-        counters.add(ServerCount::ClientsAssigned, 1);
+        counters.clients_assigned.add(1);
         Self(Arc::clone(counters))
     }
 }
@@ -115,6 +115,6 @@ impl Deref for Lease {
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        self.add(ServerCount::ClientsReleased, 1);
+        self.clients_released.add(1);
     }
 }

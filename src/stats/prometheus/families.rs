@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use enum_map::EnumMap;
 use prometheus_client::encoding::{
     DescriptorEncoder, EncodeGaugeValue, EncodeLabelSet, EncodeMetric, NoLabelSet,
 };
@@ -10,9 +11,10 @@ use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::metrics::gauge::ConstGauge;
 use serde::Serialize;
 
-use super::LatencyHistogram;
+use super::histogram::LatencyHistogram;
+use crate::stats::declare::Declared;
 
-/// A counter's name is given without its `_total`.
+/// Writes metrics. A counter's name is given without its `_total`.
 pub struct Families<'a>(pub DescriptorEncoder<'a>);
 
 impl Families<'_> {
@@ -44,6 +46,23 @@ impl Families<'_> {
         self.family(name, help, MetricType::Gauge, series)
     }
 
+    /// Writes every counter of `C`, once for each of `sets`, which have different labels.
+    pub fn declared<'a, C: Declared + 'a>(
+        &mut self,
+        sets: impl IntoIterator<Item = (impl EncodeLabelSet + Copy, &'a EnumMap<C, u64>)> + Clone,
+    ) -> fmt::Result {
+        let mut all = Vec::from_iter(EnumMap::from_fn(C::metric));
+        all.sort_by_key(|(_, metric)| metric.name);
+        for family in all.chunk_by(|(_, one), (_, next)| one.name == next.name) {
+            let series = sets.clone().into_iter().flat_map(|(labels, counts)| {
+                let members = family.iter();
+                members.map(move |(count, it)| ((labels, it.label.as_slice()), counts[*count]))
+            });
+            self.counters(family[0].1.name, family[0].1.help, series)?;
+        }
+        Ok(())
+    }
+
     pub fn histogram(&mut self, name: &str, help: &str, it: &LatencyHistogram) -> fmt::Result {
         let mut encoder = self.0.encode_descriptor(name, help, None, MetricType::Histogram)?;
         encoder.encode_histogram::<NoLabelSet>(it.sum_seconds(), it.count(), &it.buckets(), None)
@@ -61,7 +80,7 @@ impl Families<'_> {
     }
 }
 
-const NO_LABELS: [(&str, &str); 0] = [];
+pub const NO_LABELS: [(&str, &str); 0] = [];
 
 /// One series for each value of a label.
 pub fn by<V, N>(

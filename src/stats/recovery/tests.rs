@@ -25,12 +25,15 @@ fn restart(file: impl AsRef<[u8]>, now: Now) -> Snapshot {
 fn version_1_loads_whole() {
     let stats = restart(V1, after(0));
     assert_eq!(
-        [stats.msg_total, stats.msg_req, stats.msg_ack, stats.msg_nak],
+        [stats.msg_total, stats[Count::Requests], stats[Count::Acks], stats[Count::Naks]],
         [1770, 900, 800, 70]
     );
-    assert_eq!([stats.msg_invalid, stats.requests_untimed], [6, 25]);
-    assert_eq!([stats.bytes_from_clients, stats.bytes_from_servers], [27_000, 33_000]);
-    assert_eq!([stats.connections_total, stats.zero_copy_sends, stats.accept_failures], [12, 4, 1]);
+    assert_eq!([stats[Count::InvalidLines], stats[Count::UntimedRequests]], [6, 25]);
+    assert_eq!([stats[Count::BytesFromClients], stats[Count::BytesFromServers]], [27_000, 33_000]);
+    assert_eq!(
+        [stats[Count::Connections], stats[Count::ZeroCopySends], stats[Count::AcceptFailures]],
+        [12, 4, 1]
+    );
     assert_eq!([stats.request_rate_1s, stats.request_rate_10s], [100.0, 30.0]);
     assert_eq!([stats.response_rate_1s, stats.response_rate_10s], [90.0, 28.0]);
     assert_eq!((stats.latency_1s.count, stats.latency_1s.max_us), (90, Some(80)));
@@ -68,7 +71,7 @@ fn a_later_releases_reasons_and_counts_are_passed_over() {
     let later = r#""more_counts":{"new":1},"more_connections_closed":{"newer":1},"msg_req""#;
     let file = V1.replace("\"msg_req\"", later).replace("\"server_error\"", "\"new\"");
     let stats = restart(file, after(0));
-    assert_eq!((stats.msg_req, stats.connections_active), (900, 0));
+    assert_eq!((stats[Count::Requests], stats.connections_active), (900, 0));
     assert_eq!(stats.connections_closed[CloseReason::Crash], 3);
 }
 
@@ -89,7 +92,7 @@ fn totals_that_do_not_add_up_hide_no_open_connection() {
         worker.counters.add(Count::Connections, 3);
         let history = decode(file.as_bytes(), after(0)).unwrap();
         let stats = Aggregator::new("test", vec![worker], history).snapshot(Moment::START);
-        assert_eq!((stats.connections_total, stats.connections_active), (total.max(3), 3));
+        assert_eq!((stats[Count::Connections], stats.connections_active), (total.max(3), 3));
     }
 }
 
@@ -102,7 +105,7 @@ fn the_window_ages_while_the_proxy_is_down_and_the_totals_stay() {
             (rate, samples),
             "{seconds} s"
         );
-        assert_eq!((stats.request_rate_1s, stats.msg_req), (0.0, 900), "{seconds} s");
+        assert_eq!((stats.request_rate_1s, stats[Count::Requests]), (0.0, 900), "{seconds} s");
     }
 }
 
@@ -121,7 +124,7 @@ fn a_live_window_survives_two_restarts() {
     let first = encode(&aggregator.history(), Now { moment, ..after(0) });
     let second = encode(&decode(&first, after(2)).unwrap(), after(2));
     let stats = restart(second, after(4));
-    assert_eq!((stats.msg_req, stats.request_rate_10s), (2000, 60.0));
+    assert_eq!((stats[Count::Requests], stats.request_rate_10s), (2000, 60.0));
     assert_eq!((stats.latency_10s.count, stats.latency_10s.p50_us), (119, Some(70)));
 }
 

@@ -7,26 +7,30 @@ use enum_map::EnumMap;
 use serde::{Deserialize, Serialize};
 
 use super::{History, Now};
+use crate::stats::counts::Count;
+use crate::stats::declare::Declared;
 use crate::stats::latency::{Bucket, Latencies};
-use crate::stats::totals::{CloseReason, Count, Totals};
+use crate::stats::reasons::CloseReason;
+use crate::stats::totals::Totals;
 use crate::stats::window::Step;
 use crate::time::Moment;
 
 pub(super) const VERSION: u64 = 1;
 
-/// The counts that the first release did not have, by their keys in the stats.
-const LATER_COUNTS: [(&str, Count); 7] = [
-    ("proxy_naks", Count::ProxyNaks),
-    ("requests_timed_out", Count::TimedOutRequests),
-    ("requests_lost", Count::LostRequests),
-    ("requests_without_server", Count::RequestsWithoutServer),
-    ("replies_stray", Count::StrayReplies),
-    ("replies_discarded", Count::DiscardedReplies),
-    ("order_violations", Count::OrderViolations),
+/// The reasons that release 0.1.0 knows. It refuses a file with any other among them.
+const FIRST_REASONS: [CloseReason; 11] = [
+    CloseReason::ClientClosed,
+    CloseReason::ServerClosed,
+    CloseReason::ClientError,
+    CloseReason::ServerError,
+    CloseReason::ConnectFailed,
+    CloseReason::ConnectTimeout,
+    CloseReason::IdleTimeout,
+    CloseReason::ConnectionLimit,
+    CloseReason::Drained,
+    CloseReason::DrainTimeout,
+    CloseReason::Crash,
 ];
-
-/// The last reason that the first release knew.
-const LAST_FIRST_REASON: CloseReason = CloseReason::Crash;
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct File {
@@ -37,7 +41,8 @@ pub(super) struct File {
     latencies: Vec<SavedLatencies>,
 }
 
-#[derive(Serialize, Deserialize)]
+/// The plain fields are those of release 0.1.0, and never change.
+#[derive(Default, Serialize, Deserialize)]
 struct SavedTotals {
     msg_req: u64,
     msg_ack: u64,
@@ -49,12 +54,12 @@ struct SavedTotals {
     connections_total: u64,
     zero_copy_sends: u64,
     accept_failures: u64,
-    /// The first release sets a file aside if this has a reason that it does not know.
+    /// The closes for [`FIRST_REASONS`].
     connections_closed: BTreeMap<SavedReason, u64>,
-    /// So the reasons that came later go here, where it does not look. Zeros are left out.
+    /// The closes for all other reasons, where they are not zero.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     more_connections_closed: BTreeMap<SavedReason, u64>,
-    /// Those of [`LATER_COUNTS`] that are not zero.
+    /// All other counters, by their keys, where they are not zero.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     more_counts: BTreeMap<String, u64>,
 }
@@ -63,7 +68,7 @@ struct SavedTotals {
 #[serde(untagged)]
 enum SavedReason {
     Known(CloseReason),
-    /// A later release's. Its connections count as left open.
+    /// A reason of a later release. Its connections count as left open.
     Unknown(String),
 }
 
@@ -124,48 +129,44 @@ impl File {
 
 impl SavedTotals {
     fn new(Totals { counts, closed }: &Totals) -> Self {
-        let reasons = |wanted: fn(CloseReason, u64) -> bool| {
-            let reasons = closed.iter().filter(|&(reason, &count)| wanted(reason, count));
-            reasons.map(|(reason, &count)| (SavedReason::Known(reason), count)).collect()
-        };
-        let later_counts = LATER_COUNTS.into_iter().filter(|&(_, count)| counts[count] > 0);
-        Self {
-            msg_req: counts[Count::Requests],
-            msg_ack: counts[Count::Acks],
-            msg_nak: counts[Count::Naks],
-            msg_invalid: counts[Count::InvalidLines],
-            requests_untimed: counts[Count::UntimedRequests],
-            bytes_from_clients: counts[Count::BytesFromClients],
-            bytes_from_servers: counts[Count::BytesFromServers],
-            connections_total: counts[Count::Connections],
-            zero_copy_sends: counts[Count::ZeroCopySends],
-            accept_failures: counts[Count::AcceptFailures],
-            connections_closed: reasons(|reason, _| reason <= LAST_FIRST_REASON),
-            more_connections_closed: reasons(|it, count| it > LAST_FIRST_REASON && count > 0),
-            more_counts: later_counts.map(|(key, count)| (key.into(), counts[count])).collect(),
+        let (mut saved, mut counts) = (Self::default(), *counts);
+        for (count, field) in saved.first_counts() {
+            *field = std::mem::take(&mut counts[count]);
         }
+        let others = counts.into_iter().filter(|&(_, value)| value > 0);
+        saved.more_counts.extend(others.map(|(count, value)| (count.key().into(), value)));
+        for (reason, &value) in closed {
+            if FIRST_REASONS.contains(&reason) {
+                saved.connections_closed.insert(SavedReason::Known(reason), value);
+            } else if value > 0 {
+                saved.more_connections_closed.insert(SavedReason::Known(reason), value);
+            }
+        }
+        saved
     }
 
     fn into_totals(mut self) -> Totals {
-        let mut counts = EnumMap::default();
-        counts.extend([
-            (Count::Requests, self.msg_req),
-            (Count::Acks, self.msg_ack),
-            (Count::Naks, self.msg_nak),
-            (Count::InvalidLines, self.msg_invalid),
-            (Count::UntimedRequests, self.requests_untimed),
-            (Count::BytesFromClients, self.bytes_from_clients),
-            (Count::BytesFromServers, self.bytes_from_servers),
-            (Count::Connections, self.connections_total),
-            (Count::ZeroCopySends, self.zero_copy_sends),
-            (Count::AcceptFailures, self.accept_failures),
-        ]);
-        for (key, count) in LATER_COUNTS {
-            counts[count] = self.more_counts.get(key).copied().unwrap_or(0);
-        }
+        let other = |count: Count| self.more_counts.get(count.key()).copied().unwrap_or(0);
+        let mut counts = EnumMap::from_fn(other);
+        counts.extend(self.first_counts().map(|(count, field)| (count, *field)));
         self.connections_closed.append(&mut self.more_connections_closed);
         let closed = |reason| self.connections_closed.get(&SavedReason::Known(reason)).copied();
         Totals { counts, closed: EnumMap::from_fn(|reason| closed(reason).unwrap_or(0)) }
+    }
+
+    fn first_counts(&mut self) -> [(Count, &mut u64); 10] {
+        [
+            (Count::Requests, &mut self.msg_req),
+            (Count::Acks, &mut self.msg_ack),
+            (Count::Naks, &mut self.msg_nak),
+            (Count::InvalidLines, &mut self.msg_invalid),
+            (Count::UntimedRequests, &mut self.requests_untimed),
+            (Count::BytesFromClients, &mut self.bytes_from_clients),
+            (Count::BytesFromServers, &mut self.bytes_from_servers),
+            (Count::Connections, &mut self.connections_total),
+            (Count::ZeroCopySends, &mut self.zero_copy_sends),
+            (Count::AcceptFailures, &mut self.accept_failures),
+        ]
     }
 }
 

@@ -15,7 +15,10 @@ fn other_lines_are_refused_in_their_turn_and_never_reach_the_server() {
     rig.expect(a, &"NAK 0 PROXY_BAD_REQUEST\n".repeat(3));
     rig.expect(link, "REQ 2\n");
     let stats = rig.stats();
-    assert_eq!([stats.proxy_naks, stats.msg_nak, stats.msg_invalid], [3, 0, 1]);
+    assert_eq!(
+        [stats[Count::ProxyNaks], stats[Count::Naks], stats[Count::InvalidLines]],
+        [3, 0, 1]
+    );
 }
 
 #[test]
@@ -49,7 +52,14 @@ fn clients_that_leave_take_their_fragments_and_replies_with_them() {
         rig.say(link, "ACK 1 a\nACK 2 new\n");
         rig.expect(newcomer, "ACK 2 new\n");
         let stats = rig.stats();
-        assert_eq!([stats.msg_invalid, stats.replies_discarded, stats.requests_untimed], [2, 1, 1]);
+        assert_eq!(
+            [
+                stats[Count::InvalidLines],
+                stats[Count::DiscardedReplies],
+                stats[Count::UntimedRequests]
+            ],
+            [2, 1, 1]
+        );
         assert_eq!((stats.connections_active, rig.servers()[0].clients_active), (1, 1));
     }
 }
@@ -101,7 +111,7 @@ fn a_client_that_stops_reading_holds_up_nobody_and_loses_nothing() {
     rig.wait_ms(TIMEOUT_MS + 5000);
     assert_eq!(rig.hear(a).len(), 200_007);
     rig.expect(link, "REQ 2 a\nREQ 3\n");
-    assert_eq!(rig.stats().proxy_naks, 0);
+    assert_eq!(rig.stats()[Count::ProxyNaks], 0);
 }
 
 #[test]

@@ -18,7 +18,13 @@ fn links_are_opened_on_demand_up_to_the_limit_and_closed_when_long_idle() {
     rig.say(second, "ACK 1\nACK 1\n");
     [a, b, c].into_iter().for_each(|client| rig.happen(client, SocketEvent::ReceiveFailed));
     rig.wait_ms(59_000);
-    assert_eq!((rig.servers()[0].connections_active, rig.servers()[0].connections_total), (2, 2));
+    assert_eq!(
+        (
+            rig.servers()[0].connections_active,
+            rig.servers()[0].counts[ServerCount::ConnectionsOpened]
+        ),
+        (2, 2)
+    );
     rig.wait_ms(2000);
     assert!(rig.driver.sockets.iter().all(|socket| socket.is_closed));
     assert_eq!((rig.servers()[0].connections_active, rig.relay.next_deadline()), (0, None));
@@ -45,7 +51,10 @@ fn requests_that_are_lost_with_their_link_are_refused_and_never_sent_again() {
     rig.expect(a, &lines("NAK", 1..=20).replace('\n', " PROXY_CONNECTION_LOST\n"));
     let next = rig.answer_dial(CONNECTED);
     rig.expect(next, "REQ 1 b\n");
-    assert_eq!((rig.stats().requests_lost, rig.servers()[0].connections_lost), (20, 1));
+    assert_eq!(
+        (rig.stats()[Count::LostRequests], rig.servers()[0].counts[ServerCount::ConnectionsLost]),
+        (20, 1)
+    );
 }
 
 #[test]
@@ -149,8 +158,8 @@ fn under_overload_all_that_the_server_can_answer_is_answered() {
         rig.say(link, "ACK 1\n");
     }
     let stats = rig.stats();
-    assert!(stats.requests_timed_out > 30);
-    assert_eq!((stats.replies_discarded, rig.dialled_ports().len()), (0, 1));
+    assert!(stats[Count::TimedOutRequests] > 30);
+    assert_eq!((stats[Count::DiscardedReplies], rig.dialled_ports().len()), (0, 1));
 }
 
 #[test]
@@ -207,7 +216,7 @@ fn with_no_server_requests_are_refused_and_the_client_stays() {
     rig.say(a, "REQ 3\n");
     let link = rig.answer_dial(CONNECTED);
     rig.expect(link, "REQ 3\n");
-    assert_eq!((rig.dialled_ports().len(), rig.stats().requests_without_server), (2, 2));
+    assert_eq!((rig.dialled_ports().len(), rig.stats()[Count::RequestsWithoutServer]), (2, 2));
 }
 
 #[test]

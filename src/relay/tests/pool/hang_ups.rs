@@ -65,7 +65,7 @@ fn a_server_that_closes_every_second_link_goes_on_with_the_first() {
     rig.say(c, "REQ 3\n");
     rig.hang_up_after_ms(1);
     rig.expect(link, &lines("REQ", 1..=3));
-    assert_eq!((rig.stats().requests_lost, rig.states()), (1, vec![ServerState::Up]));
+    assert_eq!((rig.stats()[Count::LostRequests], rig.states()), (1, vec![ServerState::Up]));
 }
 
 #[test]

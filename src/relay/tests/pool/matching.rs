@@ -14,8 +14,11 @@ fn replies_find_their_clients_in_any_order_and_nothing_is_rewritten() {
     rig.expect(a, "ACK 3 a\nACK 1 a\n");
     rig.expect(b, "NAK 02 b\n");
     let stats = rig.stats();
-    assert_eq!([stats.msg_req, stats.msg_ack, stats.msg_nak, stats.proxy_naks], [4, 3, 1, 0]);
-    assert_eq!([stats.bytes_from_clients, stats.bytes_from_servers], [35, 32]);
+    assert_eq!(
+        [stats[Count::Requests], stats[Count::Acks], stats[Count::Naks], stats[Count::ProxyNaks]],
+        [4, 3, 1, 0]
+    );
+    assert_eq!([stats[Count::BytesFromClients], stats[Count::BytesFromServers]], [35, 32]);
     assert_eq!((stats.latency_1s.count, stats.latency_1s.p50_us), (4, Some(2007)));
 }
 
@@ -63,7 +66,7 @@ fn repeats_and_unknown_seqs_are_counted_and_dropped() {
     rig.say(link, "K 1 a\nACK 1 b\n");
     rig.expect(a, "ACK 1 a\n");
     rig.expect(b, "ACK 1 b\n");
-    assert_eq!(rig.stats().replies_stray, 6);
+    assert_eq!(rig.stats()[Count::StrayReplies], 6);
 }
 
 #[test]
@@ -79,7 +82,7 @@ fn nak_0_reaches_a_client_only_if_its_request_was_alone() {
     rig.expect(b, "ACK 0\n");
     rig.wait_ms(TIMEOUT_MS);
     rig.expect(a, "NAK 6 PROXY_TIMEOUT\n");
-    assert_eq!(rig.stats().replies_stray, 1);
+    assert_eq!(rig.stats()[Count::StrayReplies], 1);
 }
 
 #[test]
@@ -98,8 +101,15 @@ fn a_seq_that_timed_out_stays_reserved_until_its_reply_comes() {
     rig.expect(a, "");
     rig.expect(b, "ACK 1 b\n");
     let stats = rig.stats();
-    assert_eq!([stats.requests_timed_out, stats.replies_discarded, stats.requests_untimed], [1; 3]);
-    assert_eq!((stats.proxy_naks, stats.msg_nak), (1, 0));
+    assert_eq!(
+        [
+            stats[Count::TimedOutRequests],
+            stats[Count::DiscardedReplies],
+            stats[Count::UntimedRequests]
+        ],
+        [1; 3]
+    );
+    assert_eq!((stats[Count::ProxyNaks], stats[Count::Naks]), (1, 0));
 }
 
 #[test]
@@ -134,7 +144,7 @@ fn in_order_any_other_mismatch_closes_the_link() {
         assert!(rig.socket(link).is_closed);
         rig.expect(a, "NAK 1 PROXY_CONNECTION_LOST\n");
         rig.expect(b, "NAK 2 PROXY_CONNECTION_LOST\n");
-        assert_eq!(rig.stats().order_violations, 1);
+        assert_eq!(rig.stats()[Count::OrderViolations], 1);
     }
 }
 

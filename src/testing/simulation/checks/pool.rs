@@ -7,7 +7,7 @@ use memchr::memchr;
 
 use super::everything_came_back;
 use crate::stats::recovery::History;
-use crate::stats::{Aggregator, CloseReason, ObservedWorker};
+use crate::stats::{Aggregator, CloseReason, Count, ObservedWorker};
 use crate::testing::foo_model;
 use crate::testing::network::{Socket, Stamp};
 use crate::testing::simulation::peer::Peer;
@@ -185,19 +185,30 @@ fn counts_add_up(world: &World, cases: &mut Cases) {
     let worker = ObservedWorker { cpu: None, counters: world.counters.clone() };
     let stats = Aggregator::new("", vec![worker], History::default())
         .snapshot(Moment::START + crate::stats::STEP);
-    assert_eq!(stats.msg_req, stats.latency_10s.count + stats.requests_untimed, "timed or not");
+    assert_eq!(
+        stats[Count::Requests],
+        stats.latency_10s.count + stats[Count::UntimedRequests],
+        "timed or not"
+    );
     assert_eq!(stats.connections_active, 0);
     let own_naks = clients(world).flat_map(|it| whole_lines(&it.received));
-    assert!(own_naks.filter(|line| has(line, " PROXY_")).count() as u64 <= stats.proxy_naks);
+    assert!(own_naks.filter(|line| has(line, " PROXY_")).count() as u64 <= stats[Count::ProxyNaks]);
     for server in world.scenario.settings.routing.upstreams[0].reports(Moment::START) {
         assert_eq!((server.clients_active, server.connections_active), (0, 0));
     }
     if world.scenario.conduct == Some(Conduct::Sound) {
-        assert_eq!([stats.replies_stray, stats.requests_timed_out, stats.requests_lost], [0; 3]);
+        assert_eq!(
+            [
+                stats[Count::StrayReplies],
+                stats[Count::TimedOutRequests],
+                stats[Count::LostRequests]
+            ],
+            [0; 3]
+        );
     }
-    cases[Case::Stray] = stats.replies_stray > 0;
-    cases[Case::Discarded] = stats.replies_discarded > 0;
-    cases[Case::OrderViolation] = stats.order_violations > 0;
+    cases[Case::Stray] = stats[Count::StrayReplies] > 0;
+    cases[Case::Discarded] = stats[Count::DiscardedReplies] > 0;
+    cases[Case::OrderViolation] = stats[Count::OrderViolations] > 0;
 }
 
 fn case_of(answer: &[u8]) -> (Case, Option<i64>) {

@@ -1,0 +1,134 @@
+//! The reasons by which closes and failures are counted. Each is spelled the same in `/stats`, in
+//! a metric's label and in the access log. `/stats` lists them in this order, so a new one goes last.
+
+use std::fmt;
+
+use enum_map::Enum;
+use serde::{Deserialize, Serialize};
+
+/// Why a client's connection closed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Enum, Serialize, Deserialize)]
+pub enum CloseReason {
+    /// Both sides ended their streams, the client first.
+    #[serde(rename = "client_closed")]
+    ClientClosed,
+    /// Both sides ended their streams, the server first.
+    #[serde(rename = "server_closed")]
+    ServerClosed,
+    /// The client's socket was reset or timed out.
+    #[serde(rename = "client_error")]
+    ClientError,
+    /// The server's socket was reset or timed out.
+    #[serde(rename = "server_error")]
+    ServerError,
+    #[serde(rename = "connect_failed")]
+    ConnectFailed,
+    #[serde(rename = "connect_timeout")]
+    ConnectTimeout,
+    #[serde(rename = "idle_timeout")]
+    IdleTimeout,
+    #[serde(rename = "connection_limit")]
+    ConnectionLimit,
+    /// The proxy was stopping, and owed the client nothing more.
+    #[serde(rename = "drained")]
+    Drained,
+    #[serde(rename = "drain_timeout")]
+    DrainTimeout,
+    /// It was open when an earlier run last saved its stats.
+    #[serde(rename = "crash")]
+    Crash,
+    /// A pooled client's line was over the limit.
+    #[serde(rename = "line_too_long")]
+    LineTooLong,
+    /// The replies that a pooled client had not read were over the limit.
+    #[serde(rename = "unread_replies")]
+    UnreadReplies,
+    /// No destination was found for it.
+    #[serde(rename = "detection_failed")]
+    DetectionFailed,
+    #[serde(rename = "handshake_failed")]
+    HandshakeFailed,
+    #[serde(rename = "closed_by_route")]
+    ClosedByRoute,
+}
+
+/// A limit for which an HTTP client is cut off.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Enum, Serialize)]
+pub enum HttpLimit {
+    #[serde(rename = "connections")]
+    Connections,
+    #[serde(rename = "head_size")]
+    HeadSize,
+    #[serde(rename = "head_time")]
+    HeadTime,
+}
+
+/// Why no destination was found for a client.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Enum, Serialize)]
+pub enum DetectionFailure {
+    #[serde(rename = "no_route")]
+    NoRoute,
+    /// It had sent nothing by the deadline.
+    #[serde(rename = "silence")]
+    Silence,
+    /// It had sent too little by the deadline.
+    #[serde(rename = "timeout")]
+    Timeout,
+    /// Too many others were being matched.
+    #[serde(rename = "too_many")]
+    TooMany,
+    #[serde(rename = "missing_proxy_header")]
+    MissingProxyHeader,
+    #[serde(rename = "untrusted_proxy_header")]
+    UntrustedProxyHeader,
+    #[serde(rename = "bad_proxy_header")]
+    BadProxyHeader,
+}
+
+/// Why TLS or WebSocket failed, with a client or with a server.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Enum, Serialize)]
+pub enum HandshakeFailure {
+    #[serde(rename = "peer_left")]
+    PeerLeft,
+    #[serde(rename = "bad_certificate")]
+    BadCertificate,
+    #[serde(rename = "no_certificate")]
+    NoCertificate,
+    #[serde(rename = "certificate_refused")]
+    CertificateRefused,
+    #[serde(rename = "unknown_name")]
+    UnknownName,
+    #[serde(rename = "incompatible")]
+    Incompatible,
+    #[serde(rename = "protocol_error")]
+    ProtocolError,
+    #[serde(rename = "bad_request")]
+    BadRequest,
+    #[serde(rename = "wrong_path")]
+    WrongPath,
+    #[serde(rename = "bad_origin")]
+    BadOrigin,
+    #[serde(rename = "too_large")]
+    TooLarge,
+    #[serde(rename = "timeout")]
+    Timeout,
+}
+
+impl fmt::Display for HandshakeFailure {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str(match self {
+            Self::PeerLeft => "the peer left during the handshake",
+            Self::BadCertificate => "the peer's certificate is not trusted, or has expired",
+            Self::NoCertificate => "the peer showed no certificate",
+            Self::CertificateRefused => "the peer refused our certificate, or the lack of one",
+            Self::UnknownName => "the server has no certificate for that name",
+            Self::Incompatible => "no TLS version, cipher suite or ALPN value in common",
+            Self::ProtocolError => "the peer broke the protocol",
+            Self::BadRequest => "the request is not a WebSocket handshake",
+            Self::WrongPath => "the WebSocket request is for another path",
+            Self::BadOrigin => "the WebSocket request's origin is not allowed",
+            Self::TooLarge => "a WebSocket request or message is too large",
+            Self::Timeout => "the handshake took too long",
+        })
+    }
+}
