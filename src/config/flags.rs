@@ -1,4 +1,5 @@
-//! The flags of `foo-proxy`. Their doc comments are its `--help`.
+//! The flags of `foo-proxy`. Their doc comments are its `--help`. A flag's `id` is its key in the
+//! config file. Like its `long` name, that is spelled out, so that renaming a field changes neither.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -40,68 +41,78 @@ Signals:
 #[command(name = "foo-proxy", version, after_help = AFTER_HELP, next_line_help = true)]
 pub struct Flags {
     /// Take listeners, routes and upstreams from this TOML file
-    #[arg(long, env = "FOO_PROXY_CONFIG", value_name = "FILE")]
+    #[arg(id = "config", long = "config", env = "FOO_PROXY_CONFIG")]
+    #[arg(value_name = "FILE")]
     pub config: Option<PathBuf>,
 
     /// Check the flags, the file and the certificates, and exit
-    #[arg(long, env = "FOO_PROXY_CHECK", value_parser = BoolishValueParser::new())]
+    #[arg(id = "check", long = "check", env = "FOO_PROXY_CHECK")]
+    #[arg(value_parser = BoolishValueParser::new())]
     pub check: bool,
 
     /// Where the live page, /stats, /metrics and /health are served
-    #[arg(long, env = "FOO_PROXY_HTTP", value_name = "ADDR", default_value = "0.0.0.0:8088")]
-    #[arg(value_parser = tcp_address)]
+    #[arg(id = "http", long = "http", env = "FOO_PROXY_HTTP")]
+    #[arg(value_name = "ADDR", default_value = "0.0.0.0:8088", value_parser = tcp_address)]
     pub http: Address,
 
     /// Where the stats are kept across restarts
-    #[arg(long, env = "FOO_PROXY_RECOVERY_PATH", value_name = "FILE")]
-    #[arg(default_value = ".data/recovery.json")]
+    #[arg(id = "recovery_path", long = "recovery-path", env = "FOO_PROXY_RECOVERY_PATH")]
+    #[arg(value_name = "FILE", default_value = ".data/recovery.json")]
     pub recovery_path: PathBuf,
 
     /// Neither load nor save the stats
-    #[arg(long, env = "FOO_PROXY_NO_RECOVERY", value_parser = BoolishValueParser::new())]
+    #[arg(id = "no_recovery", long = "no-recovery", env = "FOO_PROXY_NO_RECOVERY")]
+    #[arg(value_parser = BoolishValueParser::new())]
     pub no_recovery: bool,
 
     /// How many threads relay [default: one per allowed CPU]
-    #[arg(long, env = "FOO_PROXY_WORKERS", value_name = "N", value_parser = one_to(WORKERS_MAX))]
+    #[arg(id = "workers", long = "workers", env = "FOO_PROXY_WORKERS")]
+    #[arg(value_name = "N", value_parser = one_to(WORKERS_MAX))]
     pub workers: Option<usize>,
 
     /// Refuse clients beyond this many [default: what the descriptor limit allows]
-    #[arg(long, env = "FOO_PROXY_MAX_CONNECTIONS", value_name = "N")]
-    #[arg(value_parser = one_to(CONNECTIONS_MAX as u64))]
+    #[arg(id = "max_connections", long = "max-connections", env = "FOO_PROXY_MAX_CONNECTIONS")]
+    #[arg(value_name = "N", value_parser = one_to(CONNECTIONS_MAX as u64))]
     pub max_connections: Option<usize>,
 
     /// Close a connection on which no byte has moved for this long
-    #[arg(long, env = "FOO_PROXY_IDLE_TIMEOUT", value_name = "TIME", default_value = "off")]
-    #[arg(value_parser = duration_or_off)]
+    #[arg(id = "idle_timeout", long = "idle-timeout", env = "FOO_PROXY_IDLE_TIMEOUT")]
+    #[arg(value_name = "TIME", default_value = "off", value_parser = duration_or_off)]
     pub idle_timeout: Duration,
 
     /// How long a shutdown waits for the replies that are owed
-    #[arg(long, env = "FOO_PROXY_DRAIN_TIMEOUT", value_name = "TIME", default_value = "10s")]
-    #[arg(value_parser = duration)]
+    #[arg(id = "drain_timeout", long = "drain-timeout", env = "FOO_PROXY_DRAIN_TIMEOUT")]
+    #[arg(value_name = "TIME", default_value = "10s", value_parser = duration)]
     pub drain_timeout: Duration,
 
     /// How sockets are driven; auto is io-uring, or epoll where that is denied
-    #[arg(long, env = "FOO_PROXY_ENGINE", value_name = "NAME", default_value = "auto")]
+    #[arg(id = "engine", long = "engine", env = "FOO_PROXY_ENGINE")]
+    #[arg(value_name = "NAME", default_value = "auto")]
     pub engine: EngineChoice,
 
     /// When to send without a copy; auto does so for large sends to other hosts
-    #[arg(long, env = "FOO_PROXY_ZERO_COPY", value_name = "WHEN", default_value = "auto")]
+    #[arg(id = "zero_copy", long = "zero-copy", env = "FOO_PROXY_ZERO_COPY")]
+    #[arg(value_name = "WHEN", default_value = "auto")]
     pub zero_copy: ZeroCopy,
 
     /// The least that is logged; debug adds each HTTP request
-    #[arg(long, env = "FOO_PROXY_LOG_LEVEL", value_name = "LEVEL", default_value = "info")]
+    #[arg(id = "log_level", long = "log-level", env = "FOO_PROXY_LOG_LEVEL")]
+    #[arg(value_name = "LEVEL", default_value = "info")]
     pub log_level: log::Level,
 
     /// How the logs are written; json is one object a line
-    #[arg(long, env = "FOO_PROXY_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
+    #[arg(id = "log_format", long = "log-format", env = "FOO_PROXY_LOG_FORMAT")]
+    #[arg(value_name = "FORMAT", default_value = "text")]
     pub log_format: log::Format,
 
     /// Append a line to this file for each connection that closes [default: off]
-    #[arg(long, env = "FOO_PROXY_ACCESS_LOG", value_name = "FILE")]
+    #[arg(id = "access_log", long = "access-log", env = "FOO_PROXY_ACCESS_LOG")]
+    #[arg(value_name = "FILE")]
     pub access_log: Option<PathBuf>,
 
     /// Run with a built-in server and clients, on loopback, and write no file
-    #[arg(long, env = "FOO_PROXY_DEMO", value_parser = BoolishValueParser::new())]
+    #[arg(id = "demo", long = "demo", env = "FOO_PROXY_DEMO")]
+    #[arg(value_parser = BoolishValueParser::new())]
     pub demo: bool,
 
     #[command(flatten)]

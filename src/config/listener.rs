@@ -34,49 +34,57 @@ pub struct ListenerFlags {
     pub port: PortFlags,
 
     /// These peers must send a PROXY header, and nobody else may: ranges, addresses, or unix
-    #[arg(long, env = "FOO_PROXY_ACCEPT_PROXY", value_name = "CIDR,…", value_delimiter = ',')]
+    #[arg(id = "accept_proxy", long = "accept-proxy", env = "FOO_PROXY_ACCEPT_PROXY")]
+    #[arg(value_name = "CIDR,…", value_delimiter = ',')]
     pub accept_proxy: Vec<Peers>,
 
     /// Let those peers leave the header out
-    #[arg(long, env = "FOO_PROXY_PROXY_OPTIONAL", value_parser = BoolishValueParser::new())]
+    #[arg(id = "proxy_optional", long = "proxy-optional", env = "FOO_PROXY_PROXY_OPTIONAL")]
+    #[arg(value_parser = BoolishValueParser::new())]
     pub proxy_optional: bool,
 
     /// Terminate TLS with this certificate and its chain, in PEM
-    #[arg(long, env = "FOO_PROXY_TLS_CERT", value_name = "FILE")]
+    #[arg(id = "tls_cert", long = "tls-cert", env = "FOO_PROXY_TLS_CERT")]
+    #[arg(value_name = "FILE")]
     pub tls_cert: Option<PathBuf>,
 
     /// The certificate's key, in PEM [default: it is in the certificate's file]
-    #[arg(long, env = "FOO_PROXY_TLS_KEY", value_name = "FILE")]
+    #[arg(id = "tls_key", long = "tls-key", env = "FOO_PROXY_TLS_KEY")]
+    #[arg(value_name = "FILE")]
     pub tls_key: Option<PathBuf>,
 
     /// Take plain clients on the same port too
-    #[arg(long, env = "FOO_PROXY_TLS_OPTIONAL", value_parser = BoolishValueParser::new())]
+    #[arg(id = "tls_optional", long = "tls-optional", env = "FOO_PROXY_TLS_OPTIONAL")]
+    #[arg(value_parser = BoolishValueParser::new())]
     pub tls_optional: bool,
 
     /// Require TLS clients to show a certificate from this CA, in PEM
-    #[arg(long, env = "FOO_PROXY_TLS_CLIENT_CA", value_name = "FILE")]
+    #[arg(id = "tls_client_ca", long = "tls-client-ca", env = "FOO_PROXY_TLS_CLIENT_CA")]
+    #[arg(value_name = "FILE")]
     pub tls_client_ca: Option<PathBuf>,
 
     /// The ALPN values to agree to, best first
-    #[arg(long, env = "FOO_PROXY_TLS_ALPN", value_name = "NAME,…", value_delimiter = ',')]
+    #[arg(id = "tls_alpn", long = "tls-alpn", env = "FOO_PROXY_TLS_ALPN")]
+    #[arg(value_name = "NAME,…", value_delimiter = ',')]
     pub tls_alpn: Vec<String>,
 }
 
-// In a file, these fields are keys of a listener's table.
+// In a file, the ids of these flags are keys of a listener's table.
 #[derive(Debug, Args)]
 pub struct PortFlags {
     /// Where clients connect: host:port or unix:PATH. Port 0 picks a free port, and logs it
-    #[arg(long, env = "FOO_PROXY_LISTEN", value_name = "ADDR", default_value = ":8002")]
+    #[arg(id = "listen", long = "listen", env = "FOO_PROXY_LISTEN")]
+    #[arg(value_name = "ADDR", default_value = ":8002")]
     pub listen: Address,
 
     /// How long a client may take over its PROXY header, its handshakes and its first bytes
-    #[arg(long, env = "FOO_PROXY_MATCH_TIMEOUT", value_name = "TIME", default_value = "3s")]
-    #[arg(value_parser = positive_duration)]
+    #[arg(id = "match_timeout", long = "match-timeout", env = "FOO_PROXY_MATCH_TIMEOUT")]
+    #[arg(value_name = "TIME", default_value = "3s", value_parser = positive_duration)]
     pub match_timeout: Duration,
 
     /// How many clients may be at that stage at once, for each worker and listener
-    #[arg(long, env = "FOO_PROXY_MAX_MATCHING", value_name = "N", default_value = "10000")]
-    #[arg(value_parser = one_to(CONNECTIONS_MAX as u64))]
+    #[arg(id = "max_matching", long = "max-matching", env = "FOO_PROXY_MAX_MATCHING")]
+    #[arg(value_name = "N", default_value = "10000", value_parser = one_to(CONNECTIONS_MAX as u64))]
     pub max_matching: usize,
 }
 

@@ -1,4 +1,4 @@
-//! An upstream, from its flags. In a file, the same fields are the keys of its table.
+//! An upstream, from its flags. In a file, the flags' ids are the keys of its table.
 
 use std::fmt;
 use std::path::PathBuf;
@@ -41,68 +41,70 @@ pub struct ServerAddress {
 #[command(next_help_heading = "Servers")]
 pub struct UpstreamFlags {
     /// A server: host:port, tls://host:port or unix:PATH. Repeat it, or use commas, for several
-    #[arg(
-        long = "forward",
-        env = "FOO_PROXY_FORWARD",
-        value_name = "ADDR",
-        default_value = ":8001"
-    )]
-    #[arg(value_delimiter = ',')]
+    #[arg(id = "servers", long = "forward", env = "FOO_PROXY_FORWARD")]
+    #[arg(value_name = "ADDR", default_value = ":8001", value_delimiter = ',')]
     pub servers: Vec<ServerAddress>,
 
     /// Verify tls:// servers against this PEM file [default: the system's roots]
-    #[arg(long = "forward-ca", env = "FOO_PROXY_FORWARD_CA", value_name = "FILE")]
+    #[arg(id = "ca", long = "forward-ca", env = "FOO_PROXY_FORWARD_CA")]
+    #[arg(value_name = "FILE")]
     pub ca: Option<PathBuf>,
 
     /// What the servers speak; tcp is relayed, and not counted as Foo
-    #[arg(long = "forward-protocol", env = "FOO_PROXY_FORWARD_PROTOCOL", value_name = "NAME")]
-    #[arg(default_value = "foo")]
+    #[arg(id = "protocol", long = "forward-protocol", env = "FOO_PROXY_FORWARD_PROTOCOL")]
+    #[arg(value_name = "NAME", default_value = "foo")]
     pub protocol: Payload,
 
     /// Tell the server the client's address in a PROXY header; v2 adds SNI and ALPN
-    #[arg(long, env = "FOO_PROXY_SEND_PROXY", value_name = "VERSION")]
+    #[arg(id = "send_proxy", long = "send-proxy", env = "FOO_PROXY_SEND_PROXY")]
+    #[arg(value_name = "VERSION")]
     pub send_proxy: Option<ProxyVersion>,
 
     /// How long a client waits for a connection to a server, before the next is tried
-    #[arg(long, env = "FOO_PROXY_CONNECT_TIMEOUT", value_name = "TIME", default_value = "5s")]
-    #[arg(value_parser = positive_duration)]
+    #[arg(id = "connect_timeout", long = "connect-timeout", env = "FOO_PROXY_CONNECT_TIMEOUT")]
+    #[arg(value_name = "TIME", default_value = "5s", value_parser = positive_duration)]
     pub connect_timeout: Duration,
 
     /// Which server a client gets
-    #[arg(long, env = "FOO_PROXY_BALANCE", value_name = "HOW", default_value = "round-robin")]
+    #[arg(id = "balance", long = "balance", env = "FOO_PROXY_BALANCE")]
+    #[arg(value_name = "HOW", default_value = "round-robin")]
     pub balance: Balance,
 
     /// How often to check that each server takes a connection
-    #[arg(long, env = "FOO_PROXY_HEALTH_INTERVAL", value_name = "TIME", default_value = "off")]
-    #[arg(value_parser = duration_or_off)]
+    #[arg(id = "health_interval", long = "health-interval", env = "FOO_PROXY_HEALTH_INTERVAL")]
+    #[arg(value_name = "TIME", default_value = "off", value_parser = duration_or_off)]
     pub health_interval: Duration,
 
     /// How often to look the servers' names up again
-    #[arg(long, env = "FOO_PROXY_RESOLVE_INTERVAL", value_name = "TIME", default_value = "30s")]
-    #[arg(value_parser = duration_or_off)]
+    #[arg(id = "resolve_interval", long = "resolve-interval", env = "FOO_PROXY_RESOLVE_INTERVAL")]
+    #[arg(value_name = "TIME", default_value = "30s", value_parser = duration_or_off)]
     pub resolve_interval: Duration,
 
     /// Let a worker's clients share at most N connections to each server [default: one per client]
-    #[arg(long, env = "FOO_PROXY_POOL", value_name = "N", value_parser = one_to(POOL_CONNECTIONS_MAX as u64))]
+    #[arg(id = "pool", long = "pool", env = "FOO_PROXY_POOL")]
+    #[arg(value_name = "N", value_parser = one_to(POOL_CONNECTIONS_MAX as u64))]
     pub pool: Option<usize>,
 
     /// Promise that the servers answer every request, in order. If not, clients can get each
     /// other's replies
-    #[arg(long, env = "FOO_PROXY_POOL_IN_ORDER", value_parser = BoolishValueParser::new())]
+    #[arg(id = "pool_in_order", long = "pool-in-order", env = "FOO_PROXY_POOL_IN_ORDER")]
+    #[arg(value_parser = BoolishValueParser::new())]
     pub pool_in_order: bool,
 
     /// With --pool: how long a request may take before the proxy answers it with a NAK
-    #[arg(long, env = "FOO_PROXY_REQUEST_TIMEOUT", value_name = "TIME", default_value = "30s")]
-    #[arg(value_parser = positive_duration)]
+    #[arg(id = "request_timeout", long = "request-timeout", env = "FOO_PROXY_REQUEST_TIMEOUT")]
+    #[arg(value_name = "TIME", default_value = "30s", value_parser = positive_duration)]
     pub request_timeout: Duration,
 
     /// With --pool: the longest line that a client may send, LF included
-    #[arg(long, env = "FOO_PROXY_MAX_LINE", value_name = "BYTES", default_value = "65536")]
+    #[arg(id = "max_line", long = "max-line", env = "FOO_PROXY_MAX_LINE")]
+    #[arg(value_name = "BYTES", default_value = "65536")]
     #[arg(value_parser = size_up_to(LINE_BYTES_MAX))]
     pub max_line: usize,
 
     /// With --pool: the longest reply that is passed on, LF included
-    #[arg(long, env = "FOO_PROXY_MAX_REPLY", value_name = "BYTES", default_value = "1048576")]
+    #[arg(id = "max_reply", long = "max-reply", env = "FOO_PROXY_MAX_REPLY")]
+    #[arg(value_name = "BYTES", default_value = "1048576")]
     #[arg(value_parser = size_up_to(LINE_BYTES_MAX))]
     pub max_reply: usize,
 }
