@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use anyhow::Result;
+use foo_protocol_proxy::host;
 use foo_protocol_proxy::io::{DriverOptions, Engine, KernelDriver, Waker, ZeroCopy};
-use foo_protocol_proxy::startup::host;
 use rustix::process::Resource;
 use socket2::Socket;
 

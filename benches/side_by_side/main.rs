@@ -18,7 +18,7 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::Parser;
 use foo_protocol_proxy::config::values::{one_to, positive_duration};
-use foo_protocol_proxy::startup::host;
+use foo_protocol_proxy::host;
 use foo_protocol_proxy::tls::Identity;
 use rustix::process::Resource;
 

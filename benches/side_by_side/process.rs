@@ -8,8 +8,8 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
+use foo_protocol_proxy::host;
 use foo_protocol_proxy::io::process::end_with_this_thread;
-use foo_protocol_proxy::startup::host;
 use tempfile::TempDir;
 
 const START_TIMEOUT: Duration = Duration::from_secs(10);

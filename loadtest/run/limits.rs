@@ -4,7 +4,7 @@ use std::fs;
 use std::net::{IpAddr, Ipv4Addr};
 
 use anyhow::{Result, ensure};
-use foo_protocol_proxy::startup::host;
+use foo_protocol_proxy::host;
 use rustix::process::Resource;
 
 use crate::flags::RunFlags;

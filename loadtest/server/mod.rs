@@ -12,7 +12,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use foo_protocol_proxy::config::Listen;
 use foo_protocol_proxy::io::{Driver, DriverJob, KernelDriver, net};
-use foo_protocol_proxy::startup::ports;
+use foo_protocol_proxy::ports;
 use foo_protocol_proxy::time::Clock;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;

@@ -32,19 +32,8 @@ pub struct Chunk {
 }
 
 impl Chunk {
-    /// Drivers number their buffers below this. The numbers from here on are for the layers.
-    const FIRST_OF_LAYERS: u16 = 1 << 15;
-    pub(crate) const LAYER_BUFFERS_MAX: usize = 1 << 15;
-
-    pub(crate) fn in_layer_buffer(index: usize, length: usize) -> Self {
-        assert!(index < Self::LAYER_BUFFERS_MAX);
-        Self { buffer: Self::FIRST_OF_LAYERS + index as u16, length: length as u32 }
-    }
-
-    #[inline]
-    pub(crate) fn layer_buffer(&self) -> Option<usize> {
-        self.buffer.checked_sub(Self::FIRST_OF_LAYERS).map(usize::from)
-    }
+    /// A driver of real sockets numbers its buffers below this.
+    pub(crate) const KERNEL_BUFFERS_MAX: u16 = 1 << 15;
 
     pub fn length(&self) -> usize {
         self.length as usize

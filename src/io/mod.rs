@@ -24,6 +24,3 @@ pub use engine::{
 pub use location::Location;
 pub use uring::Footprint;
 pub use waker::Waker;
-
-#[cfg(test)]
-pub(crate) use crate::testing::fake_driver as fake;

@@ -7,6 +7,10 @@ use crate::io::Chunk;
 /// How much a worker keeps in buffers that are not in use.
 const SPARE_BYTES_MAX: usize = 4 << 20;
 
+/// Lent buffers take the numbers that the driver underneath leaves free.
+const FIRST_LENT: u16 = Chunk::KERNEL_BUFFERS_MAX;
+const LENT_MAX: usize = (u16::MAX - FIRST_LENT) as usize + 1;
+
 #[derive(Debug, Default)]
 pub struct Spares {
     buffers: Vec<Vec<u8>>,
@@ -47,13 +51,21 @@ impl Spares {
 pub struct Lent(Slab<Vec<u8>>);
 
 impl Lent {
+    /// `None` if the chunk is in a buffer of the driver underneath.
+    #[inline]
+    pub fn index_of(chunk: &Chunk) -> Option<usize> {
+        chunk.buffer.checked_sub(FIRST_LENT).map(usize::from)
+    }
+
     pub fn is_full(&self) -> bool {
-        self.0.len() == Chunk::LAYER_BUFFERS_MAX
+        self.0.len() == LENT_MAX
     }
 
     pub fn lend(&mut self, buffer: Vec<u8>) -> Chunk {
         let length = buffer.len();
-        Chunk::in_layer_buffer(self.0.insert(buffer), length)
+        let index = self.0.insert(buffer);
+        assert!(index < LENT_MAX);
+        Chunk { buffer: FIRST_LENT + index as u16, length: length as u32 }
     }
 
     pub fn bytes(&self, index: usize, chunk: &Chunk) -> &[u8] {

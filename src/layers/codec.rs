@@ -45,7 +45,7 @@ impl Codec {
 
     fn decode(&mut self, wire: &[u8], plain: &mut Vec<u8>) -> Result<(), Failure> {
         match self {
-            Self::Tls(session) => Ok(session.decrypt(wire, plain)?),
+            Self::Tls(session) => session.decrypt(wire, plain),
             Self::WebSocket(websocket) => websocket.decode(wire, plain),
         }
     }

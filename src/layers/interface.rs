@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use crate::io::{Driver, Owner, SocketId};
-pub use crate::stats::HandshakeFailure as Failure;
 use crate::tls;
+pub use crate::wire::HandshakeFailure as Failure;
 
 /// A driver whose sockets can speak through TLS or WebSocket.
 ///
@@ -81,18 +81,4 @@ pub struct WebSocketSettings {
     pub origins: Vec<String>,
     /// For a client's message, and for a line to it with its LF.
     pub message_bytes_max: usize,
-}
-
-impl From<tls::Fault> for Failure {
-    fn from(fault: tls::Fault) -> Self {
-        match fault {
-            tls::Fault::PeerLeft => Self::PeerLeft,
-            tls::Fault::BadCertificate => Self::BadCertificate,
-            tls::Fault::NoCertificate => Self::NoCertificate,
-            tls::Fault::CertificateRefused => Self::CertificateRefused,
-            tls::Fault::UnknownName => Self::UnknownName,
-            tls::Fault::Incompatible => Self::Incompatible,
-            tls::Fault::Protocol => Self::ProtocolError,
-        }
-    }
 }

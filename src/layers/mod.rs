@@ -209,7 +209,7 @@ impl<D: Driver> Layers<D> {
 impl<D: Driver> BufferPool for Layers<D> {
     #[inline]
     fn bytes(&self, chunk: &Chunk) -> &[u8] {
-        match chunk.layer_buffer() {
+        match Lent::index_of(chunk) {
             None => self.driver.bytes(chunk),
             Some(index) => self.lent.bytes(index, chunk),
         }
@@ -217,7 +217,7 @@ impl<D: Driver> BufferPool for Layers<D> {
 
     #[inline]
     fn release(&mut self, chunk: Chunk) {
-        match chunk.layer_buffer() {
+        match Lent::index_of(&chunk) {
             None => self.driver.release(chunk),
             Some(index) => self.spares.keep(self.lent.take_back(index)),
         }
@@ -287,7 +287,7 @@ impl<D: Driver> Driver for Layers<D> {
 
     #[inline]
     fn send(&mut self, socket: SocketId, chunk: Chunk) -> usize {
-        if let Some(index) = chunk.layer_buffer() {
+        if let Some(index) = Lent::index_of(&chunk) {
             return self.send_from_layer(socket, index, chunk.length());
         }
         let Some(stack) = self.stacks.with_layers(socket) else {

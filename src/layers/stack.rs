@@ -104,7 +104,7 @@ impl Stack {
         // What was sent before must not pass through the new layer.
         self.flush(driver, false, spares);
         self.phase = Phase::Handshaking;
-        let tls = |session: Result<_, tls::Fault>| Ok(Codec::Tls(Box::new(session?)));
+        let tls = |session: Result<_, Failure>| Ok(Codec::Tls(Box::new(session?)));
         let websocket = |websocket| Codec::WebSocket(Box::new(websocket));
         let codec = match layer {
             Layer::AcceptTls(acceptor) => tls(tls::Session::accept(&acceptor)),

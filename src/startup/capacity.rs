@@ -3,8 +3,9 @@
 use tracing::warn;
 
 use super::Error;
-use super::host::{self, Demand, DescriptorBudget};
+use super::descriptors::{Demand, DescriptorBudget};
 use crate::config::{Config, RoutingConfig};
+use crate::host;
 use crate::worker::Workers;
 
 #[derive(Debug)]

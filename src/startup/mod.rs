@@ -5,9 +5,9 @@
 //! is announced until all has worked, so that a failure is one line.
 
 mod capacity;
-pub mod host;
+mod descriptors;
+mod listeners;
 mod loops;
-pub mod ports;
 mod reload;
 mod router;
 mod socket_file;
@@ -19,7 +19,7 @@ use arc_swap::ArcSwap;
 use tracing::{info, warn};
 
 use self::capacity::Capacity;
-use self::ports::Ports;
+use self::listeners::Ports;
 use self::reload::Reloader;
 use self::router::Router;
 use crate::access_log::{self, AccessLogThread};
@@ -27,7 +27,6 @@ use crate::config::{Address, Config};
 use crate::control::{self, Control, RecoveryFile, Runtime, Signals, Warnings};
 use crate::demo::Demo;
 use crate::io::{DriverOptions, Engine, SetupError, ZeroCopy};
-use crate::log;
 use crate::output::Outlet;
 use crate::relay::Admission;
 use crate::relay::routing::Routing;
@@ -35,6 +34,7 @@ use crate::stats::Aggregator;
 use crate::stats::recovery::Now;
 use crate::time::Clock;
 use crate::worker::{self, Workers};
+use crate::{host, log};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

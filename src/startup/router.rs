@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::ports::Ports;
+use super::listeners::Ports;
 use super::{Error, loops};
 use crate::config::{self, Address, RoutingConfig, ServerAddress};
 use crate::control;

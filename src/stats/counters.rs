@@ -9,9 +9,10 @@ use enum_map::EnumMap;
 
 use super::counts::Count;
 use super::latency::{BUCKET_COUNT, Bucket, Latencies};
-use super::reasons::{CloseReason, DetectionFailure, HandshakeFailure};
+use super::reasons::{CloseReason, DetectionFailure};
 use super::totals::Totals;
 use crate::time::Moment;
+use crate::wire::HandshakeFailure;
 
 /// One worker's counters. Only that worker may call the methods that write. Each write is visible at
 /// once, so whatever a peer has received is already counted. The alignment keeps other data off

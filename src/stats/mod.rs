@@ -21,8 +21,10 @@ pub use aggregator::{Aggregator, ObservedWorker, Runs};
 pub use counters::WorkerCounters;
 pub use counts::{Count, ServerCount};
 pub use latency::LatencySummary;
-pub use reasons::{CloseReason, DetectionFailure, HandshakeFailure, HttpLimit};
+pub use reasons::{CloseReason, DetectionFailure, HttpLimit};
 pub use servers::{ServerCounters, ServerReport, ServerState};
 pub use snapshot::{RouteReport, Snapshot, three_decimals};
 pub use totals::Totals;
 pub use window::STEP;
+
+pub use crate::wire::HandshakeFailure;

@@ -7,8 +7,9 @@ use serde::{Serialize, Serializer};
 
 use super::counts::Count;
 use super::latency::LatencySummary;
-use super::reasons::{CloseReason, DetectionFailure, HandshakeFailure, HttpLimit};
+use super::reasons::{CloseReason, DetectionFailure, HttpLimit};
 use super::servers::ServerReport;
+use crate::wire::HandshakeFailure;
 
 #[derive(Debug)]
 pub struct Snapshot {

@@ -10,7 +10,4 @@ mod tests;
 pub(crate) use config::provider;
 pub use config::{Acceptor, Connector, Identity, ServerName};
 pub use pem::{FileProblem, LoadError};
-pub use session::{Facts, Fault, RECORD_BYTES_MAX, Session, Version, cipher_suite_names};
-
-#[cfg(test)]
-pub(crate) use crate::testing as test_pki;
+pub use session::{Facts, RECORD_BYTES_MAX, Session, Version, cipher_suite_names};

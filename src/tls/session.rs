@@ -3,13 +3,14 @@
 use std::io::{BufRead, Write};
 use std::sync::Arc;
 
-use super::{Acceptor, Connector, ServerName};
-use crate::wire::common_name;
 use rustls::pki_types::CertificateDer;
 use rustls::{
     AlertDescription, CertificateError, ClientConnection, Connection, Error, ProtocolVersion,
     ServerConnection,
 };
+
+use super::config::{Acceptor, Connector, ServerName};
+use crate::wire::{HandshakeFailure, common_name};
 
 /// The most plaintext in one record.
 pub const RECORD_BYTES_MAX: usize = 1 << 14;
@@ -39,28 +40,17 @@ pub enum Version {
     Tls13,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Fault {
-    PeerLeft,
-    BadCertificate,
-    NoCertificate,
-    CertificateRefused,
-    UnknownName,
-    Incompatible,
-    Protocol,
-}
-
 /// As IANA spells them.
 pub fn cipher_suite_names() -> impl Iterator<Item = &'static str> {
     rustls::crypto::ring::DEFAULT_CIPHER_SUITES.iter().map(|suite| iana_name(suite.suite()))
 }
 
 impl Session {
-    pub fn accept(acceptor: &Acceptor) -> Result<Self, Fault> {
+    pub fn accept(acceptor: &Acceptor) -> Result<Self, HandshakeFailure> {
         Ok(Self::new(ServerConnection::new(Arc::clone(&acceptor.0))?.into()))
     }
 
-    pub fn connect(connector: &Connector, name: ServerName) -> Result<Self, Fault> {
+    pub fn connect(connector: &Connector, name: ServerName) -> Result<Self, HandshakeFailure> {
         Ok(Self::new(ClientConnection::new(Arc::clone(&connector.0), name.0)?.into()))
     }
 
@@ -85,9 +75,13 @@ impl Session {
     }
 
     /// Appends to `plain`. If it fails, that has all that came before the fault.
-    pub fn decrypt(&mut self, mut wire: &[u8], plain: &mut Vec<u8>) -> Result<(), Fault> {
+    pub fn decrypt(
+        &mut self,
+        mut wire: &[u8],
+        plain: &mut Vec<u8>,
+    ) -> Result<(), HandshakeFailure> {
         while !wire.is_empty() && !self.has_peer_closed {
-            self.connection.read_tls(&mut wire).map_err(|_| Fault::Protocol)?;
+            self.connection.read_tls(&mut wire).map_err(|_| HandshakeFailure::ProtocolError)?;
             let state = self.connection.process_new_packets();
             let mut reader = self.connection.reader();
             while let Ok(record @ [_, ..]) = reader.fill_buf() {
@@ -136,7 +130,7 @@ impl Session {
     }
 }
 
-impl From<Error> for Fault {
+impl From<Error> for HandshakeFailure {
     fn from(error: Error) -> Self {
         use AlertDescription as Alert;
         match error {
@@ -160,9 +154,9 @@ impl From<Error> for Fault {
                 | Alert::ProtocolVersion
                 | Alert::InsufficientSecurity
                 | Alert::NoApplicationProtocol => Self::Incompatible,
-                _ => Self::Protocol,
+                _ => Self::ProtocolError,
             },
-            _ => Self::Protocol,
+            _ => Self::ProtocolError,
         }
     }
 }

@@ -6,6 +6,7 @@ use rustls::pki_types::pem::PemObject;
 
 use super::*;
 use crate::testing::Pki;
+use crate::wire::HandshakeFailure;
 
 fn load(cert: &Path, key: &Path) -> Result<Acceptor, String> {
     let identity = Identity { cert: cert.into(), key: key.into() };
@@ -23,7 +24,11 @@ fn text(path: &Path) -> String {
 }
 
 /// The names in the certificate that a client gets when it asks for `name`.
-fn served_names(pki: &Pki, acceptor: &Acceptor, name: &str) -> Result<Vec<String>, Fault> {
+fn served_names(
+    pki: &Pki,
+    acceptor: &Acceptor,
+    name: &str,
+) -> Result<Vec<String>, HandshakeFailure> {
     let mut client = Session::connect(&pki.connector(), ServerName::new(name).unwrap())?;
     let mut server = Session::accept(acceptor)?;
     let pass = |from: &mut Session, to: &mut Session| {
@@ -44,7 +49,7 @@ fn the_sni_picks_the_certificate_and_the_first_is_the_default() {
     assert_eq!(served_names(&pki, &acceptor, "X.b.test").unwrap(), ["b", "*.b.test"]);
     assert_eq!(served_names(&pki, &acceptor, "a.test").unwrap(), ["a", "a.test"]);
     assert_eq!(served_names(&pki, &acceptor, "127.0.0.1").unwrap()[0], "a");
-    assert_eq!(served_names(&pki, &acceptor, "c.test"), Err(Fault::UnknownName));
+    assert_eq!(served_names(&pki, &acceptor, "c.test"), Err(HandshakeFailure::UnknownName));
 }
 
 #[test]

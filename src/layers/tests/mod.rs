@@ -15,8 +15,8 @@ use rustls::{ClientConnection, StreamOwned};
 
 use super::*;
 use crate::io::Errno;
-use crate::io::fake::{FakeDriver, FakeSocket};
-use crate::tls::test_pki::Pki;
+use crate::testing::Pki;
+use crate::testing::fake_driver::{FakeDriver, FakeSocket};
 
 const OWNER: Owner = Owner(7);
 const WAIT: Duration = Duration::from_secs(1);

@@ -10,9 +10,9 @@ use super::Error;
 use super::loops::is_loopback;
 use super::socket_file::SocketFile;
 use crate::config::{Address, Config, Listen, Listener};
-use crate::io::{Errno, Location, net};
+use crate::io::{Location, net};
+use crate::ports;
 use crate::relay::Upstream;
-use crate::retry::ride_out;
 
 pub struct Ports {
     /// For each worker, one of each listener.
@@ -34,7 +34,7 @@ impl Ports {
             bound.push(location);
             socket_files.extend(socket_file);
         }
-        let http_listener = open(&config.http, net::listen)
+        let http_listener = ports::open(&config.http, net::listen)
             .map_err(|error| Error::Listen("--http".into(), config.http.address.clone(), error))?;
         http_listener.set_nonblocking(true)?;
         let http_address = net::local_address(&http_listener)?;
@@ -58,52 +58,7 @@ fn open_for_clients(
         let (file, listeners) = SocketFile::listen(path, workers)?;
         return Ok((listeners, Location::Unix(path.clone()), Some(file)));
     }
-    let listeners = open(listen, |address| net::listen_in_group(address, workers))?;
+    let listeners = ports::open(listen, |address| net::listen_in_group(address, workers))?;
     let address = net::local_address(&listeners[0])?;
     Ok((listeners, address.into(), None))
-}
-
-/// Opens the first address of `listen` that this host has.
-pub fn open<T>(listen: &Listen, bind: impl Fn(SocketAddr) -> io::Result<T>) -> io::Result<T> {
-    let is_busy = |error: &io::Error| error.kind() == io::ErrorKind::AddrInUse;
-    let is_absent = |error: &io::Error| {
-        matches!(Errno::from_io_error(error), Some(Errno::AFNOSUPPORT | Errno::ADDRNOTAVAIL))
-    };
-    let mut result = Err(io::ErrorKind::AddrNotAvailable.into());
-    for address in listen.address.to_listen_on()? {
-        result = if listen.may_move {
-            bind(address).or_else(|_| bind(SocketAddr::new(address.ip(), 0)))
-        } else {
-            ride_out(|| bind(address), is_busy)
-        };
-        if !result.as_ref().is_err_and(is_absent) {
-            break;
-        }
-    }
-    result
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_host_without_ipv6_listens_on_ipv4() {
-        let listen = Listen { address: Address::Port(1), may_move: false };
-        let bound = open(&listen, |address| match address {
-            SocketAddr::V4(_) => Ok(address),
-            SocketAddr::V6(_) => Err(Errno::AFNOSUPPORT.into()),
-        });
-        assert_eq!(bound.unwrap().to_string(), "0.0.0.0:1");
-    }
-
-    #[test]
-    fn a_port_that_may_move_makes_way() {
-        let listen = Listen { address: Address::loopback(1), may_move: true };
-        let bound = open(&listen, |address| match address.port() {
-            0 => Ok(address),
-            _ => Err(Errno::ADDRINUSE.into()),
-        });
-        assert_eq!(bound.unwrap().to_string(), "127.0.0.1:0");
-    }
 }
