@@ -7,10 +7,10 @@ use std::time::Duration;
 use clap::builder::{BoolishValueParser, PossibleValue};
 use clap::{Parser, ValueEnum};
 
-use super::listener::ListenerFlags;
+use super::address::Address;
+use super::listener::{CONNECTIONS_MAX, ListenerFlags};
 use super::upstream::UpstreamFlags;
 use super::values::{duration, duration_or_off, one_to, tcp_address};
-use super::{Address, CONNECTIONS_MAX};
 use crate::io::{Engine, EngineChoice, ZeroCopy};
 use crate::log;
 

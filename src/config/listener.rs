@@ -6,11 +6,14 @@ use std::time::Duration;
 use clap::Args;
 use clap::builder::BoolishValueParser;
 
+use super::address::Address;
 use super::values::{one_to, positive_duration};
-use super::{Address, CONNECTIONS_MAX};
 use crate::relay::routing::{self, Condition, Destination, Peers, Route, Unwrap};
 use crate::tls;
 use crate::wire::Protocol;
+
+/// The most clients at once. Their sockets fit the 24 bits that a driver has for a slot, twice over.
+pub const CONNECTIONS_MAX: usize = 4_000_000;
 
 #[derive(Debug)]
 pub struct Listener {

@@ -5,6 +5,7 @@ pub mod command_line;
 mod file;
 mod flags;
 mod listener;
+mod routing;
 #[cfg(test)]
 mod tests;
 pub mod toml_reader;
@@ -22,16 +23,14 @@ pub use self::address::Address;
 pub use self::command_line::Refusal;
 use self::flags::Flags;
 use self::listener::ListenerFlags;
-pub use self::listener::{Listen, Listener};
+pub use self::listener::{CONNECTIONS_MAX, Listen, Listener};
+pub use self::routing::RoutingConfig;
 use self::upstream::UpstreamFlags;
 pub use self::upstream::{ServerAddress, Upstream};
 use self::values::unless_off;
 use crate::io::{EngineChoice, ZeroCopy};
 use crate::log;
 use crate::text::printable;
-
-/// Both sockets of so many connections fit the 24 bits that a driver has for a slot, twice over.
-pub const CONNECTIONS_MAX: usize = 4_000_000;
 
 /// The flags that say what to do, and not how. The file has no keys for them.
 const COMMANDS: [&str; 3] = ["config", "check", "demo"];
@@ -53,16 +52,6 @@ pub struct Config {
     pub log: log::Settings,
     pub access_log: Option<PathBuf>,
     pub source: Source,
-}
-
-/// The ways from clients to servers. They are what a reload can change.
-#[derive(Debug)]
-pub struct RoutingConfig {
-    /// Never empty.
-    pub listeners: Vec<Listener>,
-    /// By the routes' numbers. All are different.
-    pub route_names: Vec<String>,
-    pub upstreams: Vec<Upstream>,
 }
 
 /// What a configuration was made from, so that it can be made again.

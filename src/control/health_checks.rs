@@ -10,7 +10,7 @@ use tokio::net::{TcpStream, UnixStream};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-use super::ticks;
+use super::runtime::ticks;
 use crate::io::{Errno, Location};
 use crate::relay::{Policy, Server, Upstream, is_our_own_shortage};
 use crate::time::Clock;

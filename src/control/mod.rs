@@ -9,9 +9,10 @@ mod runtime;
 mod saver;
 mod signals;
 mod supervisor;
+mod view;
 mod warnings;
 
-use std::cell::{Cell, RefCell, RefMut};
+use std::cell::RefCell;
 use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -21,21 +22,21 @@ use arc_swap::ArcSwap;
 use sd_notify::NotifyState;
 use tokio::sync::{Notify, oneshot};
 use tokio::task::spawn_local;
-use tokio::time::{Interval, MissedTickBehavior};
 use tracing::{info, warn};
 
 pub use self::names::follow_name;
 pub use self::recovery_file::{OpenError, RecoveryFile};
 pub use self::reloads::Reload;
+use self::runtime::ticks;
 pub use self::runtime::{Disk, Runtime};
 use self::saver::Saver;
 use self::signals::Request;
 pub use self::signals::Signals;
+use self::view::Stats;
 pub use self::warnings::Warnings;
-use crate::output::{self, Outlet};
+use crate::output::Outlet;
 use crate::relay::routing::Routing;
-use crate::stats::prometheus::Scrape;
-use crate::stats::{self, Aggregator, Runs, Snapshot};
+use crate::stats::{self, Aggregator};
 use crate::time::Clock;
 
 /// How long past the drain timeout a worker is waited for.
@@ -103,55 +104,6 @@ impl Control {
     }
 }
 
-/// What the tasks of this thread know of the proxy.
-#[derive(Clone)]
-struct Stats {
-    aggregator: Rc<RefCell<Aggregator>>,
-    routing: Arc<ArcSwap<Routing>>,
-    is_draining: Rc<Cell<bool>>,
-    started_at: SystemTime,
-    clock: Clock,
-}
-
-impl Stats {
-    /// The aggregator, brought up to date.
-    fn collected(&self) -> RefMut<'_, Aggregator> {
-        let mut aggregator = self.aggregator.borrow_mut();
-        aggregator.collect(self.clock.now());
-        aggregator
-    }
-
-    fn snapshot(&self, runs: Runs) -> Snapshot {
-        let now = self.clock.now();
-        let (mut snapshot, routing) =
-            (self.aggregator.borrow_mut().snapshot_of(runs, now), self.routing.load());
-        snapshot.servers.extend(routing.upstreams.iter().flat_map(|it| it.reports(now)));
-        snapshot.routes.extend(routing.route_reports());
-        snapshot.log_lines_dropped = output::dropped_lines();
-        snapshot
-    }
-
-    fn json_line(&self) -> String {
-        self.snapshot(Runs::All).to_json_line()
-    }
-
-    fn scrape(&self) -> Scrape {
-        let latency = self.aggregator.borrow().latency_histogram();
-        let (started_at, is_draining) = (self.started_at, self.is_draining.get());
-        Scrape { stats: self.snapshot(Runs::This), latency, started_at, is_draining }
-    }
-
-    /// A proxy with no upstream needs none.
-    fn has_usable_server(&self) -> bool {
-        let upstreams = &self.routing.load().upstreams;
-        upstreams.is_empty() || upstreams.iter().any(|it| it.has_usable_server(self.clock.now()))
-    }
-
-    fn has_stalled_worker(&self) -> bool {
-        self.aggregator.borrow().has_stalled_worker(self.clock.now())
-    }
-}
-
 async fn aggregate(stats: Stats, mut warnings: Warnings, mut stop: oneshot::Receiver<()>) {
     let mut ticks = ticks(stats::STEP);
     loop {
@@ -177,11 +129,4 @@ async fn answer_until_stop(
             Request::Stop => return,
         }
     }
-}
-
-/// The first comes at once, and those that were missed are not made up for.
-fn ticks(period: Duration) -> Interval {
-    let mut ticks = tokio::time::interval(period);
-    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    ticks
 }

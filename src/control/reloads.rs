@@ -7,7 +7,8 @@ use std::thread;
 use tokio::sync::{Notify, oneshot};
 use tracing::{info, warn};
 
-use super::{Stats, health_checks};
+use super::health_checks;
+use super::view::Stats;
 
 /// It may block. It returns what was read, or why the old settings stay.
 pub type Reload = Arc<dyn Fn() -> Result<String, String> + Send + Sync>;

@@ -8,6 +8,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use tokio::task::{LocalSet, spawn_blocking};
+use tokio::time::{Interval, MissedTickBehavior};
 use tokio_uring::fs as ring;
 
 use crate::io::{Engine, SetupError};
@@ -131,4 +132,11 @@ pub(super) async fn off_thread<T: Send + 'static>(
 ) -> io::Result<T> {
     let path = path.to_owned();
     spawn_blocking(move || work(&path)).await?
+}
+
+/// Ticks for a periodic task. The first comes at once, and missed ones are not made up for.
+pub fn ticks(period: Duration) -> Interval {
+    let mut ticks = tokio::time::interval(period);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    ticks
 }

@@ -5,8 +5,8 @@ use std::time::Duration;
 use tokio::sync::oneshot;
 use tracing::{info, warn};
 
-use super::Stats;
 use super::recovery_file::RecoveryFile;
+use super::view::Stats;
 use crate::stats::Totals;
 use crate::stats::recovery::{self, Now};
 
@@ -28,7 +28,7 @@ impl Saver {
 
     /// Saves now, whenever the stats have changed, and once more after `stop`.
     pub async fn run(mut self, mut stop: oneshot::Receiver<()>) {
-        let mut ticks = super::ticks(INTERVAL);
+        let mut ticks = super::runtime::ticks(INTERVAL);
         loop {
             tokio::select! {
                 _ = ticks.tick() => {

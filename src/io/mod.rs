@@ -4,6 +4,7 @@ mod dial;
 mod driver;
 mod engine;
 mod epoll;
+mod kernel_driver;
 mod listener;
 mod location;
 pub mod net;
@@ -17,10 +18,7 @@ mod waker;
 pub use driver::{
     Addresses, BufferPool, Chunk, Driver, Errno, Event, Owner, SocketEvent, SocketId, ZeroCopy,
 };
-pub use engine::{
-    DriverJob, DriverOptions, Engine, EngineChoice, Fallback, KernelDriver, LISTENERS_MAX,
-    SetupError,
-};
+pub use engine::{DriverJob, Engine, EngineChoice, Fallback};
+pub use kernel_driver::{DriverOptions, Footprint, KernelDriver, LISTENERS_MAX, SetupError};
 pub use location::Location;
-pub use uring::Footprint;
 pub use waker::Waker;

@@ -2,22 +2,13 @@
 
 use super::Failure;
 use super::buffers::Spares;
-use super::websocket::WebSocket;
+use super::websocket::{Flush, WebSocket};
 use crate::tls;
 
 #[derive(Debug)]
 pub enum Codec {
     Tls(Box<tls::Session>),
     WebSocket(Box<WebSocket>),
-}
-
-/// What holds for one flush.
-#[derive(Clone, Copy, Debug)]
-pub struct Flush {
-    /// Each layer ends its stream after these bytes.
-    pub is_last: bool,
-    /// The peer is not reading, so whatever it can make us send has to wait.
-    pub is_congested: bool,
 }
 
 impl Codec {

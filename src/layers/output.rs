@@ -2,7 +2,8 @@
 
 use super::Failure;
 use super::buffers::Spares;
-use super::codec::{self, Codec, Flush};
+use super::codec::{self, Codec};
+use super::websocket::Flush;
 use crate::io::{Driver, SocketEvent, SocketId};
 
 /// While the driver holds more than this for a socket, no pong is added.

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use memchr::memchr;
 
-use super::codec::Flush;
 use super::{Failure, WebSocketSettings};
 use crate::wire::Answer;
 use crate::wire::websocket::{
@@ -33,6 +32,15 @@ pub struct WebSocket {
     /// frame may be sent.
     close_status: Option<u16>,
     forwarded_for: Option<String>,
+}
+
+/// What holds for one flush.
+#[derive(Clone, Copy, Debug)]
+pub struct Flush {
+    /// Each layer ends its stream after these bytes.
+    pub is_last: bool,
+    /// The peer is not reading, so whatever it can make us send has to wait.
+    pub is_congested: bool,
 }
 
 #[derive(Debug)]

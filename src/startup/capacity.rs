@@ -2,8 +2,8 @@
 
 use tracing::warn;
 
-use super::Error;
 use super::descriptors::{Demand, DescriptorBudget};
+use super::error::Error;
 use crate::config::{Config, RoutingConfig};
 use crate::host;
 use crate::worker::Workers;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use socket2::Socket;
 
-use super::Error;
+use super::error::Error;
 use super::loops::is_loopback;
 use super::socket_file::SocketFile;
 use crate::config::{Address, Config, Listen, Listener};

@@ -6,27 +6,28 @@
 
 mod capacity;
 mod descriptors;
+mod error;
 mod listeners;
 mod loops;
 mod reload;
 mod router;
 mod socket_file;
 
-use std::io;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use tracing::{info, warn};
 
 use self::capacity::Capacity;
+pub use self::error::Error;
 use self::listeners::Ports;
 use self::reload::Reloader;
 use self::router::Router;
 use crate::access_log::{self, AccessLogThread};
-use crate::config::{Address, Config};
-use crate::control::{self, Control, RecoveryFile, Runtime, Signals, Warnings};
+use crate::config::Config;
+use crate::control::{Control, RecoveryFile, Runtime, Signals, Warnings};
 use crate::demo::Demo;
-use crate::io::{DriverOptions, Engine, SetupError, ZeroCopy};
+use crate::io::{DriverOptions, Engine, ZeroCopy};
 use crate::output::Outlet;
 use crate::relay::Admission;
 use crate::relay::routing::Routing;
@@ -35,33 +36,6 @@ use crate::stats::recovery::Now;
 use crate::time::Clock;
 use crate::worker::{self, Workers};
 use crate::{host, log};
-
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    // The first field of these three is where the setting comes from.
-    #[error("cannot resolve {1} ({0}): {2}")]
-    Resolve(String, String, io::Error),
-    #[error("cannot listen on {1} ({0}): {2}")]
-    Listen(String, Address, io::Error),
-    #[error("{1} ({0}) is the proxy's own listening address")]
-    Loop(String, String),
-    #[error("adding or removing the listener on {0} needs a restart")]
-    ListenersChanged(Address),
-    #[error(
-        "a limit of {0} descriptors leaves none for clients; raise `ulimit -n`, or use fewer --workers or a smaller --pool"
-    )]
-    TooFewDescriptors(usize),
-    #[error(transparent)]
-    Recovery(#[from] control::OpenError),
-    #[error(transparent)]
-    AccessLogThread(#[from] access_log::OpenError),
-    #[error(transparent)]
-    Engine(#[from] SetupError),
-    #[error(transparent)]
-    Workers(#[from] worker::StartError),
-    #[error("cannot start: {0}")]
-    Other(#[from] io::Error),
-}
 
 /// Returns once a signal has stopped the proxy. After an error the process has to exit.
 pub fn run(config: &Config, stdout: Arc<Outlet>, stderr: &Outlet) -> Result<(), Error> {

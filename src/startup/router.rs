@@ -4,8 +4,9 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::error::Error;
 use super::listeners::Ports;
-use super::{Error, loops};
+use super::loops;
 use crate::config::{self, Address, RoutingConfig, ServerAddress};
 use crate::control;
 use crate::io::Location;

@@ -5,7 +5,7 @@
 //! blank   = space | tab
 //! ```
 
-use super::shortcuts::{find_line_feed, usual_header};
+use super::shortcuts::{find_line_feed, leading_number};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -106,6 +106,25 @@ impl Scanner {
     pub fn is_inside_message(&self) -> bool {
         !matches!(self.awaiting, Awaiting::LineStart | Awaiting::LineEnd(Line::Invalid))
     }
+}
+
+/// The verdict on a header that is uncut, and has one space and no sign.
+#[inline(always)]
+fn usual_header(bytes: &[u8]) -> Option<Line> {
+    const REQ: u32 = u32::from_le_bytes(*b"REQ ");
+    const ACK: u32 = u32::from_le_bytes(*b"ACK ");
+    const NAK: u32 = u32::from_le_bytes(*b"NAK ");
+
+    let (&start, rest) = bytes.split_first_chunk()?;
+    let kind = match u32::from_le_bytes(start) {
+        REQ => Kind::Req,
+        ACK => Kind::Ack,
+        NAK => Kind::Nak,
+        _ => return None,
+    };
+    let (seq, digits) = leading_number(rest);
+    let is_whole = digits > 0 && matches!(rest.get(digits), Some(b' ' | b'\n'));
+    is_whole.then_some(Line::Message { kind, seq: Some(seq) })
 }
 
 #[derive(Clone, Copy, Debug, Default)]

@@ -3,31 +3,16 @@
 use memchr::memchr;
 use wide::u8x16;
 
-use super::foo::{Kind, Line};
-
 /// A one in each byte of a word.
 const ONES: u64 = u64::from_le_bytes([1; 8]);
 
-/// The verdict on a header that is uncut, and has one space and no sign.
+/// The number that `bytes` start with, and how many digits it has.
 #[inline(always)]
-pub(super) fn usual_header(bytes: &[u8]) -> Option<Line> {
-    const REQ: u32 = u32::from_le_bytes(*b"REQ ");
-    const ACK: u32 = u32::from_le_bytes(*b"ACK ");
-    const NAK: u32 = u32::from_le_bytes(*b"NAK ");
-
-    let (&start, rest) = bytes.split_first_chunk()?;
-    let kind = match u32::from_le_bytes(start) {
-        REQ => Kind::Req,
-        ACK => Kind::Ack,
-        NAK => Kind::Nak,
-        _ => return None,
-    };
-    let (seq, digits) = short_number(rest).unwrap_or_else(|| number(rest));
-    let is_whole = digits > 0 && matches!(rest.get(digits), Some(b' ' | b'\n'));
-    is_whole.then_some(Line::Message { kind, seq: Some(seq) })
+pub(super) fn leading_number(bytes: &[u8]) -> (i64, usize) {
+    short_number(bytes).unwrap_or_else(|| number(bytes))
 }
 
-/// Most lines end so soon that a call to `memchr` costs more than the search.
+/// Finds the first LF. Most lines end so soon that calling `memchr` costs more than the search.
 #[inline(always)]
 pub fn find_line_feed(bytes: &[u8]) -> Option<usize> {
     const NEAR_BLOCKS: usize = 8;
@@ -42,7 +27,7 @@ pub fn find_line_feed(bytes: &[u8]) -> Option<usize> {
     memchr(b'\n', &bytes[searched..]).map(|end| searched + end)
 }
 
-/// The number that `bytes` start with, and how many digits it has. It stops before it can overflow.
+/// [`leading_number`], a byte at a time. It stops before it can overflow.
 #[inline]
 fn number(bytes: &[u8]) -> (i64, usize) {
     const DIGITS_MAX: usize = 18;
@@ -51,7 +36,7 @@ fn number(bytes: &[u8]) -> (i64, usize) {
     digits.fold((0, 0), |(sum, count), digit| (sum * 10 + i64::from(digit - b'0'), count + 1))
 }
 
-/// [`number`], for one that ends within the first word.
+/// [`leading_number`], for one that ends within the first word.
 #[inline(always)]
 fn short_number(bytes: &[u8]) -> Option<(i64, usize)> {
     let values = u64::from_le_bytes(*bytes.first_chunk()?) ^ (ONES * u64::from(b'0'));

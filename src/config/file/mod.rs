@@ -13,10 +13,11 @@ use std::path::Path;
 use clap::Arg;
 
 use self::routes::RouteReader;
+use super::address::Address;
 use super::listener::{Listener, PortFlags};
+use super::routing::RoutingConfig;
 use super::toml_reader::{Document, Read, Value};
 use super::upstream::{Upstream, UpstreamFlags};
-use super::{Address, RoutingConfig};
 use crate::io::LISTENERS_MAX;
 use crate::relay::routing::UPSTREAMS_MAX;
 

@@ -17,7 +17,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::task::{JoinHandle, spawn_local};
 use tracing::debug;
 
-use super::Stats;
+use super::view::Stats;
 use crate::stats::HttpLimit;
 
 /// For a request's head to arrive. It also ends an idle keep-alive connection.

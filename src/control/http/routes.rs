@@ -9,7 +9,7 @@ use hyper::{Method, Response, StatusCode};
 
 use super::format::{Format, UnknownFormat};
 use super::page;
-use crate::control::Stats;
+use crate::control::view::Stats;
 
 const NOT_FOUND: &str = r#"{"error":"not found; try /stats or /health"}"#;
 

@@ -28,7 +28,6 @@ use self::acceptor::Acceptor;
 use self::buffers::{Buffers, Class};
 use self::files::FileTable;
 use self::ring::Ring;
-pub use self::setup::Footprint;
 use self::socket::Socket;
 use self::token::Tenant;
 use super::dial::Dial;

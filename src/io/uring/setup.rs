@@ -4,9 +4,9 @@
 //! of a user share that limit.
 
 use std::collections::VecDeque;
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
-use std::{fmt, io};
 
 use enum_map::EnumMap;
 use slab::Slab;
@@ -17,16 +17,8 @@ use super::buffers::{Buffers, Class};
 use super::files::FileTable;
 use super::ring::Ring;
 use crate::io::outbox::SpareQueues;
-use crate::io::{DriverOptions, KernelDriver, SetupError, Waker, ZeroCopy};
+use crate::io::{DriverOptions, Footprint, KernelDriver, SetupError, Waker, ZeroCopy};
 use crate::retry::{is_out_of_memory, ride_out};
-
-/// What a driver had to give up for lack of locked memory. A lesser one has given up more.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Footprint {
-    has_full_queues: bool,
-    /// Of the buffers that zero-copy sends could use.
-    pinned_percent: usize,
-}
 
 #[derive(Clone, Copy)]
 struct Sizes {
@@ -108,25 +100,6 @@ impl KernelDriver for Uring {
             has_full_queues: self.buffers.total_count() == Buffers::count_with(FULL.small_buffers),
             pinned_percent: (100 * units * unit).checked_div(wanted_bytes).unwrap_or(100),
         }
-    }
-}
-
-impl Footprint {
-    pub const WHOLE: Self = Self { has_full_queues: true, pinned_percent: 100 };
-
-    pub fn is_shrunk(self) -> bool {
-        self != Self::WHOLE
-    }
-}
-
-impl fmt::Display for Footprint {
-    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        let small_queues = (!self.has_full_queues).then(|| "the queues are small".to_owned());
-        let few_pinned = (self.pinned_percent < 100)
-            .then(|| format!("zero-copy sends have {}% of their buffers", self.pinned_percent));
-        formatter.write_str(
-            &small_queues.into_iter().chain(few_pinned).collect::<Vec<_>>().join(" and "),
-        )
     }
 }
 

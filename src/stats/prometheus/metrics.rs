@@ -2,12 +2,22 @@
 //! and no label holds a peer's text.
 
 use std::fmt;
-use std::time::UNIX_EPOCH;
+use std::time::{SystemTime, UNIX_EPOCH};
 
-use super::Scrape;
 use super::families::{Families, NO_LABELS, by, by_name, name_of};
+use super::histogram::LatencyHistogram;
 use crate::stats::snapshot::WorkerReport;
 use crate::stats::{CloseReason, ServerReport, ServerState, Snapshot};
+
+/// All that one answer to Prometheus is made from.
+#[derive(Debug)]
+pub struct Scrape {
+    /// The stats of this run alone.
+    pub stats: Snapshot,
+    pub latency: LatencyHistogram,
+    pub started_at: SystemTime,
+    pub is_draining: bool,
+}
 
 pub fn write(scrape: &Scrape, out: &mut Families) -> fmt::Result {
     process(scrape, out)?;

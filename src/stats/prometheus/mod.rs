@@ -8,7 +8,6 @@ mod histogram;
 mod metrics;
 
 use std::fmt;
-use std::time::SystemTime;
 
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, prometheus_text, text};
@@ -16,7 +15,7 @@ use prometheus_client::registry::Registry;
 
 use self::families::Families;
 pub use self::histogram::LatencyHistogram;
-use super::Snapshot;
+pub use self::metrics::Scrape;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Dialect {
@@ -31,15 +30,6 @@ impl Dialect {
             Self::OpenMetrics => "application/openmetrics-text; version=1.0.0; charset=utf-8",
         }
     }
-}
-
-#[derive(Debug)]
-pub struct Scrape {
-    /// Of [`Runs::This`](super::Runs::This).
-    pub stats: Snapshot,
-    pub latency: LatencyHistogram,
-    pub started_at: SystemTime,
-    pub is_draining: bool,
 }
 
 impl Scrape {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-use super::{DecodeError, History, Now};
+use super::history::{History, Now};
 use crate::stats::latency::Latencies;
 use crate::stats::window::Step;
 
@@ -22,10 +22,11 @@ pub(super) struct File {
 }
 
 impl File {
-    /// It holds only a window, so without a date nothing in it is of use.
-    pub fn into_history(self, now: Now) -> Result<History, DecodeError> {
+    /// The error is a time stamp that lies in the future. The file holds only a window, so without a
+    /// date nothing in it is of use.
+    pub fn into_history(self, now: Now) -> Result<History, u64> {
         let saved_at = now.moment_of(Duration::from_secs(self.time_stamp));
-        let saved_at = saved_at.ok_or(DecodeError::InTheFuture(self.time_stamp))?;
+        let saved_at = saved_at.ok_or(self.time_stamp)?;
         let oldest_slot = self.index % SLOTS;
         let steps = (0..SLOTS).map(|position| {
             let slot = (oldest_slot + position) % SLOTS;

@@ -2,39 +2,19 @@
 //! has written must stay readable, so each has a module of its own.
 
 mod go;
+mod history;
 #[cfg(test)]
 mod tests;
 mod v1;
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
-
 use serde::Deserialize;
 
-use super::totals::Totals;
-use super::window::{LONG_WINDOW, Step};
+pub use self::history::{History, Now};
+use super::window::LONG_WINDOW;
 use crate::text::{NotText, decode_text};
-use crate::time::{Clock, Moment};
 
 /// The largest file that the proxy writes is under a tenth of this.
 pub const FILE_BYTES_MAX: u64 = 8 << 20;
-
-/// A file dated further ahead than this comes from a clock that has since been set back, and the
-/// age of its window is unknown.
-const CLOCK_SKEW_MAX: Duration = Duration::from_secs(1);
-
-/// What outlives a run.
-#[derive(Debug, Default, PartialEq, Eq)]
-pub struct History {
-    pub(super) totals: Totals,
-    pub(super) steps: Vec<Step>,
-}
-
-/// One instant on both clocks. Only the wall clock means anything to another run.
-#[derive(Clone, Copy, Debug)]
-pub struct Now {
-    pub moment: Moment,
-    pub wall: SystemTime,
-}
 
 #[derive(Debug, thiserror::Error)]
 pub enum DecodeError {
@@ -73,26 +53,12 @@ pub fn decode(bytes: &[u8], now: Now) -> Result<History, DecodeError> {
         return Ok(History::default());
     }
     let mut history = match serde_json::from_str::<AnyFile>(text)?.version {
-        None => serde_json::from_str::<go::File>(text)?.into_history(now)?,
+        None => serde_json::from_str::<go::File>(text)?
+            .into_history(now)
+            .map_err(DecodeError::InTheFuture)?,
         Some(v1::VERSION) => serde_json::from_str::<v1::File>(text)?.into_history(now),
         Some(other) => return Err(DecodeError::UnknownVersion(other)),
     };
     history.steps.retain(|step| step.end > now.moment - LONG_WINDOW);
     Ok(history)
-}
-
-impl Now {
-    pub fn on(clock: Clock) -> Self {
-        Self { moment: clock.now(), wall: SystemTime::now() }
-    }
-
-    fn since_epoch(self) -> Duration {
-        self.wall.duration_since(UNIX_EPOCH).unwrap_or_default()
-    }
-
-    /// Where a Unix time lies on this run's clock. `None` if it is in the future.
-    fn moment_of(self, since_epoch: Duration) -> Option<Moment> {
-        let now = self.since_epoch();
-        (since_epoch <= now + CLOCK_SKEW_MAX).then(|| self.moment - now.saturating_sub(since_epoch))
-    }
 }

@@ -1,8 +1,13 @@
 use std::sync::Arc;
+use std::time::{Duration, UNIX_EPOCH};
 
 use super::*;
 use crate::stats::latency::{Bucket, Latencies};
-use crate::stats::{Aggregator, CloseReason, Count, ObservedWorker, Snapshot, WorkerCounters};
+use crate::stats::window::Step;
+use crate::stats::{
+    Aggregator, CloseReason, Count, ObservedWorker, Snapshot, Totals, WorkerCounters,
+};
+use crate::time::Moment;
 
 /// Every later release must load this file. Never edit it.
 const V1: &str = include_str!("../../../tests/fixtures/recovery-v1.json");

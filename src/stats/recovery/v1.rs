@@ -6,7 +6,7 @@ use std::time::Duration;
 use enum_map::EnumMap;
 use serde::{Deserialize, Serialize};
 
-use super::{History, Now};
+use super::history::{History, Now};
 use crate::stats::counts::Count;
 use crate::stats::declare::Declared;
 use crate::stats::latency::{Bucket, Latencies};

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::str::FromStr;
 
-use super::{Endpoints, ProxyHeader, ProxyRefusal, ProxyVersion};
+use super::header::{Endpoints, ProxyHeader, ProxyRefusal, ProxyVersion};
 use crate::wire::answer::{Cursor, Stop, require};
 
 pub const SIGNATURE: &[u8] = b"PROXY ";

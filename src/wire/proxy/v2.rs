@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use super::{Endpoints, ProxyHeader, ProxyRefusal, ProxyVersion};
+use super::header::{Endpoints, ProxyHeader, ProxyRefusal, ProxyVersion};
 use crate::wire::answer::{Cursor, Short, Stop, require};
 
 pub const SIGNATURE: &[u8] = b"\r\n\r\n\0\r\nQUIT\n";

@@ -1,0 +1,63 @@
+//! What the tasks of the control thread know of the proxy.
+
+use std::cell::{Cell, RefCell, RefMut};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use arc_swap::ArcSwap;
+
+use crate::output;
+use crate::relay::routing::Routing;
+use crate::stats::prometheus::Scrape;
+use crate::stats::{Aggregator, Runs, Snapshot};
+use crate::time::Clock;
+
+/// The stats and the routing, which the thread's tasks share.
+#[derive(Clone)]
+pub struct Stats {
+    pub aggregator: Rc<RefCell<Aggregator>>,
+    pub routing: Arc<ArcSwap<Routing>>,
+    pub is_draining: Rc<Cell<bool>>,
+    pub started_at: SystemTime,
+    pub clock: Clock,
+}
+
+impl Stats {
+    /// The aggregator, brought up to date.
+    pub fn collected(&self) -> RefMut<'_, Aggregator> {
+        let mut aggregator = self.aggregator.borrow_mut();
+        aggregator.collect(self.clock.now());
+        aggregator
+    }
+
+    pub fn snapshot(&self, runs: Runs) -> Snapshot {
+        let now = self.clock.now();
+        let (mut snapshot, routing) =
+            (self.aggregator.borrow_mut().snapshot_of(runs, now), self.routing.load());
+        snapshot.servers.extend(routing.upstreams.iter().flat_map(|it| it.reports(now)));
+        snapshot.routes.extend(routing.route_reports());
+        snapshot.log_lines_dropped = output::dropped_lines();
+        snapshot
+    }
+
+    pub fn json_line(&self) -> String {
+        self.snapshot(Runs::All).to_json_line()
+    }
+
+    pub fn scrape(&self) -> Scrape {
+        let latency = self.aggregator.borrow().latency_histogram();
+        let (started_at, is_draining) = (self.started_at, self.is_draining.get());
+        Scrape { stats: self.snapshot(Runs::This), latency, started_at, is_draining }
+    }
+
+    /// A proxy with no upstream needs none.
+    pub fn has_usable_server(&self) -> bool {
+        let upstreams = &self.routing.load().upstreams;
+        upstreams.is_empty() || upstreams.iter().any(|it| it.has_usable_server(self.clock.now()))
+    }
+
+    pub fn has_stalled_worker(&self) -> bool {
+        self.aggregator.borrow().has_stalled_worker(self.clock.now())
+    }
+}

@@ -1,0 +1,34 @@
+//! Why the proxy cannot start, or cannot take a reload.
+
+use std::io;
+
+use crate::config::Address;
+use crate::io::SetupError;
+use crate::{access_log, control, worker};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    // The first field of these three is where the setting comes from.
+    #[error("cannot resolve {1} ({0}): {2}")]
+    Resolve(String, String, io::Error),
+    #[error("cannot listen on {1} ({0}): {2}")]
+    Listen(String, Address, io::Error),
+    #[error("{1} ({0}) is the proxy's own listening address")]
+    Loop(String, String),
+    #[error("adding or removing the listener on {0} needs a restart")]
+    ListenersChanged(Address),
+    #[error(
+        "a limit of {0} descriptors leaves none for clients; raise `ulimit -n`, or use fewer --workers or a smaller --pool"
+    )]
+    TooFewDescriptors(usize),
+    #[error(transparent)]
+    Recovery(#[from] control::OpenError),
+    #[error(transparent)]
+    AccessLogThread(#[from] access_log::OpenError),
+    #[error(transparent)]
+    Engine(#[from] SetupError),
+    #[error(transparent)]
+    Workers(#[from] worker::StartError),
+    #[error("cannot start: {0}")]
+    Other(#[from] io::Error),
+}
