@@ -22,7 +22,7 @@ use std::{env, fs};
 
 use anyhow::{Context, Result};
 use foo_protocol_proxy::abort_on_panic;
-use foo_protocol_proxy::config::Refusal;
+use foo_protocol_proxy::config::EarlyExit;
 
 use self::flags::{Command, MergeFlags, OutputFlags};
 use self::render::{Output, Verdict};
@@ -41,8 +41,8 @@ fn main() -> ExitCode {
         Ok(Command::Run(flags)) => publish(&flags.output, || run::run(&flags)),
         Ok(Command::Merge(flags)) => publish(&flags.output, || merge(&flags)),
         Ok(Command::Compare(flags)) => publish(&flags.output, || compare::compare(&flags)),
-        Err(Refusal::Answer(text)) => print(&text).map(|()| ExitCode::SUCCESS),
-        Err(Refusal::Mistake(text)) => {
+        Err(EarlyExit::Info(text)) => print(&text).map(|()| ExitCode::SUCCESS),
+        Err(EarlyExit::UsageError(text)) => {
             tell(text);
             Ok(USAGE_ERROR.into())
         }

@@ -20,9 +20,9 @@ pub struct Reactors {
 
 impl Reactors {
     /// By default it leaves half the CPUs to whatever is being tested on the same host.
-    pub fn settle(flags: ReactorFlags) -> Result<Self> {
+    pub fn from_flags(flags: ReactorFlags) -> Result<Self> {
         let threads = flags.threads.unwrap_or_else(|| host::default_worker_count().div_ceil(2));
-        let (engine, fallback) = flags.engine.settle(2 * threads)?;
+        let (engine, fallback) = flags.engine.resolve(2 * threads)?;
         fallback.into_iter().for_each(tell);
         Ok(Self { engine, threads })
     }

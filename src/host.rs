@@ -19,7 +19,7 @@ pub fn default_worker_count() -> usize {
 
 /// Lowers the priority of this thread and of those that it goes on to start: on Linux each thread
 /// has its own. Where it shares a CPU with a busy worker, it still gets a quarter.
-pub fn give_way_to_workers() {
+pub fn lower_thread_priority() {
     // If a sandbox refuses, a save or a scrape only holds messages up for longer.
     let _ = rustix::process::nice(CONTROL_NICENESS);
 }

@@ -9,10 +9,10 @@ use tracing::field::Field;
 use tracing_subscriber::field::MakeExt;
 use tracing_subscriber::fmt::format::{Writer, debug_fn};
 
-use crate::output::Outlet;
+use crate::output::OutputThread;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Settings {
+pub struct LogSettings {
     pub level: Level,
     pub format: Format,
 }
@@ -37,13 +37,13 @@ pub enum Format {
     Json,
 }
 
-impl Settings {
+impl LogSettings {
     /// Sends the log to `outlet`, for the rest of the process.
-    pub fn install(self, outlet: Arc<Outlet>) {
+    pub fn install(self, outlet: Arc<OutputThread>) {
         dispatcher::set_global_default(self.writing_to(outlet)).expect("it is installed once");
     }
 
-    fn writing_to(self, outlet: Arc<Outlet>) -> Dispatch {
+    fn writing_to(self, outlet: Arc<OutputThread>) -> Dispatch {
         let level = match self.level {
             Level::Error => tracing::Level::ERROR,
             Level::Warn => tracing::Level::WARN,
@@ -83,8 +83,8 @@ mod tests {
 
     fn logged_as(format: Format) -> String {
         let (reader, writer) = io::pipe().unwrap();
-        let outlet = Outlet::start("test", writer).unwrap();
-        let log = Settings { level: Level::Warn, format }.writing_to(outlet);
+        let outlet = OutputThread::start("test", writer).unwrap();
+        let log = LogSettings { level: Level::Warn, format }.writing_to(outlet);
         dispatcher::with_default(&log, || tracing::warn!(field = %QUOTED, "saw {QUOTED}"));
         drop(log);
         io::read_to_string(reader).unwrap()

@@ -5,8 +5,8 @@ use std::fmt::Display;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use foo_protocol_proxy::config::{Config, Refusal};
-use foo_protocol_proxy::output::Outlet;
+use foo_protocol_proxy::config::{Config, EarlyExit};
+use foo_protocol_proxy::output::OutputThread;
 use foo_protocol_proxy::{abort_on_panic, log, startup};
 
 const USAGE_ERROR: u8 = 2;
@@ -15,17 +15,17 @@ fn main() -> ExitCode {
     abort_on_panic();
     match Config::from_arguments(env::args_os().collect()) {
         Ok(config) => run(&config).unwrap_or_else(|error| fail(&error, ExitCode::FAILURE)),
-        Err(Refusal::Answer(text)) => {
+        Err(EarlyExit::Info(text)) => {
             let _ = io::stdout().write_all(text.as_bytes());
             ExitCode::SUCCESS
         }
-        Err(Refusal::Mistake(text)) => fail(&text, USAGE_ERROR.into()),
+        Err(EarlyExit::UsageError(text)) => fail(&text, USAGE_ERROR.into()),
     }
 }
 
 fn run(config: &Config) -> io::Result<ExitCode> {
-    let stdout = Outlet::start("stdout", io::stdout())?;
-    let stderr = Outlet::start("stderr", io::stderr())?;
+    let stdout = OutputThread::start("stdout", io::stdout())?;
+    let stderr = OutputThread::start("stderr", io::stderr())?;
     config.log.install(stderr.clone());
     let result = startup::run(config, stdout.clone(), &stderr);
     if let Err(error) = &result {

@@ -28,21 +28,21 @@ pub fn count_dropped_line() {
 }
 
 #[derive(Debug)]
-pub struct Outlet(mpsc::SyncSender<Order>);
+pub struct OutputThread(mpsc::SyncSender<OutputJob>);
 
-enum Order {
+enum OutputJob {
     Write(Vec<u8>),
     Confirm(mpsc::Sender<()>),
 }
 
-impl Outlet {
+impl OutputThread {
     pub fn start(name: &str, mut stream: impl Write + Send + 'static) -> io::Result<Arc<Self>> {
-        let (sender, orders) = mpsc::sync_channel(LINES_MAX);
+        let (sender, jobs) = mpsc::sync_channel(LINES_MAX);
         thread::Builder::new().name(name.into()).spawn(move || {
-            for order in orders {
-                match order {
-                    Order::Write(bytes) => count_if_failed(write_whole(&mut stream, &bytes)),
-                    Order::Confirm(waiter) => _ = waiter.send(()),
+            for job in jobs {
+                match job {
+                    OutputJob::Write(bytes) => count_if_failed(write_whole(&mut stream, &bytes)),
+                    OutputJob::Confirm(waiter) => _ = waiter.send(()),
                 }
             }
         })?;
@@ -51,20 +51,20 @@ impl Outlet {
 
     /// `text` is written whole or not at all.
     pub fn print(&self, text: impl Into<Vec<u8>>) {
-        count_if_failed(self.0.try_send(Order::Write(text.into())));
+        count_if_failed(self.0.try_send(OutputJob::Write(text.into())));
     }
 
     /// Waits, briefly, until all that was printed has been written.
     pub fn finish(&self) {
         let (waiter, confirmation) = mpsc::channel();
-        if self.0.try_send(Order::Confirm(waiter)).is_ok() {
+        if self.0.try_send(OutputJob::Confirm(waiter)).is_ok() {
             let _ = confirmation.recv_timeout(FLUSH_TIMEOUT);
         }
     }
 }
 
 /// The log writes each line in one piece.
-impl Write for &Outlet {
+impl Write for &OutputThread {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.print(bytes);
         Ok(bytes.len())
@@ -107,7 +107,7 @@ mod tests {
     #[test]
     fn a_full_pipe_costs_whole_lines_and_no_wait() {
         let (mut reader, writer) = io::pipe().unwrap();
-        let outlet = Outlet::start("test", writer).unwrap();
+        let outlet = OutputThread::start("test", writer).unwrap();
         let line = "x".repeat(999) + "\n";
         (0..10 * LINES_MAX).for_each(|_| outlet.print(line.as_str()));
         drop(outlet);
@@ -124,7 +124,7 @@ mod tests {
         let (reader, writer) = std::os::unix::net::UnixStream::pair().unwrap();
         writer.set_nonblocking(true).unwrap();
         let line = "x".repeat(2 << 20) + "\n";
-        Outlet::start("test", writer).unwrap().print(line.as_str());
+        OutputThread::start("test", writer).unwrap().print(line.as_str());
         assert!(io::read_to_string(reader).unwrap() == line);
     }
 }

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use crate::config::Listen;
 use crate::io::Errno;
-use crate::retry::ride_out;
+use crate::retry::retry_briefly;
 
 /// Opens the first address of `listen` that this host has.
 pub fn open<T>(listen: &Listen, bind: impl Fn(SocketAddr) -> io::Result<T>) -> io::Result<T> {
@@ -18,7 +18,7 @@ pub fn open<T>(listen: &Listen, bind: impl Fn(SocketAddr) -> io::Result<T>) -> i
         result = if listen.may_move {
             bind(address).or_else(|_| bind(SocketAddr::new(address.ip(), 0)))
         } else {
-            ride_out(|| bind(address), is_busy)
+            retry_briefly(|| bind(address), is_busy)
         };
         if !result.as_ref().is_err_and(is_absent) {
             break;

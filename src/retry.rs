@@ -11,7 +11,7 @@ const PAUSE: Duration = Duration::from_millis(5);
 
 /// Repeats `attempt` for up to a second, while it fails with an error that `may_pass`. It blocks,
 /// so it is for start-up only.
-pub fn ride_out<T, E>(
+pub fn retry_briefly<T, E>(
     mut attempt: impl FnMut() -> Result<T, E>,
     may_pass: impl Fn(&E) -> bool,
 ) -> Result<T, E> {

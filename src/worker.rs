@@ -12,7 +12,7 @@ use socket2::Socket;
 use tokio::sync::oneshot;
 
 use crate::access_log::Queue;
-use crate::io::{DriverJob, DriverOptions, Engine, Footprint, KernelDriver, SetupError, Waker};
+use crate::io::{DriverJob, DriverOptions, Engine, KernelDriver, MemoryGrant, SetupError, Waker};
 use crate::layers::{Layering, Layers};
 use crate::relay::access_log::AccessLog;
 use crate::relay::routing::Routing;
@@ -24,7 +24,7 @@ use crate::time::Clock;
 const WAIT_MAX: Duration = Duration::from_millis(500);
 
 #[derive(Debug)]
-pub struct Plan {
+pub struct WorkerPlan {
     /// Workers take these in turn.
     pub cpus: Vec<CoreId>,
     pub idle_timeout: Option<Duration>,
@@ -49,29 +49,29 @@ pub enum StartError {
 pub struct Workers {
     pub observed: Vec<ObservedWorker>,
     /// That of the worker which is worst off.
-    pub footprint: Footprint,
-    common: Arc<Common>,
+    pub memory_grant: MemoryGrant,
+    group: Arc<WorkerGroup>,
     exits: Vec<oneshot::Receiver<()>>,
 }
 
 #[derive(Debug)]
-struct Common {
-    plan: Plan,
+struct WorkerGroup {
+    plan: WorkerPlan,
     /// Pinned buffers must not take the locked memory that another worker needs for its ring.
     all_have_drivers: Barrier,
     is_draining: AtomicBool,
     waker: Arc<Waker>,
 }
 
-type Report = Result<(ObservedWorker, Footprint), SetupError>;
+type StartReport = Result<(ObservedWorker, MemoryGrant), SetupError>;
 
 /// What one thread needs to be a worker.
 struct Worker<'a> {
-    common: &'a Common,
+    group: &'a WorkerGroup,
     index: usize,
     listeners: Vec<Socket>,
     access_log: Option<Queue>,
-    reporter: mpsc::Sender<Report>,
+    reporter: mpsc::Sender<StartReport>,
 }
 
 impl Workers {
@@ -80,9 +80,9 @@ impl Workers {
     pub fn start(
         listeners: Vec<Vec<Socket>>,
         access_log: Vec<Queue>,
-        plan: Plan,
+        plan: WorkerPlan,
     ) -> Result<Self, StartError> {
-        let common = Arc::new(Common {
+        let group = Arc::new(WorkerGroup {
             all_have_drivers: Barrier::new(listeners.len()),
             is_draining: AtomicBool::new(false),
             waker: Arc::new(Waker::new().map_err(StartError::Thread)?),
@@ -93,10 +93,10 @@ impl Workers {
         for (index, listeners) in listeners.into_iter().enumerate() {
             let (reporter, report) = mpsc::channel();
             let (on_exit, exit) = oneshot::channel();
-            let (common, access_log) = (Arc::clone(&common), queues.next());
+            let (group, access_log) = (Arc::clone(&group), queues.next());
             let work = move || {
-                common.plan.engine.run(Worker {
-                    common: &common,
+                group.plan.engine.run(Worker {
+                    group: &group,
                     index,
                     listeners,
                     access_log,
@@ -110,15 +110,15 @@ impl Workers {
             exits.push(exit);
         }
         let reports = reports.iter().map(|report| report.recv().expect("a panic ends the process"));
-        let (observed, footprints): (Vec<_>, Vec<_>) = reports.collect::<Result<_, _>>()?;
-        let footprint = footprints.into_iter().min().expect("there is a listener");
-        Ok(Self { observed, footprint, common, exits })
+        let (observed, grants): (Vec<_>, Vec<_>) = reports.collect::<Result<_, _>>()?;
+        let memory_grant = grants.into_iter().min().expect("there is a listener");
+        Ok(Self { observed, memory_grant, group, exits })
     }
 
     /// Tells them to drain, and resolves when all have.
     pub async fn drain(self) {
-        self.common.is_draining.store(true, Release);
-        self.common.waker.wake();
+        self.group.is_draining.store(true, Release);
+        self.group.waker.wake();
         for exit in self.exits {
             let _ = exit.await;
         }
@@ -129,28 +129,28 @@ impl DriverJob for Worker<'_> {
     type Output = ();
 
     fn run<D: KernelDriver>(self) {
-        let Self { common, index, listeners, access_log, reporter } = self;
-        let plan = &common.plan;
+        let Self { group, index, listeners, access_log, reporter } = self;
+        let plan = &group.plan;
         // Pinned first, so that its memory comes from its own NUMA node.
         let cpu = plan.cpus.iter().cycle().nth(index);
         let cpu = cpu.filter(|&&cpu| core_affinity::set_for_current(cpu)).map(|cpu| cpu.id);
-        let driver = D::new(listeners, Arc::clone(&common.waker), plan.driver);
-        common.all_have_drivers.wait();
+        let driver = D::new(listeners, Arc::clone(&group.waker), plan.driver);
+        group.all_have_drivers.wait();
         let mut driver = match driver {
             Ok(driver) => driver,
             Err(error) => return drop(reporter.send(Err(error))),
         };
-        let footprint = driver.pin_buffers(plan.driver.lockable_bytes);
+        let memory_grant = driver.pin_buffers(plan.driver.lockable_bytes);
         let counters = Arc::<WorkerCounters>::default();
         counters.record_turn(plan.clock.now());
         let observed = ObservedWorker { cpu, counters: Arc::clone(&counters) };
-        let _ = reporter.send(Ok((observed, footprint)));
+        let _ = reporter.send(Ok((observed, memory_grant)));
         let access_log = access_log.map(AccessLog::new).unwrap_or_default();
-        common.relay_until_drained(index, &mut Layers::new(driver), access_log, &counters);
+        group.relay_until_drained(index, &mut Layers::new(driver), access_log, &counters);
     }
 }
 
-impl Common {
+impl WorkerGroup {
     fn relay_until_drained(
         &self,
         index: usize,
@@ -158,7 +158,7 @@ impl Common {
         access_log: AccessLog,
         counters: &Arc<WorkerCounters>,
     ) {
-        let Plan { idle_timeout, drain_timeout, clock, .. } = self.plan;
+        let WorkerPlan { idle_timeout, drain_timeout, clock, .. } = self.plan;
         let mut routing = Cache::new(&*self.plan.routing);
         let settings =
             Settings { routing: Arc::clone(routing.load()), idle_timeout, drain_timeout };
@@ -166,11 +166,11 @@ impl Common {
         let mut relay = Relay::new(settings, index, Arc::clone(counters), admission);
         relay.set_access_log(access_log);
         let mut now = clock.now();
-        while !relay.is_drained() || driver.has_last_words() {
+        while !relay.is_drained() || driver.has_unsent_close() {
             let wait = relay.next_deadline().map_or(WAIT_MAX, |deadline| deadline.since(now));
             driver.turn(wait.min(WAIT_MAX)).expect("the driver is intact");
             now = clock.now();
-            relay.follow(routing.load());
+            relay.set_routing(routing.load());
             while let Some(event) = driver.next_event() {
                 relay.handle_event(driver, now, event);
             }

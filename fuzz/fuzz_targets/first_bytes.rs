@@ -5,7 +5,7 @@ use std::fmt::Debug;
 
 use foo_protocol_proxy::wire::websocket::{ClientHandshake, Upgrade};
 use foo_protocol_proxy::wire::{
-    Answer, ClientHello, HttpRequest, Protocol, ProxyHeader, ProxyVersion, common_name,
+    ClientHello, HttpRequest, Parsed, Protocol, ProxyHeader, ProxyVersion, common_name,
 };
 
 // The first two bytes say where the stream is cut, and the rest is the stream.
@@ -16,7 +16,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         steady(|bytes| protocol.detect(bytes), stream, cut);
     }
     let assert_detected = |protocol: Protocol| {
-        assert!(matches!(protocol.detect(stream), Answer::Yes { .. }), "{protocol:?}");
+        assert!(matches!(protocol.detect(stream), Parsed::Yes { .. }), "{protocol:?}");
     };
     if let Some(header) = steady(ProxyHeader::parse, stream, cut) {
         assert_detected(Protocol::Proxy);
@@ -41,14 +41,14 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
 });
 
 fn steady<T: Debug + PartialEq, Cause: Debug + PartialEq>(
-    parse: impl Fn(&[u8]) -> Answer<T, Cause>,
+    parse: impl Fn(&[u8]) -> Parsed<T, Cause>,
     stream: &[u8],
     cut: usize,
 ) -> Option<T> {
     let (early, whole) = (parse(&stream[..cut]), parse(stream));
-    assert!(early == Answer::NeedMore || early == whole, "{early:?}, and then {whole:?}");
-    let Answer::Yes { used, .. } = whole else { return None };
-    assert_eq!(parse(&stream[..used - 1]), Answer::NeedMore);
+    assert!(early == Parsed::NeedMore || early == whole, "{early:?}, and then {whole:?}");
+    let Parsed::Yes { used, .. } = whole else { return None };
+    assert_eq!(parse(&stream[..used - 1]), Parsed::NeedMore);
     assert_eq!(parse(&stream[..used]), whole);
     yes(whole)
 }
@@ -64,8 +64,8 @@ fn both_versions_say_the_same(header: &ProxyHeader) {
     assert_eq!(before, after);
 }
 
-fn yes<T, Cause>(answer: Answer<T, Cause>) -> Option<T> {
-    if let Answer::Yes { value, .. } = answer { Some(value) } else { None }
+fn yes<T, Cause>(answer: Parsed<T, Cause>) -> Option<T> {
+    if let Parsed::Yes { value, .. } = answer { Some(value) } else { None }
 }
 
 fn assert_printable(text: Option<String>) {

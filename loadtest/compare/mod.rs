@@ -8,7 +8,7 @@ use anyhow::Result;
 use serde::Serialize;
 
 pub use self::figure::{Change, Figure, Metric, Spread};
-pub use self::side::Side;
+pub use self::side::ResultSet;
 use crate::flags::CompareFlags;
 use crate::units::Percent;
 
@@ -17,8 +17,8 @@ const VERSION: u32 = 1;
 #[derive(Debug, Serialize)]
 pub struct Comparison {
     version: u32,
-    pub before: Side,
-    pub after: Side,
+    pub before: ResultSet,
+    pub after: ResultSet,
     pub figures: Vec<Figure>,
     pub max_regression: Option<f64>,
     pub failures: Vec<String>,
@@ -26,10 +26,10 @@ pub struct Comparison {
 }
 
 pub fn compare(flags: &CompareFlags) -> Result<Comparison> {
-    let (before, after) = (Side::read(&flags.before)?, Side::read(&flags.after)?);
+    let (before, after) = (ResultSet::read(&flags.before)?, ResultSet::read(&flags.after)?);
     let figure = |metric| Figure::new(metric, before.spread(metric), after.spread(metric));
     let figures: Vec<_> = Metric::ALL.into_iter().map(figure).collect();
-    let mut warnings = Side::differences_in_workload(&before, &after);
+    let mut warnings = ResultSet::differences_in_workload(&before, &after);
     warnings.extend(before.doubts.iter().chain(&after.doubts).cloned());
     let mut failures = Vec::new();
     if let Some(most) = flags.max_regression {

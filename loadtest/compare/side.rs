@@ -13,7 +13,7 @@ use crate::report::{Report, read_each};
 use crate::units::{Grouped, counted};
 
 #[derive(Debug, Default, Serialize)]
-pub struct Side {
+pub struct ResultSet {
     pub files: Vec<String>,
     /// Each different `setup` among the results.
     pub setups: Vec<String>,
@@ -21,16 +21,16 @@ pub struct Side {
     #[serde(skip)]
     values: Vec<[Option<f64>; Metric::ALL.len()]>,
     #[serde(skip)]
-    workloads: Vec<Workload>,
+    workloads: Vec<WorkloadSummary>,
     /// Why the figures of a result may mislead.
     #[serde(skip)]
     pub doubts: Vec<String>,
 }
 
 /// What has to be the same for figures to be comparable, in words. The targets may differ.
-type Workload = [String; 4];
+type WorkloadSummary = [String; 4];
 
-impl Side {
+impl ResultSet {
     pub fn read(argument: &Path) -> Result<Self> {
         let mut side = Self::default();
         for path in files_of(argument)? {
@@ -96,7 +96,7 @@ fn files_of(argument: &Path) -> Result<Vec<PathBuf>> {
     Ok(files)
 }
 
-fn workload_of(report: &Report) -> Workload {
+fn workload_of(report: &Report) -> WorkloadSummary {
     let rates = report.steps.iter().filter_map(|step| Some(Grouped(step.target_rate?).to_string()));
     let pace = match Vec::from_iter(rates).join(" then ") {
         _ if !report.search.is_empty() => "a search for the highest rate".into(),

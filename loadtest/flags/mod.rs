@@ -11,7 +11,7 @@ use std::time::{Duration, SystemTime};
 
 use clap::{Args, CommandFactory, FromArgMatches, Parser, ValueEnum};
 use foo_protocol_proxy::config::values::{one_to, positive_duration};
-use foo_protocol_proxy::config::{Address, Refusal, command_line};
+use foo_protocol_proxy::config::{Address, EarlyExit, command_line};
 use foo_protocol_proxy::io::EngineChoice;
 use foo_protocol_proxy::wire::ProxyVersion;
 
@@ -295,13 +295,13 @@ pub struct OutputFlags {
 
 impl Command {
     /// `arguments` start with the program's name.
-    pub fn from_arguments(arguments: Vec<OsString>) -> Result<Self, Refusal> {
+    pub fn from_arguments(arguments: Vec<OsString>) -> Result<Self, EarlyExit> {
         let command = Self::command().mut_subcommands(|it| it.next_line_help(true));
         let matches = command_line::parse(command, arguments)?;
         let command = Self::from_arg_matches(&matches).expect("they were matched against `Self`");
         match &command {
             Self::Run(flags) if let Some(cause) = flags.contradiction() => {
-                Err(Refusal::Mistake(cause.into()))
+                Err(EarlyExit::UsageError(cause.into()))
             }
             _ => Ok(command),
         }

@@ -23,7 +23,7 @@ pub struct Clients<'a> {
     pub dialler: Dialler<'a>,
     pub scheduler: Scheduler<'a>,
     checker: Checker<'a>,
-    clients: Vec<Client>,
+    clients: Vec<LoadClient>,
     connected: usize,
     awaited: usize,
     /// When requests were last sent. `None` until the trial begins.
@@ -33,7 +33,7 @@ pub struct Clients<'a> {
     gathered: Vec<u8>,
 }
 
-struct Client {
+struct LoadClient {
     connection: Option<Connection>,
     target: u8,
     sent: u64,
@@ -48,7 +48,7 @@ struct Client {
 impl<'a> Clients<'a> {
     pub fn new(workload: &'a Workload, timetable: &'a Timetable, share: Share) -> Self {
         let checker = Checker::new(workload);
-        let client = |number| Client {
+        let client = |number| LoadClient {
             connection: None,
             target: workload.target_of(number as u32) as u8,
             sent: 0,

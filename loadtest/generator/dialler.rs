@@ -28,7 +28,7 @@ pub struct Dialler<'a> {
     /// Each with the end of its pause, in order.
     pausing: VecDeque<(Moment, Owner)>,
     /// Oldest first.
-    under_way: VecDeque<Attempt>,
+    under_way: VecDeque<PendingDial>,
     /// How often each target was dialled.
     attempts: Vec<usize>,
     /// `--connect-rate` allows no attempt before this.
@@ -64,7 +64,7 @@ pub enum Stage {
 }
 
 #[derive(Debug)]
-struct Attempt {
+struct PendingDial {
     client: Owner,
     socket: SocketId,
     target: usize,
@@ -141,7 +141,7 @@ impl<'a> Dialler<'a> {
             let source = self.attempts[target].checked_rem(sources.len()).map(|it| sources[it]);
             let socket = driver.connect(location, source, client);
             let deadline = now + self.workload.timeout;
-            self.under_way.push_back(Attempt {
+            self.under_way.push_back(PendingDial {
                 client,
                 socket,
                 target,
@@ -156,7 +156,7 @@ impl<'a> Dialler<'a> {
     /// Takes an attempt to its next stage. Returns its socket if that was the last.
     pub fn proceed(&mut self, driver: &mut impl Layering, client: Owner) -> Option<SocketId> {
         let index = self.index_of(client);
-        let Attempt { socket, target, stage, .. } = &mut self.under_way[index];
+        let PendingDial { socket, target, stage, .. } = &mut self.under_way[index];
         let (socket, target) = (*socket, &self.workload.targets[*target]);
         if let Some(version) = self.workload.send_proxy.filter(|_| *stage == Stage::Connect) {
             driver.write(socket, &version.encode(endpoints(driver, socket), None, None));
@@ -181,7 +181,7 @@ impl<'a> Dialler<'a> {
 
     pub fn fail(&mut self, driver: &mut impl Layering, now: Moment, client: Owner, errno: Errno) {
         let attempt = self.under_way.remove(self.index_of(client));
-        let Attempt { socket, target, stage, .. } = attempt.expect("the index was just found");
+        let PendingDial { socket, target, stage, .. } = attempt.expect("the index was just found");
         self.record.failed += 1;
         let failure = driver.failure(socket);
         self.record.first_error.get_or_insert(DialError { target, stage, errno, failure });

@@ -115,7 +115,7 @@ impl<'a> Trial<'a> {
         };
         let (tally, dials) = clients.finish(driver);
         // TLS and WebSocket say goodbye, so that the target does not see a crowd of broken streams.
-        if driver.has_last_words() {
+        if driver.has_unsent_close() {
             driver.turn(Duration::ZERO).expect("the driver is intact");
         }
         Outcome { dials, tally, strain }

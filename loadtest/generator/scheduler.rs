@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use foo_protocol_proxy::time::Moment;
 
-use super::timetable::{Cursor, Timetable};
+use super::timetable::{SendCursor, Timetable};
 use super::workload::{Share, Workload};
 
 #[derive(Debug)]
@@ -18,7 +18,7 @@ pub struct Scheduler<'a> {
     pipeline: usize,
     clients: Vec<Standing>,
     /// With `--any-free-client` this takes the place of the clients' own cursors.
-    shared_cursor: Option<Cursor>,
+    shared_cursor: Option<SendCursor>,
     /// The clients that were offered, in the order in which they get a turn.
     ready: VecDeque<u32>,
     /// When a client's pause ends, or its next request is due.
@@ -31,7 +31,7 @@ pub struct Scheduler<'a> {
 
 #[derive(Clone, Copy, Debug)]
 struct Standing {
-    cursor: Cursor,
+    cursor: SendCursor,
     /// The places in its pipeline that wait for an alarm.
     resting: u32,
     is_ready: bool,
@@ -46,11 +46,11 @@ struct Alarm {
 
 impl<'a> Scheduler<'a> {
     pub fn new(workload: &Workload, timetable: &'a Timetable, share: Share) -> Self {
-        let cursors = share.clients().map(|client| Cursor::new(client, workload.clients));
+        let cursors = share.clients().map(|client| SendCursor::new(client, workload.clients));
         let clients: Vec<_> =
             cursors.map(|cursor| Standing { cursor, resting: 0, is_ready: false }).collect();
         let is_shared = workload.any_free_client && timetable.is_open_loop();
-        let shared_cursor = is_shared.then(|| Cursor::new(share.thread, share.threads));
+        let shared_cursor = is_shared.then(|| SendCursor::new(share.thread, share.threads));
         let own = clients.iter().map(|it| it.cursor.left(timetable)).fold(0, u64::saturating_add);
         let mut scheduler = Self {
             timetable,

@@ -28,7 +28,7 @@ pub struct Timetable {
 /// The requests that one client, or one thread, has yet to send: every `stride`th of the trial's.
 /// It is only a position, so requests that are overdue take no memory.
 #[derive(Clone, Copy, Debug)]
-pub struct Cursor {
+pub struct SendCursor {
     next: u64,
     stride: u64,
 }
@@ -92,7 +92,7 @@ impl Step {
     }
 }
 
-impl Cursor {
+impl SendCursor {
     /// The `index`th of `shares` equal shares of a trial's requests.
     pub fn new(index: usize, shares: usize) -> Self {
         Self { next: index as u64, stride: shares as u64 }
@@ -146,19 +146,20 @@ mod tests {
         Timetable::new(SECOND, 2 * SECOND, &[Some(10.0), Some(1000.0)])
     }
 
-    fn all_due(timetable: &Timetable, mut cursor: Cursor) -> Vec<Moment> {
+    fn all_due(timetable: &Timetable, mut cursor: SendCursor) -> Vec<Moment> {
         std::iter::from_fn(|| cursor.next_due(timetable).inspect(|_| cursor.advance(1))).collect()
     }
 
     #[test]
     fn any_number_of_shares_make_the_same_even_stream() {
         let timetable = ramp();
-        let alone = all_due(&timetable, Cursor::new(0, 1));
+        let alone = all_due(&timetable, SendCursor::new(0, 1));
         let in_step = |step| alone.iter().filter(|&&due| timetable.step_at(due) == step).count();
         assert_eq!([0, 1, 2].map(in_step), [10, 10, 1000]);
         assert_eq!(alone[21].since(alone[20]), Duration::from_millis(1));
         for shares in [2, 7, 20, 5000] {
-            let parts = (0..shares).map(|index| all_due(&timetable, Cursor::new(index, shares)));
+            let parts =
+                (0..shares).map(|index| all_due(&timetable, SendCursor::new(index, shares)));
             let mut together: Vec<_> = parts.flatten().collect();
             together.sort();
             assert_eq!(together, alone);
@@ -168,7 +169,7 @@ mod tests {
     #[test]
     fn what_is_skipped_is_counted_in_its_step() {
         let timetable = ramp();
-        let (mut cursor, mut skipped) = (Cursor::new(1, 2), [0; 3]);
+        let (mut cursor, mut skipped) = (SendCursor::new(1, 2), [0; 3]);
         let cutoff = Moment::START + Duration::from_millis(2500);
         while let Some((due, count)) = cursor.skip_before(&timetable, cutoff) {
             skipped[timetable.step_at(due)] += count;
@@ -180,7 +181,7 @@ mod tests {
     #[test]
     fn an_empty_warm_up_gets_no_request() {
         let timetable = Timetable::new(Duration::ZERO, SECOND, &[Some(3.0)]);
-        let due = all_due(&timetable, Cursor::new(0, 1));
+        let due = all_due(&timetable, SendCursor::new(0, 1));
         assert_eq!(due.iter().map(|&due| timetable.step_at(due)).collect::<Vec<_>>(), [1, 1, 1]);
     }
 
@@ -188,7 +189,7 @@ mod tests {
     fn a_count_is_shared_out_exactly() {
         for rate in [None, Some(0.7), Some(3e8)] {
             let timetable = Timetable::of_count(1000, rate);
-            let left: u64 = (0..7).map(|index| Cursor::new(index, 7).left(&timetable)).sum();
+            let left: u64 = (0..7).map(|index| SendCursor::new(index, 7).left(&timetable)).sum();
             assert_eq!(left, 1000);
         }
     }

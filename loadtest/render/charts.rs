@@ -2,7 +2,7 @@
 
 use super::chart::{Axis, Chart, Series};
 use super::facts::PERCENTILES;
-use super::{Table, html};
+use super::{DisplayTable, html};
 use crate::report::{Latency, Report};
 use crate::units::{Grouped, Micros, or_no_data};
 
@@ -21,7 +21,7 @@ pub fn of_report(report: &Report) -> String {
     let names = PERCENTILES.map(|(name, _)| name.to_owned());
     let values = PERCENTILES.map(|(_, at)| or_no_data(report.total.latency.micros_at(at)));
     charts
-        + &html::table(&Table {
+        + &html::table(&DisplayTable {
             title: "",
             rows: vec![names.into(), values.into()],
             word_columns: &[],

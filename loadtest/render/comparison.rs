@@ -1,8 +1,8 @@
 //! What a comparison shows, as plain text.
 
 use super::facts::{cpu_time, mebibytes};
-use super::{Table, tables};
-use crate::compare::{Change, Comparison, Figure, Metric, Side, Spread};
+use super::{DisplayTable, tables};
+use crate::compare::{Change, Comparison, Figure, Metric, ResultSet, Spread};
 use crate::units::{Grouped, Micros, Percent};
 
 /// A side with more results names only its first and its last.
@@ -25,7 +25,7 @@ pub fn headlines(comparison: &Comparison) -> Vec<(&'static str, String)> {
     figures.filter(|it| it.change.is_some()).map(|it| (it.name.label(), change(it))).collect()
 }
 
-pub fn table(comparison: &Comparison) -> Table {
+pub fn table(comparison: &Comparison) -> DisplayTable {
     let figures = comparison.figures.iter().filter(|it| it.before.or(it.after).is_some());
     let rows = figures.map(|figure| {
         let verdict = match figure.verdict {
@@ -40,7 +40,7 @@ pub fn table(comparison: &Comparison) -> Table {
     tables::table("Side by side", ["", "before", "after", "change", ""], &[0, 4], rows)
 }
 
-fn side(Side { files, setups, .. }: &Side) -> String {
+fn side(ResultSet { files, setups, .. }: &ResultSet) -> String {
     let names = match &files[..] {
         [first, .., last] if files.len() > NAMES_MAX => {
             format!("{} results, {first} to {last}", files.len())

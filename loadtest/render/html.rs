@@ -2,7 +2,7 @@
 
 use foo_protocol_proxy::text::printable;
 
-use super::{Output, Table, Verdict};
+use super::{DisplayTable, Output, Verdict};
 
 /// The verdict, the failures and the notes come first, and then `body`.
 pub fn page(title: &str, output: &impl Output, body: &str) -> String {
@@ -44,7 +44,7 @@ pub fn facts(facts: &[(&str, String)]) -> String {
 }
 
 /// A table with no title belongs to what stands above it.
-pub fn table(Table { title, rows, word_columns }: &Table) -> String {
+pub fn table(DisplayTable { title, rows, word_columns }: &DisplayTable) -> String {
     let rows = each(rows.iter().enumerate(), |(index, cells)| {
         let tag = if index == 0 { "th" } else { "td" };
         let cells = each(cells.iter().enumerate(), |(column, cell)| {

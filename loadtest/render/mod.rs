@@ -38,7 +38,7 @@ pub enum Verdict {
 
 /// A table's first row is its head.
 #[derive(Debug)]
-struct Table {
+struct DisplayTable {
     title: &'static str,
     rows: Vec<Vec<String>>,
     /// The columns that hold words, which go to the left. Numbers go to the right.

@@ -1,11 +1,11 @@
 //! The tables of a result, as plain text.
 
-use super::Table;
+use super::DisplayTable;
 use crate::report::{Breakdown, Counts, Report};
 use crate::units::{Grouped, Micros, Percent, or_no_data};
 
 /// Those that have something to say. The lists of reasons and of requests are cut to `rows_max`.
-pub fn tables(report: &Report, rows_max: usize) -> Vec<Table> {
+pub fn tables(report: &Report, rows_max: usize) -> Vec<DisplayTable> {
     let tables = [
         breakdown("By request", &report.requests),
         breakdown("By target", &report.targets),
@@ -17,7 +17,7 @@ pub fn tables(report: &Report, rows_max: usize) -> Vec<Table> {
     tables.into_iter().filter(|table| table.rows.len() > 1).collect()
 }
 
-fn breakdown(title: &'static str, parts: &[Breakdown]) -> Table {
+fn breakdown(title: &'static str, parts: &[Breakdown]) -> DisplayTable {
     let row = |Breakdown { name, counts, latency, .. }: &Breakdown| {
         let Counts { sent, ack, nak, .. } = *counts;
         let [sent, ack, nak, errors] =
@@ -30,7 +30,7 @@ fn breakdown(title: &'static str, parts: &[Breakdown]) -> Table {
     table(title, ["name", "sent", "ACK", "NAK", "errors", "p50", "p99", "max"], &[0], rows)
 }
 
-fn nak_reasons(report: &Report, rows_max: usize) -> Table {
+fn nak_reasons(report: &Report, rows_max: usize) -> DisplayTable {
     let reasons = report.nak_reasons.most_frequent_first();
     let (shown, rest) = reasons.split_at(reasons.len().min(rows_max));
     let rest_count = rest.iter().map(|it| it.count).reduce(u64::saturating_add);
@@ -44,7 +44,7 @@ fn nak_reasons(report: &Report, rows_max: usize) -> Table {
     table("NAKs by reason", ["count", "of sent", "reason"], &[2], rows)
 }
 
-fn slowest(report: &Report, rows_max: usize) -> Table {
+fn slowest(report: &Report, rows_max: usize) -> DisplayTable {
     let rows = report.slowest.iter().take(rows_max).map(|it| {
         [
             Micros(it.latency_us).to_string(),
@@ -56,7 +56,7 @@ fn slowest(report: &Report, rows_max: usize) -> Table {
     table("Slowest requests", ["latency", "client", "due at", "request"], &[3], rows)
 }
 
-fn ramp(report: &Report) -> Table {
+fn ramp(report: &Report) -> DisplayTable {
     let steps = (1..).zip(&report.steps).filter(|_| report.steps.len() > 1);
     let rows = steps.filter_map(|(number, step)| {
         let outcome = match step.missed_its_rate() {
@@ -72,7 +72,7 @@ fn ramp(report: &Report) -> Table {
     table("Ramp", ["step", "due/s", "replies/s", "errors", "p50", "p99", ""], &[6], rows)
 }
 
-fn search(report: &Report) -> Table {
+fn search(report: &Report) -> DisplayTable {
     let rows = (1..).zip(&report.search).map(|(number, attempt): (u32, _)| {
         let [due, rate] = [attempt.target_rate, attempt.rate].map(|it| Grouped(it).to_string());
         let outcome = if attempt.held { "held" } else { "missed" };
@@ -86,7 +86,7 @@ pub fn table<const N: usize>(
     head: [&str; N],
     word_columns: &'static [usize],
     rows: impl Iterator<Item = [String; N]>,
-) -> Table {
+) -> DisplayTable {
     let rows = [head.map(String::from)].into_iter().chain(rows).map(Vec::from).collect();
-    Table { title, rows, word_columns }
+    DisplayTable { title, rows, word_columns }
 }

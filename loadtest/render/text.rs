@@ -3,7 +3,7 @@
 use foo_protocol_proxy::text::printable;
 
 use super::facts::PERCENTILES;
-use super::{Output, Table, Verdict};
+use super::{DisplayTable, Output, Verdict};
 use crate::report::Latency;
 use crate::units::Micros;
 
@@ -47,7 +47,7 @@ pub fn latency(latency: &Latency) -> Vec<String> {
     ["Latency".into()].into_iter().chain(rows).collect()
 }
 
-pub fn table(Table { title, rows, word_columns }: &Table) -> Vec<String> {
+pub fn table(DisplayTable { title, rows, word_columns }: &DisplayTable) -> Vec<String> {
     /// A name from a file may be of any length. A longer one pushes the rest of its row aside.
     const WIDTH_MAX: usize = 100;
 

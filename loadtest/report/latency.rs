@@ -13,7 +13,7 @@ const MICROS_MAX: u64 = u32::MAX as u64;
 
 /// In microseconds, to so many significant digits. All have the same buckets, so sums are exact.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(into = "Written", try_from = "Read")]
+#[serde(into = "Written", try_from = "StoredLatency")]
 pub struct Latency<const DIGITS: u8 = 3>(Histogram<u64>);
 
 /// It takes 4 kB in place of 190, and its figures are rounded up by as much as 6.3%.
@@ -26,7 +26,7 @@ struct Written {
 }
 
 #[derive(Deserialize)]
-struct Read {
+struct StoredLatency {
     histogram: String,
 }
 
@@ -83,10 +83,10 @@ impl<const DIGITS: u8> From<Latency<DIGITS>> for Written {
     }
 }
 
-impl<const DIGITS: u8> TryFrom<Read> for Latency<DIGITS> {
+impl<const DIGITS: u8> TryFrom<StoredLatency> for Latency<DIGITS> {
     type Error = &'static str;
 
-    fn try_from(Read { histogram }: Read) -> Result<Self, Self::Error> {
+    fn try_from(StoredLatency { histogram }: StoredLatency) -> Result<Self, Self::Error> {
         Self::decode(&histogram)
     }
 }

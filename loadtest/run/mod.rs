@@ -35,7 +35,7 @@ const OWN_TARGET: &str = "a local foo-proxy";
 pub fn run(flags: &RunFlags) -> Result<Report> {
     let requests = Requests::load(&flags.requests, flags.clients, flags.count)?;
     let interruption = Interruption::catch()?;
-    let reactors = Reactors::settle(flags.reactors)?;
+    let reactors = Reactors::from_flags(flags.reactors)?;
     let mut notes = Vec::new();
     let own_proxy =
         flags.connect.is_empty().then(|| start_own_proxy(flags, reactors)).transpose()?;

@@ -13,8 +13,8 @@ const TIMEOUT: Duration = Duration::from_secs(5);
 const BODY_BYTES_MAX: u64 = 16 << 20;
 
 /// A proxy may still be relaying for connections of an earlier trial.
-const SETTLE_PAUSE: Duration = Duration::from_millis(20);
-const SETTLE_READINGS_MAX: usize = 50;
+const READING_PAUSE: Duration = Duration::from_millis(20);
+const READINGS_MAX: usize = 50;
 
 /// The Go proxy has the first three keys too.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
@@ -44,10 +44,10 @@ impl ProxyCounts {
     }
 
     /// Waits a little for them to stand still.
-    pub fn fetch_settled(url: &str) -> Result<Self> {
+    pub fn fetch_stable(url: &str) -> Result<Self> {
         let mut counts = Self::fetch(url)?;
-        for _ in 0..SETTLE_READINGS_MAX {
-            thread::sleep(SETTLE_PAUSE);
+        for _ in 0..READINGS_MAX {
+            thread::sleep(READING_PAUSE);
             if std::mem::replace(&mut counts, Self::fetch(url)?) == counts {
                 break;
             }

@@ -50,11 +50,11 @@ struct Reading {
 impl Rig {
     pub fn run_trial(&self, timetable: Timetable, progress: &mut Progress) -> Result<Report> {
         let url = self.stats_url.as_deref();
-        let counted_before = url.map(ProxyCounts::fetch_settled).transpose()?;
+        let counted_before = url.map(ProxyCounts::fetch_stable).transpose()?;
         let trial = Trial::new(&self.workload, timetable, self.start_at, self.reactors.threads);
         let (outcomes, usage) = thread::scope(|scope| {
             let spawn = |index| {
-                let job = Thread { reactors: self.reactors, trial: &trial, index };
+                let job = ClientThread { reactors: self.reactors, trial: &trial, index };
                 let builder = thread::Builder::new().name(format!("clients-{index}"));
                 builder
                     .spawn_scoped(scope, || self.reactors.engine.run(job))
@@ -176,13 +176,13 @@ impl Rig {
     }
 }
 
-struct Thread<'a> {
+struct ClientThread<'a> {
     reactors: Reactors,
     trial: &'a Trial<'a>,
     index: usize,
 }
 
-impl<'a> DriverJob for Thread<'a> {
+impl<'a> DriverJob for ClientThread<'a> {
     type Output = Result<Outcome<'a>>;
 
     fn run<D: KernelDriver>(self) -> Result<Outcome<'a>> {

@@ -30,7 +30,8 @@ const WAIT_MAX: Duration = Duration::from_secs(60);
 pub fn serve(flags: &ServerFlags) -> Result<()> {
     let mut stops = Signals::new([SIGINT, SIGTERM])?;
     let listen = Listen { address: flags.listen.clone(), may_move: false };
-    let address = start(&listen, Reactors::settle(flags.reactors)?, flags.behaviour, flags.faults)?;
+    let address =
+        start(&listen, Reactors::from_flags(flags.reactors)?, flags.behaviour, flags.faults)?;
     tell(format_args!("listening on {address}"));
     stops.forever().next();
     Ok(())
@@ -50,15 +51,16 @@ pub fn start(
     for (index, listener) in listeners.into_iter().enumerate() {
         let (reporter, report) = mpsc::channel();
         let service = Service::new(behaviour, faults, Arc::clone(&freeze), index as u64);
-        let work =
-            move || reactors.engine.run(Thread { reactors, listener, service, clock, reporter });
+        let work = move || {
+            reactors.engine.run(ServerThread { reactors, listener, service, clock, reporter })
+        };
         thread::Builder::new().name(format!("server-{index}")).spawn(work)?;
         report.recv()??;
     }
     Ok(address)
 }
 
-struct Thread {
+struct ServerThread {
     reactors: Reactors,
     listener: Socket,
     service: Service,
@@ -66,7 +68,7 @@ struct Thread {
     reporter: mpsc::Sender<Result<()>>,
 }
 
-impl DriverJob for Thread {
+impl DriverJob for ServerThread {
     type Output = ();
 
     fn run<D: KernelDriver>(self) {

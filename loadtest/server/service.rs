@@ -30,7 +30,7 @@ pub struct Service {
     behaviour: Behaviour,
     answerer: Answerer,
     freeze: Arc<Freeze>,
-    clients: Slab<Client>,
+    clients: Slab<ServedClient>,
     /// The replies to one read, if they are not delayed.
     replies: Vec<u8>,
     held: BinaryHeap<Reverse<Held>>,
@@ -39,7 +39,7 @@ pub struct Service {
 }
 
 /// It keeps its key until the last of its held replies is due, even if its socket is gone.
-struct Client {
+struct ServedClient {
     socket: Option<SocketId>,
     lines: Lines,
     held_bytes: usize,
@@ -77,7 +77,7 @@ impl Service {
         let (key, event) = match event {
             Event::Socket(Owner(key), event) => (key as usize, event),
             Event::Accepted(socket) => {
-                let client = Client::new(socket, self.freeze.picks_connection());
+                let client = ServedClient::new(socket, self.freeze.picks_connection());
                 driver.adopt(socket, Owner(self.clients.insert(client) as u32));
                 return driver.resume(socket);
             }
@@ -89,7 +89,7 @@ impl Service {
             SocketEvent::Ended => self.clients[key].has_ended = true,
             _ => self.clients[key].close(driver),
         }
-        self.settle(driver, key);
+        self.pause_or_close(driver, key);
     }
 
     pub fn handle_time(&mut self, driver: &mut impl Driver, now: Moment) {
@@ -98,7 +98,7 @@ impl Service {
         {
             self.clients[key].held_bytes -= reply.len();
             self.clients[key].write(driver, &reply);
-            self.settle(driver, key);
+            self.pause_or_close(driver, key);
             if self.spares.len() < SPARES_MAX && reply.capacity() <= SPARE_BYTES_MAX {
                 reply.clear();
                 self.spares.push(reply);
@@ -151,7 +151,7 @@ impl Service {
     }
 
     /// After a client's FIN it still gets the replies that it is owed.
-    fn settle(&mut self, driver: &mut impl Driver, key: usize) {
+    fn pause_or_close(&mut self, driver: &mut impl Driver, key: usize) {
         let client = &mut self.clients[key];
         let owed_bytes = client.held_bytes + client.backlog;
         if client.has_ended && owed_bytes == 0 {
@@ -168,7 +168,7 @@ impl Service {
     }
 }
 
-impl Client {
+impl ServedClient {
     fn new(socket: SocketId, freezes: bool) -> Self {
         Self {
             socket: Some(socket),

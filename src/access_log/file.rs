@@ -16,7 +16,7 @@ use crate::output::RETRY_PAUSE;
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot open the access log {} (--access-log): {}", .0.display(), .1)]
-pub struct OpenError(PathBuf, io::Error);
+pub struct LogFileError(PathBuf, io::Error);
 
 #[derive(Debug)]
 pub struct LogFile {
@@ -31,7 +31,7 @@ pub struct LogFile {
 
 impl LogFile {
     /// It is opened again whenever `should_reopen` has been set.
-    pub fn open(path: &Path, should_reopen: Arc<AtomicBool>) -> Result<Self, OpenError> {
+    pub fn open(path: &Path, should_reopen: Arc<AtomicBool>) -> Result<Self, LogFileError> {
         let (file, metadata) = open_to_append(path)?;
         let path = path.to_owned();
         Ok(Self { path, file, metadata, should_reopen, is_torn: false, is_failing: false })
@@ -97,7 +97,7 @@ impl LogFile {
 
 /// Without `O_NONBLOCK`, opening a FIFO would wait for a reader. Not everyone may read a new file,
 /// since it names clients.
-fn open_to_append(path: &Path) -> Result<(File, Metadata), OpenError> {
+fn open_to_append(path: &Path) -> Result<(File, Metadata), LogFileError> {
     let mut options = File::options();
     options.append(true).create(true).mode(0o640).custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY);
     let opened =
@@ -107,7 +107,7 @@ fn open_to_append(path: &Path) -> Result<(File, Metadata), OpenError> {
             Some(libc::ENXIO) => io::Error::other("it is a FIFO that has no reader, or a socket"),
             _ => error,
         };
-        OpenError(path.to_owned(), cause)
+        LogFileError(path.to_owned(), cause)
     })
 }
 

@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use serde_json::{Value, json};
 
 use crate::log::Format;
-use crate::relay::access_log::{ClosedConnection, Failure, KeptTlvs, Origin};
+use crate::relay::access_log::{ClosedConnection, FailureKind, KeptTlvs, Origin};
 
 /// `time` is when it closed. The line ends with its LF.
 pub fn render(closed: &ClosedConnection, time: SystemTime, format: Format) -> String {
@@ -32,8 +32,8 @@ fn fields(
     ClosedConnection { record, closed_at, reason }: &ClosedConnection,
 ) -> [(&'static str, Value); 15] {
     let failure = record.failure.map(|failure| match failure {
-        Failure::Detection(failure) => json!(failure),
-        Failure::Handshake(failure) => json!(failure),
+        FailureKind::Detection(failure) => json!(failure),
+        FailureKind::Handshake(failure) => json!(failure),
     });
     [
         ("client", json!(address(record.client))),

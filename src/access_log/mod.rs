@@ -18,7 +18,7 @@ use std::{io, thread};
 
 use tracing::warn;
 
-pub use self::file::{LogFile, OpenError};
+pub use self::file::{LogFile, LogFileError};
 use self::queue::Collector;
 pub use self::queue::Queue;
 use crate::log::Format;
@@ -29,12 +29,12 @@ const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 #[derive(Debug)]
 pub struct AccessLogThread {
-    state: Arc<State>,
+    state: Arc<WriterState>,
     exit: mpsc::Receiver<()>,
 }
 
 #[derive(Debug, Default)]
-struct State {
+struct WriterState {
     is_finishing: AtomicBool,
     /// The lines that went to a regular file. A pipe's reader could drag an exit out at will.
     lines_stored: AtomicU64,
@@ -45,7 +45,7 @@ struct Writer {
     format: Format,
     clock: Clock,
     collectors: Vec<Collector>,
-    state: Arc<State>,
+    state: Arc<WriterState>,
 }
 
 impl AccessLogThread {
@@ -57,7 +57,7 @@ impl AccessLogThread {
         workers: usize,
     ) -> io::Result<(Self, Vec<Queue>)> {
         let (queues, collectors) = (0..workers).map(|_| queue::pair()).unzip();
-        let (state, (on_exit, exit)) = (Arc::<State>::default(), mpsc::channel());
+        let (state, (on_exit, exit)) = (Arc::<WriterState>::default(), mpsc::channel());
         let writer = Writer { file, format, clock, collectors, state: Arc::clone(&state) };
         thread::Builder::new().name("access-log".into()).spawn(move || {
             writer.run();

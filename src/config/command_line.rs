@@ -11,14 +11,15 @@ use crate::text::printable;
 
 /// Why the program has nothing to run.
 #[derive(Debug, PartialEq, Eq)]
-pub enum Refusal {
+pub enum EarlyExit {
     /// The help, the version or a completion script was asked for, and this is it.
-    Answer(String),
-    Mistake(String),
+    Info(String),
+    /// The command line or the file is wrong, and this line says how.
+    UsageError(String),
 }
 
 /// `arguments` start with the program's name.
-pub fn parse(command: Command, arguments: Vec<OsString>) -> Result<ArgMatches, Refusal> {
+pub fn parse(command: Command, arguments: Vec<OsString>) -> Result<ArgMatches, EarlyExit> {
     let completions = Arg::new("completions")
         .long("completions")
         .value_name("SHELL")
@@ -33,11 +34,11 @@ pub fn parse(command: Command, arguments: Vec<OsString>) -> Result<ArgMatches, R
     });
     let arguments = with_double_dashes(&command, arguments);
     if let Some(script) = completion_script(&command, &arguments) {
-        return Err(Refusal::Answer(script));
+        return Err(EarlyExit::Info(script));
     }
     command.try_get_matches_from_mut(arguments).map_err(|error| match error.kind() {
-        ErrorKind::DisplayHelp | ErrorKind::DisplayVersion => Refusal::Answer(error.to_string()),
-        _ => Refusal::Mistake(in_one_line(&command, &error)),
+        ErrorKind::DisplayHelp | ErrorKind::DisplayVersion => EarlyExit::Info(error.to_string()),
+        _ => EarlyExit::UsageError(in_one_line(&command, &error)),
     })
 }
 

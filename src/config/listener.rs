@@ -8,7 +8,7 @@ use clap::builder::BoolishValueParser;
 
 use super::address::Address;
 use super::values::{one_to, positive_duration};
-use crate::relay::routing::{self, Condition, Destination, Peers, Route, Unwrap};
+use crate::relay::routing::{self, Action, Condition, Destination, Peers, Route};
 use crate::tls;
 use crate::wire::Protocol;
 
@@ -16,7 +16,7 @@ use crate::wire::Protocol;
 pub const CONNECTIONS_MAX: usize = 4_000_000;
 
 #[derive(Debug)]
-pub struct Listener {
+pub struct ListenerConfig {
     pub listen: Listen,
     /// Where an error should send the user: a flag, or a place in the file.
     pub origin: String,
@@ -97,27 +97,27 @@ impl PortFlags {
         origin: String,
         routes: Vec<Route>,
         on_silence: Option<usize>,
-    ) -> Listener {
+    ) -> ListenerConfig {
         let Self { listen: address, match_timeout, max_matching: matching_max } = self;
         let routing =
             routing::Listener { routes: routes.into(), on_silence, match_timeout, matching_max };
-        Listener { listen: Listen { address, may_move: false }, origin, routing }
+        ListenerConfig { listen: Listen { address, may_move: false }, origin, routing }
     }
 }
 
 impl ListenerFlags {
     /// Returns the names of its routes too. They lead to upstream 0.
-    pub fn into_listener(self) -> Result<(Listener, Vec<String>), String> {
-        self.refuse_strays()?;
+    pub fn into_listener(self) -> Result<(ListenerConfig, Vec<String>), String> {
+        self.check_dependent_flags()?;
         let (mut routes, mut names) = (Vec::new(), Vec::new());
-        let mut add = |name: &str, conditions, unwraps, destination| {
-            routes.push(Route { number: names.len(), conditions, unwraps, destination });
+        let mut add = |name: &str, conditions, actions, destination| {
+            routes.push(Route { number: names.len(), conditions, actions, destination });
             names.push(name.to_owned());
         };
         if !self.accept_proxy.is_empty() {
             let (trusted, is_optional) =
                 (self.accept_proxy.into_iter().collect(), self.proxy_optional);
-            add("proxy", Vec::new(), vec![Unwrap::ProxyHeader { trusted, is_optional }], None);
+            add("proxy", Vec::new(), vec![Action::ProxyHeader { trusted, is_optional }], None);
         }
         let takes_plain = self.tls_cert.is_none() || self.tls_optional;
         if let Some(cert) = self.tls_cert {
@@ -127,14 +127,14 @@ impl ListenerFlags {
                 tls::Acceptor::load(&[identity], self.tls_client_ca.as_deref(), &self.tls_alpn);
             let acceptor = acceptor.map_err(|error| error.to_string())?;
             let conditions = takes_plain.then(|| Condition::Protocol(vec![Protocol::Tls]));
-            add("tls", Vec::from_iter(conditions), vec![Unwrap::Tls(acceptor)], None);
+            add("tls", Vec::from_iter(conditions), vec![Action::Tls(acceptor)], None);
         }
         add("default", Vec::new(), Vec::new(), Some(Destination::Upstream(0)));
         // A plain client may well connect long before its first request.
         Ok((self.port.into_listener("--listen".into(), routes, takes_plain.then_some(0)), names))
     }
 
-    fn refuse_strays(&self) -> Result<(), String> {
+    fn check_dependent_flags(&self) -> Result<(), String> {
         if self.proxy_optional && self.accept_proxy.is_empty() {
             return Err("--proxy-optional needs --accept-proxy".into());
         }

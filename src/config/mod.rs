@@ -20,13 +20,13 @@ use clap::parser::ValueSource;
 use clap::{Arg, ArgMatches, Args, Command, CommandFactory, FromArgMatches};
 
 pub use self::address::Address;
-pub use self::command_line::Refusal;
+pub use self::command_line::EarlyExit;
 use self::flags::Flags;
 use self::listener::ListenerFlags;
-pub use self::listener::{CONNECTIONS_MAX, Listen, Listener};
+pub use self::listener::{CONNECTIONS_MAX, Listen, ListenerConfig};
 pub use self::routing::RoutingConfig;
 use self::upstream::UpstreamFlags;
-pub use self::upstream::{ServerAddress, Upstream};
+pub use self::upstream::{ServerAddress, UpstreamConfig};
 use self::values::unless_off;
 use crate::io::{EngineChoice, ZeroCopy};
 use crate::log;
@@ -37,7 +37,7 @@ const COMMANDS: [&str; 3] = ["config", "check", "demo"];
 
 #[derive(Debug)]
 pub struct Config {
-    pub paths: RoutingConfig,
+    pub routing: RoutingConfig,
     pub http: Listen,
     /// The demo's own server takes the place of the upstream's.
     pub is_demo: bool,
@@ -49,14 +49,14 @@ pub struct Config {
     pub drain_timeout: Duration,
     pub engine: EngineChoice,
     pub zero_copy: ZeroCopy,
-    pub log: log::Settings,
+    pub log: log::LogSettings,
     pub access_log: Option<PathBuf>,
-    pub source: Source,
+    pub source: ConfigSource,
 }
 
 /// What a configuration was made from, so that it can be made again.
 #[derive(Clone, Debug)]
-pub struct Source {
+pub struct ConfigSource {
     arguments: Vec<OsString>,
     pub file: Option<PathBuf>,
     /// Each process-wide setting, as it was spelled.
@@ -66,14 +66,14 @@ pub struct Source {
 impl Config {
     /// `arguments` start with the program's name. Variables come from the environment. It reads the
     /// file and the certificates, and opens no socket.
-    pub fn from_arguments(arguments: Vec<OsString>) -> Result<Self, Refusal> {
+    pub fn from_arguments(arguments: Vec<OsString>) -> Result<Self, EarlyExit> {
         let mut matches = command_line::parse(Flags::command(), arguments.clone())?;
-        let (path_flags, process_flags) = flags_by_scope();
+        let (routing_flags, process_flags) = flags_by_scope();
         let file = matches.get_one::<PathBuf>("config").cloned();
         let contents = file.as_deref().map(|path| file::load(path, &process_flags)).transpose()?;
         if let Some(contents) = &contents {
             if let Some(flag) =
-                path_flags.iter().find(|flag| is_given(&matches, flag.get_id().as_str()))
+                routing_flags.iter().find(|flag| is_given(&matches, flag.get_id().as_str()))
             {
                 let flag = spell(&matches, flag);
                 return Err(format!("{flag} cannot go with --config; put it in the file").into());
@@ -92,25 +92,25 @@ impl Config {
             let words = matches.get_raw(flag.get_id().as_str()).into_iter().flatten();
             (flag.get_id().clone(), words.map(OsStr::to_owned).collect())
         });
-        let source = Source { arguments, file, settings: settings.collect() };
-        let config = Self::assemble(&matches, contents.map(|contents| contents.paths), source)?;
+        let source = ConfigSource { arguments, file, settings: settings.collect() };
+        let config = Self::assemble(&matches, contents.map(|contents| contents.routing), source)?;
         match &config.source.file {
             _ if !matches.get_flag("check") => Ok(config),
-            Some(file) => Err(Refusal::Answer(format!("{} is valid\n", file.display()))),
-            None => Err(Refusal::Answer("the flags are valid\n".into())),
+            Some(file) => Err(EarlyExit::Info(format!("{} is valid\n", file.display()))),
+            None => Err(EarlyExit::Info("the flags are valid\n".into())),
         }
     }
 
     fn assemble(
         matches: &ArgMatches,
-        paths: Option<RoutingConfig>,
-        source: Source,
+        routing: Option<RoutingConfig>,
+        source: ConfigSource,
     ) -> Result<Self, String> {
         let flags = Flags::from_arg_matches(matches).expect("they were matched against `Flags`");
         // Saving there would replace the device with a file.
         let has_recovery = !flags.no_recovery && flags.recovery_path != Path::new("/dev/null");
         let config = Self {
-            paths: paths
+            routing: routing
                 .map_or_else(|| RoutingConfig::from_flags(flags.listener, flags.upstream), Ok)?,
             is_demo: flags.demo,
             http: Listen { address: flags.http, may_move: false },
@@ -121,7 +121,7 @@ impl Config {
             drain_timeout: flags.drain_timeout,
             engine: flags.engine,
             zero_copy: flags.zero_copy,
-            log: log::Settings { level: flags.log_level, format: flags.log_format },
+            log: log::LogSettings { level: flags.log_level, format: flags.log_format },
             access_log: flags.access_log,
             source,
         };
@@ -140,7 +140,7 @@ impl Config {
             ));
         }
         for (flag, listen) in
-            [("listen", &mut self.paths.listeners[0].listen), ("http", &mut self.http)]
+            [("listen", &mut self.routing.listeners[0].listen), ("http", &mut self.http)]
         {
             let may_move = matches.value_source(flag) == Some(ValueSource::DefaultValue);
             let port = listen.address.port().filter(|_| may_move);
@@ -171,32 +171,33 @@ impl RoutingConfig {
     }
 }
 
-impl Source {
-    /// Reads the file and the certificates again. A change to anything but the paths is refused.
+impl ConfigSource {
+    /// Reads the file and the certificates again. A change to anything but the routing is refused.
     pub fn read_again(&self) -> Result<RoutingConfig, String> {
-        let Config { paths, source, .. } = Config::from_arguments(self.arguments.clone())
-            .map_err(|(Refusal::Mistake(cause) | Refusal::Answer(cause))| cause)?;
+        let Config { routing, source, .. } = Config::from_arguments(self.arguments.clone())
+            .map_err(|(EarlyExit::UsageError(cause) | EarlyExit::Info(cause))| cause)?;
         match source.settings.iter().find(|setting| !self.settings.contains(setting)) {
             Some((key, _)) => Err(format!("a change of `{key}` needs a restart")),
-            None => Ok(paths),
+            None => Ok(routing),
         }
     }
 }
 
-impl From<String> for Refusal {
+impl From<String> for EarlyExit {
     fn from(cause: String) -> Self {
-        Self::Mistake(printable(&cause))
+        Self::UsageError(printable(&cause))
     }
 }
 
-/// The flags that are shorthand for paths, and those that are process-wide settings.
+/// The flags that are shorthand for the routing, and those that are process-wide settings.
 fn flags_by_scope() -> (Vec<Arg>, Vec<Arg>) {
-    let for_paths = UpstreamFlags::augment_args(ListenerFlags::augment_args(Command::new("paths")));
+    let for_routing =
+        UpstreamFlags::augment_args(ListenerFlags::augment_args(Command::new("routing")));
     let all = Flags::command();
     let settings = all.get_arguments().filter(|flag| !COMMANDS.contains(&flag.get_id().as_str()));
     settings
         .cloned()
-        .partition(|flag| for_paths.get_arguments().any(|it| it.get_id() == flag.get_id()))
+        .partition(|flag| for_routing.get_arguments().any(|it| it.get_id() == flag.get_id()))
 }
 
 fn is_given(matches: &ArgMatches, id: &str) -> bool {

@@ -1,6 +1,6 @@
 use super::*;
 
-fn parse(line: &str) -> Result<Config, Refusal> {
+fn parse(line: &str) -> Result<Config, EarlyExit> {
     let words = ["foo-proxy"].into_iter().chain(line.split(' ').filter(|word| !word.is_empty()));
     Config::from_arguments(words.map(OsString::from).collect())
 }
@@ -17,7 +17,7 @@ fn the_defaults_are_the_go_proxys() {
         let config = config(line);
         format!(
             "{:?}",
-            Config { source: Source { arguments: Vec::new(), ..config.source }, ..config }
+            Config { source: ConfigSource { arguments: Vec::new(), ..config.source }, ..config }
         )
     });
     assert_eq!(default, spelled_out);
@@ -27,7 +27,7 @@ fn the_defaults_are_the_go_proxys() {
 #[test]
 fn go_spells_a_flag_in_four_ways_and_the_last_one_counts() {
     for line in ["-listen :1", "-listen=:1", "--listen :1", "--listen=:1", "-listen :2 -listen 1"] {
-        assert_eq!(config(line).paths.listeners[0].listen.address, Address::Port(1), "{line}");
+        assert_eq!(config(line).routing.listeners[0].listen.address, Address::Port(1), "{line}");
     }
 }
 
@@ -37,7 +37,7 @@ fn forward_adds_a_server_with_two_dashes_and_replaces_them_with_one_as_in_go() {
         ("-forward :1 --forward :2,unix:x --forward=1", ":1 :2 unix:x"),
         ("--forward=:1 -forward :2 -listen :9 -forward=:3", ":3"),
     ] {
-        let servers = &config(line).paths.upstreams[0].servers;
+        let servers = &config(line).routing.upstreams[0].servers;
         assert_eq!(Vec::from_iter(servers.iter().map(ToString::to_string)).join(" "), expected);
     }
 }
@@ -56,9 +56,9 @@ fn recovery_is_off_when_there_is_nowhere_to_save() {
 
 #[test]
 fn a_demo_stays_on_loopback() {
-    let Config { paths, http, .. } = config("--demo --listen 9000");
+    let Config { routing, http, .. } = config("--demo --listen 9000");
     assert_eq!(
-        paths.listeners[0].listen,
+        routing.listeners[0].listen,
         Listen { address: Address::loopback(9000), may_move: false }
     );
     assert_eq!(http, Listen { address: Address::loopback(8088), may_move: true });
@@ -83,7 +83,7 @@ fn every_flag_is_in_the_manual() {
 #[test]
 fn help_answers_to_every_spelling() {
     for line in ["-h", "-help", "--help"] {
-        assert!(matches!(parse(line), Err(Refusal::Answer(text)) if text.contains("Examples:")));
+        assert!(matches!(parse(line), Err(EarlyExit::Info(text)) if text.contains("Examples:")));
     }
 }
 
@@ -124,7 +124,7 @@ fn a_mistake_gets_one_line_that_names_it() {
         ("--demo --forward :1", "--demo brings its own server"),
         ("--demo --http 0.0.0.0:1", "loopback only, and --http is 0.0.0.0:1"),
     ] {
-        let Err(Refusal::Mistake(text)) = parse(line) else { panic!("{line} was accepted") };
+        let Err(EarlyExit::UsageError(text)) = parse(line) else { panic!("{line} was accepted") };
         assert!(text.contains(cause) && !text.contains(char::is_control), "{line}: {text}");
     }
 }

@@ -19,7 +19,7 @@ use crate::wire::ProxyVersion;
 pub const LINE_BYTES_MAX: u64 = 16 << 20;
 
 #[derive(Clone, Debug)]
-pub struct Upstream {
+pub struct UpstreamConfig {
     pub name: String,
     /// Where an error should send the user: a flag, or a place in the file.
     pub origin: String,
@@ -116,7 +116,7 @@ impl UpstreamFlags {
         name: String,
         origin: String,
         spell: impl Fn(&str) -> String,
-    ) -> Result<Upstream, String> {
+    ) -> Result<UpstreamConfig, String> {
         let has_tls = self.servers.iter().any(|server| server.tls_name.is_some());
         let (is_pooled, pool) = (self.pool.is_some(), spell("pool"));
         for (is_wrong, field, cause) in [
@@ -151,7 +151,7 @@ impl UpstreamFlags {
                 servers.push(server);
             }
         }
-        Ok(Upstream { name, origin, servers, policy, connector })
+        Ok(UpstreamConfig { name, origin, servers, policy, connector })
     }
 
     fn policy(&self) -> Policy {

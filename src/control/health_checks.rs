@@ -12,7 +12,7 @@ use tokio::time::timeout;
 
 use super::runtime::ticks;
 use crate::io::{Errno, Location};
-use crate::relay::{Policy, Server, Upstream, is_our_own_shortage};
+use crate::relay::{Policy, Server, Upstream, is_local_shortage};
 use crate::time::Clock;
 
 /// One task for each server that is checked. They end when the set is dropped.
@@ -29,7 +29,7 @@ pub fn start(upstreams: &[Arc<Upstream>], clock: Clock) -> JoinSet<()> {
 
 /// After a reload, no check brings back a server that it removed or that is no longer checked. Its
 /// clients have to find out for themselves.
-pub fn let_go_of_unchecked(earlier: &[Arc<Upstream>], current: &[Arc<Upstream>]) {
+pub fn release_unchecked(earlier: &[Arc<Upstream>], current: &[Arc<Upstream>]) {
     let checked = current.iter().filter(|upstream| upstream.policy.health_interval.is_some());
     let checked: HashSet<_> = checked.flat_map(|it| &it.servers).map(Arc::as_ptr).collect();
     for server in earlier.iter().flat_map(|upstream| &upstream.servers) {
@@ -53,18 +53,18 @@ async fn watch(server: Arc<Server>, interval: Duration, policy: Policy, clock: C
 }
 
 /// One address that answers is enough, as it is for a client.
-async fn check(addresses: &[Location], patience: Duration, greeting: &[u8]) -> Result<(), Errno> {
+async fn check(addresses: &[Location], time_limit: Duration, greeting: &[u8]) -> Result<(), Errno> {
     let mut failures = Vec::new();
     for address in addresses {
         let failure =
-            match timeout(patience / addresses.len() as u32, connect(address, greeting)).await {
+            match timeout(time_limit / addresses.len() as u32, connect(address, greeting)).await {
                 Ok(Ok(())) => return Ok(()),
                 Ok(Err(error)) => Errno::from_io_error(&error).unwrap_or(Errno::IO),
                 Err(_) => Errno::TIMEDOUT,
             };
         failures.push(failure);
     }
-    Err(failures.iter().copied().find(|&it| !is_our_own_shortage(it)).unwrap_or(failures[0]))
+    Err(failures.iter().copied().find(|&it| !is_local_shortage(it)).unwrap_or(failures[0]))
 }
 
 async fn connect(address: &Location, greeting: &[u8]) -> io::Result<()> {

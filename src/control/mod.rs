@@ -2,14 +2,14 @@
 
 mod health_checks;
 mod http;
-mod names;
 mod recovery_file;
 mod reloads;
+mod resolver;
 mod runtime;
 mod saver;
 mod signals;
+mod state;
 mod supervisor;
-mod view;
 mod warnings;
 
 use std::cell::RefCell;
@@ -24,17 +24,17 @@ use tokio::sync::{Notify, oneshot};
 use tokio::task::spawn_local;
 use tracing::{info, warn};
 
-pub use self::names::follow_name;
-pub use self::recovery_file::{OpenError, RecoveryFile};
+pub use self::recovery_file::{RecoveryFile, RecoveryFileError};
 pub use self::reloads::Reload;
+pub use self::resolver::follow_name;
 use self::runtime::ticks;
 pub use self::runtime::{Disk, Runtime};
 use self::saver::Saver;
-use self::signals::Request;
+use self::signals::SignalRequest;
 pub use self::signals::Signals;
-use self::view::Stats;
+use self::state::ControlState;
 pub use self::warnings::Warnings;
-use crate::output::Outlet;
+use crate::output::OutputThread;
 use crate::relay::routing::Routing;
 use crate::stats::{self, Aggregator};
 use crate::time::Clock;
@@ -53,7 +53,7 @@ pub struct Control {
     pub http_connections_max: usize,
     pub recovery_file: Option<RecoveryFile>,
     pub signals: Signals,
-    pub stdout: Arc<Outlet>,
+    pub stdout: Arc<OutputThread>,
     pub drain_timeout: Duration,
 }
 
@@ -65,7 +65,7 @@ impl Control {
         reload: Reload,
         drain_workers: impl Future<Output = ()>,
     ) -> io::Result<()> {
-        let stats = Stats {
+        let stats = ControlState {
             aggregator: Rc::new(RefCell::new(self.aggregator)),
             routing: self.routing,
             is_draining: Rc::default(),
@@ -82,9 +82,9 @@ impl Control {
         let saver = self.recovery_file.map(|file| Saver::new(file, stats.clone()).run(stop));
         let saver = saver.map(spawn_local);
 
-        supervisor::tell(NotifyState::Ready);
+        supervisor::notify(NotifyState::Ready);
         answer_until_stop(&mut self.signals, &stats, &self.stdout, &reloads).await;
-        supervisor::tell(NotifyState::Stopping);
+        supervisor::notify(NotifyState::Stopping);
         stats.is_draining.set(true);
         info!("stopping: waiting up to {:?} for the replies that are owed", self.drain_timeout);
         tokio::select! {
@@ -104,12 +104,12 @@ impl Control {
     }
 }
 
-async fn aggregate(stats: Stats, mut warnings: Warnings, mut stop: oneshot::Receiver<()>) {
+async fn aggregate(stats: ControlState, mut warnings: Warnings, mut stop: oneshot::Receiver<()>) {
     let mut ticks = ticks(stats::STEP);
     loop {
         tokio::select! {
             _ = ticks.tick() => {}
-            _ = &mut stop => return warnings.tell_the_rest(stats.clock.now(), &stats.routing.load()),
+            _ = &mut stop => return warnings.log_remaining(stats.clock.now(), &stats.routing.load()),
         }
         let now = stats.clock.now();
         warnings.check(now, &stats.routing.load(), stats.collected().has_stalled_worker(now));
@@ -118,15 +118,15 @@ async fn aggregate(stats: Stats, mut warnings: Warnings, mut stop: oneshot::Rece
 
 async fn answer_until_stop(
     signals: &mut Signals,
-    stats: &Stats,
-    stdout: &Outlet,
+    stats: &ControlState,
+    stdout: &OutputThread,
     reloads: &Notify,
 ) {
     loop {
         match signals.next().await {
-            Request::PrintStats => stdout.print(stats.json_line()),
-            Request::Reload => reloads.notify_one(),
-            Request::Stop => return,
+            SignalRequest::PrintStats => stdout.print(stats.json_line()),
+            SignalRequest::Reload => reloads.notify_one(),
+            SignalRequest::Stop => return,
         }
     }
 }

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use tracing::warn;
 
 use super::runtime::{Disk, off_thread};
-use crate::retry::ride_out;
+use crate::retry::retry_briefly;
 use crate::stats::recovery::{self, FILE_BYTES_MAX, History, Now};
 use crate::text::read_at_most;
 
@@ -35,7 +35,7 @@ struct Lock {
 }
 
 #[derive(Debug, thiserror::Error)]
-pub enum OpenError {
+pub enum RecoveryFileError {
     #[error(
         "another proxy is using the recovery file {0:?}; give this one its own --recovery-path"
     )]
@@ -48,13 +48,14 @@ pub enum OpenError {
 
 impl RecoveryFile {
     /// Makes the folder if it is missing, and keeps other proxies off the file. It blocks.
-    pub fn claim(given: &Path, disk: Disk) -> Result<Self, OpenError> {
-        let unusable = |error| OpenError::Unusable(given.into(), error);
+    pub fn claim(given: &Path, disk: Disk) -> Result<Self, RecoveryFileError> {
+        let unusable = |error| RecoveryFileError::Unusable(given.into(), error);
         let path = locate(given).map_err(unusable)?;
         let permissions = path.metadata().map_or(0o666, |metadata| metadata.mode() & 0o777);
-        match ride_out(|| Lock::take(&path), |error| matches!(error, TryLockError::WouldBlock)) {
+        match retry_briefly(|| Lock::take(&path), |error| matches!(error, TryLockError::WouldBlock))
+        {
             Ok(lock) => Ok(Self { path, permissions, lock, disk }),
-            Err(TryLockError::WouldBlock) => Err(OpenError::InUse(given.into())),
+            Err(TryLockError::WouldBlock) => Err(RecoveryFileError::InUse(given.into())),
             Err(TryLockError::Error(error)) => Err(unusable(error)),
         }
     }
@@ -64,7 +65,7 @@ impl RecoveryFile {
     }
 
     /// A file that cannot be used is moved out of the way of the next save. It blocks.
-    pub fn load(&self, now: Now) -> Result<History, OpenError> {
+    pub fn load(&self, now: Now) -> Result<History, RecoveryFileError> {
         let cause = match read_at_most(&self.path, FILE_BYTES_MAX) {
             Ok(bytes) => match recovery::decode(&bytes, now) {
                 Ok(history) => return Ok(history),
@@ -76,7 +77,7 @@ impl RecoveryFile {
         };
         let aside = self.set_aside().map_err(|error| {
             let both = format!("{}, and it cannot be set aside: {error}", cause.escape_debug());
-            OpenError::Unusable(self.path.clone(), io::Error::other(both))
+            RecoveryFileError::Unusable(self.path.clone(), io::Error::other(both))
         })?;
         warn!(
             cause,

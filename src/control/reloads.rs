@@ -8,13 +8,13 @@ use tokio::sync::{Notify, oneshot};
 use tracing::{info, warn};
 
 use super::health_checks;
-use super::view::Stats;
+use super::state::ControlState;
 
 /// It may block. It returns what was read, or why the old settings stay.
 pub type Reload = Arc<dyn Fn() -> Result<String, String> + Send + Sync>;
 
 /// Requests that come during a reload are served by one more.
-pub async fn serve(reload: Reload, requests: Rc<Notify>, stats: Stats) {
+pub async fn serve(reload: Reload, requests: Rc<Notify>, stats: ControlState) {
     let mut _checks = health_checks::start(&stats.routing.load().upstreams, stats.clock);
     loop {
         requests.notified().await;
@@ -25,7 +25,7 @@ pub async fn serve(reload: Reload, requests: Rc<Notify>, stats: Stats) {
             Ok(what) => {
                 let upstreams = &stats.routing.load().upstreams;
                 _checks = health_checks::start(upstreams, stats.clock);
-                health_checks::let_go_of_unchecked(&earlier.upstreams, upstreams);
+                health_checks::release_unchecked(&earlier.upstreams, upstreams);
                 info!("SIGHUP: reloaded {what}");
             }
             Err(cause) => warn!("SIGHUP: the old settings stay: {cause}"),

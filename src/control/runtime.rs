@@ -12,7 +12,7 @@ use tokio::time::{Interval, MissedTickBehavior};
 use tokio_uring::fs as ring;
 
 use crate::io::{Engine, SetupError};
-use crate::retry::{is_out_of_memory, ride_out};
+use crate::retry::{is_out_of_memory, retry_briefly};
 
 pub enum Runtime {
     Uring(tokio_uring::Runtime),
@@ -32,7 +32,7 @@ impl Runtime {
             Engine::IoUring => {
                 // The ring only saves a file, one step at a time, and its memory counts as locked.
                 let build = || tokio_uring::Runtime::new(tokio_uring::builder().entries(8));
-                ride_out(build, is_out_of_memory).map(Self::Uring).map_err(SetupError::IoUring)
+                retry_briefly(build, is_out_of_memory).map(Self::Uring).map_err(SetupError::IoUring)
             }
             // The first save starts the thread for files. It stays, since there may be none to be
             // had later.

@@ -6,7 +6,7 @@ use tokio::sync::oneshot;
 use tracing::{info, warn};
 
 use super::recovery_file::RecoveryFile;
-use super::view::Stats;
+use super::state::ControlState;
 use crate::stats::Totals;
 use crate::stats::recovery::{self, Now};
 
@@ -15,14 +15,14 @@ const INTERVAL: Duration = Duration::from_millis(500);
 
 pub struct Saver {
     file: RecoveryFile,
-    stats: Stats,
+    stats: ControlState,
     /// The window changes only together with the totals. `None` until a save has succeeded.
     saved_totals: Option<Totals>,
     is_failing: bool,
 }
 
 impl Saver {
-    pub fn new(file: RecoveryFile, stats: Stats) -> Self {
+    pub fn new(file: RecoveryFile, stats: ControlState) -> Self {
         Self { file, stats, saved_totals: None, is_failing: false }
     }
 

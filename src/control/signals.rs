@@ -19,7 +19,7 @@ const ORDERLY_STOP_MIN: Duration = Duration::from_millis(250);
 const REQUESTS_MAX: usize = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Request {
+pub enum SignalRequest {
     PrintStats,
     Reload,
     Stop,
@@ -27,12 +27,12 @@ pub enum Request {
 
 #[derive(Debug)]
 pub struct Signals {
-    requests: mpsc::Receiver<Request>,
-    stop: Arc<Stop>,
+    requests: mpsc::Receiver<SignalRequest>,
+    stop: Arc<StopState>,
 }
 
 #[derive(Debug, Default)]
-struct Stop {
+struct StopState {
     is_orderly: AtomicBool,
     asked: Notify,
 }
@@ -49,8 +49,8 @@ impl Signals {
             let mut first_stop = None::<Instant>;
             for signal in caught.forever() {
                 match (signal, first_stop) {
-                    (SIGUSR2, _) => _ = sender.try_send(Request::PrintStats),
-                    (SIGHUP, _) => _ = sender.try_send(Request::Reload),
+                    (SIGUSR2, _) => _ = sender.try_send(SignalRequest::PrintStats),
+                    (SIGHUP, _) => _ = sender.try_send(SignalRequest::Reload),
                     _ if !stop.is_orderly.load(SeqCst) => low_level::exit(0),
                     (_, None) => {
                         first_stop = Some(Instant::now());
@@ -79,11 +79,11 @@ impl Signals {
     }
 
     /// `Stop` comes only once, after the requests that were made before it.
-    pub(super) async fn next(&mut self) -> Request {
+    pub(super) async fn next(&mut self) -> SignalRequest {
         tokio::select! {
             biased;
             Some(request) = self.requests.recv() => request,
-            () = self.stop.asked.notified() => Request::Stop,
+            () = self.stop.asked.notified() => SignalRequest::Stop,
         }
     }
 }

@@ -3,7 +3,7 @@
 use sd_notify::NotifyState;
 use tracing::warn;
 
-pub fn tell(state: NotifyState<'_>) {
+pub fn notify(state: NotifyState<'_>) {
     if let Err(error) = sd_notify::notify(std::slice::from_ref(&state)) {
         warn!("cannot send {state} to NOTIFY_SOCKET: {error}");
     }

@@ -52,11 +52,11 @@ impl Engine {
 impl EngineChoice {
     /// Call it once, for a process that will hold so many `rings` if it gets io_uring. It may block
     /// for a second. A choice of epoll makes no io_uring call, which a sandbox might punish.
-    pub fn settle(self, rings: usize) -> Result<(Engine, Option<Fallback>), SetupError> {
+    pub fn resolve(self, rings: usize) -> Result<(Engine, Option<Fallback>), SetupError> {
         if self == Self::Only(Engine::Epoll) {
             return Ok((Engine::Epoll, None));
         }
-        match Uring::try_out(rings).map_err(SetupError::IoUring) {
+        match Uring::probe(rings).map_err(SetupError::IoUring) {
             Ok(()) => Ok((Engine::IoUring, None)),
             Err(error) if self == Self::Auto => Ok((Engine::Epoll, Some(Fallback(error)))),
             Err(error) => Err(error),

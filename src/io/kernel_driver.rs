@@ -22,7 +22,7 @@ pub trait KernelDriver: Driver + Sized + 'static {
 
     /// Pins as many buffers for zero-copy sends as fit. Sends from the others are plain ones. Call
     /// it once every driver of the process is made, since their queues matter more.
-    fn pin_buffers(&mut self, lockable_bytes: usize) -> Footprint;
+    fn pin_buffers(&mut self, lockable_bytes: usize) -> MemoryGrant;
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -43,13 +43,13 @@ pub enum SetupError {
 
 /// What a driver had to give up for lack of locked memory. A lesser one has given up more.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Footprint {
+pub struct MemoryGrant {
     pub(super) has_full_queues: bool,
     /// Of the buffers that zero-copy sends could use.
     pub(super) pinned_percent: usize,
 }
 
-impl Footprint {
+impl MemoryGrant {
     pub const WHOLE: Self = Self { has_full_queues: true, pinned_percent: 100 };
 
     pub fn is_shrunk(self) -> bool {
@@ -57,7 +57,7 @@ impl Footprint {
     }
 }
 
-impl fmt::Display for Footprint {
+impl fmt::Display for MemoryGrant {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         let small_queues = (!self.has_full_queues).then(|| "the queues are small".to_owned());
         let few_pinned = (self.pinned_percent < 100)

@@ -14,7 +14,7 @@ pub const BACKOFF: Duration = Duration::from_millis(50);
 const LAST_ACCEPTS_MAX: usize = 4096;
 
 /// Whether a failed accept says nothing about the next one, and so is not worth telling.
-pub fn is_passing(errno: Errno) -> bool {
+pub fn is_transient(errno: Errno) -> bool {
     matches!(errno, Errno::CONNABORTED | Errno::INTR)
 }
 

@@ -1,6 +1,6 @@
 //! Sockets: the [`Driver`] interface, and io_uring and epoll behind it. All unsafe code lives here.
 
-mod dial;
+mod connect;
 mod driver;
 mod engine;
 mod epoll;
@@ -19,6 +19,6 @@ pub use driver::{
     Addresses, BufferPool, Chunk, Driver, Errno, Event, Owner, SocketEvent, SocketId, ZeroCopy,
 };
 pub use engine::{DriverJob, Engine, EngineChoice, Fallback};
-pub use kernel_driver::{DriverOptions, Footprint, KernelDriver, LISTENERS_MAX, SetupError};
+pub use kernel_driver::{DriverOptions, KernelDriver, LISTENERS_MAX, MemoryGrant, SetupError};
 pub use location::Location;
 pub use waker::Waker;

@@ -41,7 +41,7 @@ pub struct SpareQueues {
     bytes: usize,
 }
 
-/// What the next send should carry. The bytes stay where they are until [`Outbox::settle`] or
+/// What the next send should carry. The bytes stay where they are until [`Outbox::finish_send`] or
 /// [`Outbox::clear`], even if the outbox itself moves.
 #[derive(Debug)]
 pub enum Offer<'a> {
@@ -91,7 +91,12 @@ impl Outbox {
 
     /// Ends the send in flight, of which the kernel took `sent` bytes.
     #[inline]
-    pub fn settle(&mut self, sent: usize, pool: &mut impl BufferPool, spares: &mut SpareQueues) {
+    pub fn finish_send(
+        &mut self,
+        sent: usize,
+        pool: &mut impl BufferPool,
+        spares: &mut SpareQueues,
+    ) {
         let offered = std::mem::take(&mut self.offered);
         assert!(sent <= offered);
         self.backlog -= sent;
@@ -109,7 +114,7 @@ impl Outbox {
 
     /// Ends the send in flight with the kernel's answer, and returns what to tell of it.
     #[inline]
-    pub fn conclude(
+    pub fn complete_send(
         &mut self,
         result: Result<usize, Errno>,
         zero_copy: bool,
@@ -118,11 +123,11 @@ impl Outbox {
     ) -> Option<SocketEvent> {
         match result {
             Ok(sent) => {
-                self.settle(sent, pool, spares);
+                self.finish_send(sent, pool, spares);
                 Some(SocketEvent::Sent { backlog: self.backlog, zero_copy })
             }
             Err(Errno::AGAIN | Errno::INTR) => {
-                self.settle(0, pool, spares);
+                self.finish_send(0, pool, spares);
                 None
             }
             Err(_) => {
@@ -222,12 +227,12 @@ mod tests {
         outbox.push(pool.chunk(b"one"), &mut pool);
         outbox.push(pool.chunk(b"two"), &mut pool);
         assert_eq!(offered_bytes(&mut outbox, &pool), b"onetwo");
-        outbox.settle(4, &mut pool, &mut spares);
+        outbox.finish_send(4, &mut pool, &mut spares);
         outbox.push(pool.chunk(b"three"), &mut pool);
         assert_eq!((pool.held(), outbox.backlog()), (0, 7));
         assert_eq!(offered_bytes(&mut outbox, &pool), b"wothree");
 
-        outbox.settle(7, &mut pool, &mut spares);
+        outbox.finish_send(7, &mut pool, &mut spares);
         outbox.push(pool.chunk(b"four"), &mut pool);
         assert!(matches!(outbox.offer(), Offer::Shared([_])));
         outbox.clear(&mut pool);
@@ -241,7 +246,7 @@ mod tests {
         outboxes.iter_mut().for_each(|outbox| outbox.write(&vec![0; 1 << 20], &mut spares));
         for outbox in &mut outboxes {
             outbox.offer();
-            outbox.settle(1 << 20, &mut pool, &mut spares);
+            outbox.finish_send(1 << 20, &mut pool, &mut spares);
         }
         assert_eq!(spares.queues.len(), 3);
         outboxes[0].write(b"again", &mut spares);
@@ -269,7 +274,7 @@ mod tests {
                 }
                 if let Some(offer) = offer {
                     let taken = &offer[..room.min(offer.len())];
-                    outbox.settle(taken.len(), &mut pool, &mut spares);
+                    outbox.finish_send(taken.len(), &mut pool, &mut spares);
                     sent.extend(taken);
                 }
                 prop_assert_eq!(outbox.backlog(), pushed.len() - sent.len());

@@ -12,12 +12,12 @@ const FIRST_LENT: u16 = Chunk::KERNEL_BUFFERS_MAX;
 const LENT_MAX: usize = (u16::MAX - FIRST_LENT) as usize + 1;
 
 #[derive(Debug, Default)]
-pub struct Spares {
+pub struct SpareBuffers {
     buffers: Vec<Vec<u8>>,
     bytes: usize,
 }
 
-impl Spares {
+impl SpareBuffers {
     pub fn take(&mut self) -> Vec<u8> {
         let buffer = self.buffers.pop().unwrap_or_default();
         self.bytes -= buffer.capacity();
@@ -48,9 +48,9 @@ impl Spares {
 
 /// The buffers that the caller holds as chunks.
 #[derive(Debug, Default)]
-pub struct Lent(Slab<Vec<u8>>);
+pub struct LentBuffers(Slab<Vec<u8>>);
 
-impl Lent {
+impl LentBuffers {
     /// `None` if the chunk is in a buffer of the driver underneath.
     #[inline]
     pub fn index_of(chunk: &Chunk) -> Option<usize> {

@@ -1,7 +1,7 @@
 //! One layer of a socket, and the way of bytes through several.
 
 use super::Failure;
-use super::buffers::Spares;
+use super::buffers::SpareBuffers;
 use super::websocket::{Flush, WebSocket};
 use crate::tls;
 
@@ -56,7 +56,7 @@ pub fn decode(
     codecs: &mut [Codec],
     wire: &[u8],
     plain: &mut Vec<u8>,
-    spares: &mut Spares,
+    spares: &mut SpareBuffers,
 ) -> Result<(), Failure> {
     match codecs {
         [] => {
@@ -74,13 +74,13 @@ pub fn decode(
     }
 }
 
-/// Appends to `wire`. The last words of a layer that fails go all the way.
+/// Appends to `wire`. The alert or Close frame of a layer that fails still passes the outer ones.
 pub fn encode(
     codecs: &mut [Codec],
     plain: &[u8],
     flush: Flush,
     wire: &mut Vec<u8>,
-    spares: &mut Spares,
+    spares: &mut SpareBuffers,
 ) -> Result<(), Failure> {
     match codecs {
         [] => {

@@ -26,10 +26,10 @@ pub trait Layering: Driver {
     fn wrap(&mut self, socket: SocketId, owner: Owner, layer: Layer);
 
     /// Whether a socket that was closed needs one more turn, to send its close_notify or the like.
-    fn has_last_words(&self) -> bool;
+    fn has_unsent_close(&self) -> bool;
 
     /// Of the innermost TLS layer that has finished its handshake.
-    fn tls_facts(&self, socket: SocketId) -> Option<tls::Facts>;
+    fn tls_info(&self, socket: SocketId) -> Option<tls::SessionInfo>;
 
     /// The `X-Forwarded-For` of the WebSocket handshake, as the peer claims it.
     fn forwarded_for(&self, socket: SocketId) -> Option<&str>;

@@ -18,7 +18,7 @@ use std::io;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use self::buffers::{Lent, Spares};
+use self::buffers::{LentBuffers, SpareBuffers};
 use self::codec::Codec;
 pub use self::interface::{Failure, Layer, Layering, StreamEnd, WebSocketSettings};
 use self::stack::Stack;
@@ -30,8 +30,8 @@ use crate::tls;
 /// The caller's owners have to be below this.
 pub const FIRST_RESERVED_OWNER: u32 = 0xf000_0000;
 
-/// How many closed sockets may wait for a peer to make room for the layers' last words, or to say
-/// its own. Beyond it the oldest is cut off.
+/// How many closed sockets may wait for a peer to make room for a close_notify or a Close frame, or
+/// to send its own. Beyond it the oldest is cut off.
 pub const LINGERING_MAX: usize = 64;
 
 #[derive(Debug)]
@@ -45,8 +45,8 @@ pub struct Layers<D> {
     /// Closed by their owners, oldest first. So many at the front have had a turn to send.
     lingering: VecDeque<SocketId>,
     lingering_tried: usize,
-    lent: Lent,
-    spares: Spares,
+    lent: LentBuffers,
+    spares: SpareBuffers,
 }
 
 /// By the socket's index. It is empty until the first socket needs one.
@@ -94,15 +94,15 @@ impl<D: Driver> Layers<D> {
             dirty: Vec::new(),
             lingering: VecDeque::new(),
             lingering_tried: 0,
-            lent: Lent::default(),
-            spares: Spares::default(),
+            lent: LentBuffers::default(),
+            spares: SpareBuffers::default(),
         }
     }
 
     /// Follows up on whatever has changed a stack.
-    fn settle(&mut self, index: usize) {
+    fn reschedule(&mut self, index: usize) {
         let Some(stack) = self.stacks.get_mut(index) else { return };
-        stack.steer(&mut self.driver);
+        stack.update_reading(&mut self.driver);
         if stack.is_plain_again() {
             let socket = stack.socket;
             self.driver.adopt(socket, stack.owner);
@@ -140,7 +140,7 @@ impl<D: Driver> Layers<D> {
         let stack = self.stacks.get_mut(index).expect("only a stack's socket has such an owner");
         let passed = stack.handle_event(&mut self.driver, event, &mut self.spares);
         let passed = passed.map(|event| Event::Socket(stack.owner, event));
-        self.settle(index);
+        self.reschedule(index);
         passed
     }
 
@@ -151,7 +151,7 @@ impl<D: Driver> Layers<D> {
             stack.is_ready = false;
             if let Some(event) = stack.next_event(&mut self.lent) {
                 let event = Event::Socket(stack.owner, event);
-                self.settle(index);
+                self.reschedule(index);
                 return Some(event);
             }
         }
@@ -202,14 +202,14 @@ impl<D: Driver> Layers<D> {
             None if is_wanted => return self.driver.resume(socket),
             None => return self.driver.pause(socket),
         }
-        self.settle(socket.index());
+        self.reschedule(socket.index());
     }
 }
 
 impl<D: Driver> BufferPool for Layers<D> {
     #[inline]
     fn bytes(&self, chunk: &Chunk) -> &[u8] {
-        match Lent::index_of(chunk) {
+        match LentBuffers::index_of(chunk) {
             None => self.driver.bytes(chunk),
             Some(index) => self.lent.bytes(index, chunk),
         }
@@ -217,7 +217,7 @@ impl<D: Driver> BufferPool for Layers<D> {
 
     #[inline]
     fn release(&mut self, chunk: Chunk) {
-        match Lent::index_of(&chunk) {
+        match LentBuffers::index_of(&chunk) {
             None => self.driver.release(chunk),
             Some(index) => self.spares.keep(self.lent.take_back(index)),
         }
@@ -287,7 +287,7 @@ impl<D: Driver> Driver for Layers<D> {
 
     #[inline]
     fn send(&mut self, socket: SocketId, chunk: Chunk) -> usize {
-        if let Some(index) = Lent::index_of(&chunk) {
+        if let Some(index) = LentBuffers::index_of(&chunk) {
             return self.send_from_layer(socket, index, chunk.length());
         }
         let Some(stack) = self.stacks.with_layers(socket) else {
@@ -295,7 +295,7 @@ impl<D: Driver> Driver for Layers<D> {
         };
         let backlog = stack.output.write(self.driver.bytes(&chunk), &mut self.spares);
         self.driver.release(chunk);
-        self.settle(socket.index());
+        self.reschedule(socket.index());
         backlog
     }
 
@@ -305,7 +305,7 @@ impl<D: Driver> Driver for Layers<D> {
             return self.driver.write(socket, bytes);
         };
         let backlog = stack.output.write(bytes, &mut self.spares);
-        self.settle(socket.index());
+        self.reschedule(socket.index());
         backlog
     }
 
@@ -314,13 +314,13 @@ impl<D: Driver> Driver for Layers<D> {
             return self.driver.shut_down(socket);
         };
         stack.flush(&mut self.driver, true, &mut self.spares);
-        self.settle(socket.index());
+        self.reschedule(socket.index());
     }
 
     fn close(&mut self, socket: SocketId) {
         if let Some(stack) = self.stacks.get_mut(socket.index()) {
             if stack.close(&mut self.driver, &mut self.spares) {
-                stack.steer(&mut self.driver);
+                stack.update_reading(&mut self.driver);
                 return self.lingering.push_back(socket);
             }
             self.stacks.remove(socket);
@@ -359,20 +359,20 @@ impl<D: Driver> Driver for Layers<D> {
 impl<D: Driver> Layering for Layers<D> {
     fn put_back(&mut self, socket: SocketId, owner: Owner, bytes: &[u8], end: Option<StreamEnd>) {
         self.stacks.claim(&mut self.driver, socket, owner).put_back(bytes, end, &mut self.spares);
-        self.settle(socket.index());
+        self.reschedule(socket.index());
     }
 
     fn wrap(&mut self, socket: SocketId, owner: Owner, layer: Layer) {
         let stack = self.stacks.claim(&mut self.driver, socket, owner);
         stack.wrap(&mut self.driver, layer, &mut self.spares);
-        self.settle(socket.index());
+        self.reschedule(socket.index());
     }
 
-    fn has_last_words(&self) -> bool {
+    fn has_unsent_close(&self) -> bool {
         self.lingering.len() > self.lingering_tried
     }
 
-    fn tls_facts(&self, socket: SocketId) -> Option<tls::Facts> {
+    fn tls_info(&self, socket: SocketId) -> Option<tls::SessionInfo> {
         self.stacks.get(socket.index())?.codecs.iter().rev().find_map(|codec| match codec {
             Codec::Tls(session) => session.facts(),
             Codec::WebSocket(_) => None,

@@ -1,7 +1,7 @@
 //! The sending half of a socket with layers.
 
 use super::Failure;
-use super::buffers::Spares;
+use super::buffers::SpareBuffers;
 use super::codec::{self, Codec};
 use super::websocket::Flush;
 use crate::io::{Driver, SocketEvent, SocketId};
@@ -10,8 +10,8 @@ use crate::io::{Driver, SocketEvent, SocketId};
 const CONGESTED_BYTES: usize = 256 << 10;
 
 #[derive(Debug, Default)]
-pub struct Output {
-    state: State,
+pub struct SendHalf {
+    state: OutputState,
     /// What the owner has sent in this turn.
     plain: Vec<u8>,
     /// The driver's backlog.
@@ -21,11 +21,11 @@ pub struct Output {
     own_tail: usize,
     /// The owner believes that there is a backlog.
     is_awaited: bool,
-    has_news: bool,
+    has_update: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-enum State {
+enum OutputState {
     #[default]
     Open,
     /// The layers have ended their streams. The FIN follows once the driver has sent that.
@@ -34,7 +34,7 @@ enum State {
     Broken,
 }
 
-impl Output {
+impl SendHalf {
     pub fn backlog(&self) -> usize {
         self.encoded.saturating_sub(self.own_tail) + self.plain.len()
     }
@@ -48,20 +48,20 @@ impl Output {
     }
 
     pub fn is_broken(&self) -> bool {
-        self.state == State::Broken
+        self.state == OutputState::Broken
     }
 
     /// Returns the backlog.
     #[inline]
-    pub fn write(&mut self, bytes: &[u8], spares: &mut Spares) -> usize {
-        if self.state != State::Open {
+    pub fn write(&mut self, bytes: &[u8], spares: &mut SpareBuffers) -> usize {
+        if self.state != OutputState::Open {
             // As with a dead socket, the bytes count until the failure is told.
             self.is_awaited = true;
-            self.has_news = true;
-            self.state = State::Broken;
+            self.has_update = true;
+            self.state = OutputState::Broken;
             return bytes.len();
         }
-        self.has_news &= self.is_awaited;
+        self.has_update &= self.is_awaited;
         spares.back(&mut self.plain).extend_from_slice(bytes);
         self.is_awaited |= !bytes.is_empty();
         self.backlog()
@@ -74,9 +74,9 @@ impl Output {
         socket: SocketId,
         codecs: &mut [Codec],
         is_last: bool,
-        spares: &mut Spares,
+        spares: &mut SpareBuffers,
     ) -> Result<(), Failure> {
-        if self.state != State::Open {
+        if self.state != OutputState::Open {
             return Ok(());
         }
         let flush = Flush { is_last, is_congested: self.encoded > CONGESTED_BYTES };
@@ -89,9 +89,9 @@ impl Output {
         spares.keep(wire);
         spares.reclaim(&mut self.plain);
         // A layer may have kept all that it got, and then the driver will have nothing to tell.
-        self.has_news |= self.backlog() == 0;
+        self.has_update |= self.backlog() == 0;
         if is_last {
-            self.state = State::Ending;
+            self.state = OutputState::Ending;
             self.shut_down_if_due(driver, socket);
         }
         result
@@ -99,34 +99,34 @@ impl Output {
 
     pub fn handle_sent(&mut self, driver: &mut impl Driver, socket: SocketId, backlog: usize) {
         self.encoded = backlog;
-        self.has_news = true;
+        self.has_update = true;
         self.shut_down_if_due(driver, socket);
     }
 
     /// The driver has dropped its backlog, or will never have one.
-    pub fn handle_failure(&mut self, spares: &mut Spares) {
+    pub fn handle_failure(&mut self, spares: &mut SpareBuffers) {
         self.drop_unencoded(spares);
         self.encoded = 0;
-        self.has_news = true;
-        self.state = State::Broken;
+        self.has_update = true;
+        self.state = OutputState::Broken;
     }
 
-    pub fn drop_unencoded(&mut self, spares: &mut Spares) {
+    pub fn drop_unencoded(&mut self, spares: &mut SpareBuffers) {
         spares.reclaim(&mut self.plain);
     }
 
-    /// The owner is to learn that its bytes are lost, though the layers' last words still leave.
+    /// The owner is to learn that its bytes are lost, though an alert or Close frame still leaves.
     pub fn abandon(&mut self) {
-        self.has_news = true;
-        self.state = State::Broken;
+        self.has_update = true;
+        self.state = OutputState::Broken;
     }
 
     pub fn has_event(&self) -> bool {
-        self.has_news && self.is_awaited
+        self.has_update && self.is_awaited
     }
 
     pub fn next_event(&mut self) -> Option<SocketEvent> {
-        if !std::mem::take(&mut self.has_news) || !self.is_awaited {
+        if !std::mem::take(&mut self.has_update) || !self.is_awaited {
             return None;
         }
         if self.is_broken() {
@@ -138,8 +138,8 @@ impl Output {
     }
 
     fn shut_down_if_due(&mut self, driver: &mut impl Driver, socket: SocketId) {
-        if self.state == State::Ending && self.encoded == 0 {
-            self.state = State::Shut;
+        if self.state == OutputState::Ending && self.encoded == 0 {
+            self.state = OutputState::Shut;
             driver.shut_down(socket);
         }
     }

@@ -2,9 +2,9 @@
 //!
 //! All that the driver brings is decoded at once, and waits in the inbox until the owner wants it.
 
-use super::buffers::{Lent, Spares};
+use super::buffers::{LentBuffers, SpareBuffers};
 use super::codec::{self, Codec};
-use super::output::Output;
+use super::output::SendHalf;
 use super::websocket::WebSocket;
 use super::{Failure, Layer, StreamEnd};
 use crate::io::{Driver, Errno, Owner, SocketEvent, SocketId};
@@ -16,12 +16,12 @@ pub struct Stack {
     pub owner: Owner,
     /// The first is nearest the wire.
     pub codecs: Vec<Codec>,
-    pub output: Output,
+    pub output: SendHalf,
     pub failure: Option<Failure>,
     /// Whether it is in the queue of sockets with an event, and in that of sockets to flush.
     pub is_ready: bool,
     pub is_dirty: bool,
-    phase: Phase,
+    state: StackState,
     inbox: Vec<u8>,
     /// What follows the inbox.
     end: Option<StreamEnd>,
@@ -30,17 +30,17 @@ pub struct Stack {
     /// It was closed while its peer had an outer layer yet to end. Those bytes would meet a reset,
     /// which throws away the replies that the kernel still holds. So it stays until the peer's FIN.
     awaits_fin: bool,
-    wire: Wire,
+    wire: WireState,
 }
 
 #[derive(Debug)]
-enum Phase {
+enum StackState {
     Dialling {
         preamble: Vec<u8>,
     },
     Handshaking,
     /// The owner is yet to be told.
-    Settled(Result<(), Errno>),
+    Unreported(Result<(), Errno>),
     Open,
     /// The owner has closed it, or has to. What the peer sends is dropped.
     Over,
@@ -48,7 +48,7 @@ enum Phase {
 
 /// The receiving half of the socket underneath.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Wire {
+enum WireState {
     /// The driver has had no command from us yet.
     Unknown,
     Paused,
@@ -62,22 +62,22 @@ impl Stack {
             socket,
             owner,
             codecs: Vec::new(),
-            output: Output::default(),
+            output: SendHalf::default(),
             failure: None,
             is_ready: false,
             is_dirty: false,
-            phase: Phase::Open,
+            state: StackState::Open,
             inbox: Vec::new(),
             end: None,
             is_end_told: false,
             is_wanted: false,
             awaits_fin: false,
-            wire: Wire::Unknown,
+            wire: WireState::Unknown,
         }
     }
 
     pub fn has_layers(&self) -> bool {
-        !self.codecs.is_empty() || !matches!(self.phase, Phase::Open)
+        !self.codecs.is_empty() || !matches!(self.state, StackState::Open)
     }
 
     /// Nothing is left that the driver would not do by itself.
@@ -85,7 +85,7 @@ impl Stack {
         !self.has_layers() && self.is_wanted && !self.has_input()
     }
 
-    pub fn put_back(&mut self, bytes: &[u8], end: Option<StreamEnd>, spares: &mut Spares) {
+    pub fn put_back(&mut self, bytes: &[u8], end: Option<StreamEnd>, spares: &mut SpareBuffers) {
         self.is_wanted = false;
         if !bytes.is_empty() {
             spares.back(&mut self.inbox).splice(..0, bytes.iter().copied());
@@ -94,22 +94,22 @@ impl Stack {
             self.end = Some(end);
             self.is_end_told = false;
             if !self.has_layers() {
-                self.wire = Wire::Over(end);
+                self.wire = WireState::Over(end);
             }
         }
     }
 
-    pub fn wrap(&mut self, driver: &mut impl Driver, layer: Layer, spares: &mut Spares) {
-        assert!(matches!(self.phase, Phase::Open), "a layer goes on an open stream");
+    pub fn wrap(&mut self, driver: &mut impl Driver, layer: Layer, spares: &mut SpareBuffers) {
+        assert!(matches!(self.state, StackState::Open), "a layer goes on an open stream");
         // What was sent before must not pass through the new layer.
         self.flush(driver, false, spares);
-        self.phase = Phase::Handshaking;
+        self.state = StackState::Handshaking;
         let tls = |session: Result<_, Failure>| Ok(Codec::Tls(Box::new(session?)));
         let websocket = |websocket| Codec::WebSocket(Box::new(websocket));
         let codec = match layer {
             Layer::AcceptTls(acceptor) => tls(tls::Session::accept(&acceptor)),
             Layer::ConnectTls { connector, name, preamble } => {
-                self.phase = Phase::Dialling { preamble };
+                self.state = StackState::Dialling { preamble };
                 tls(tls::Session::connect(&connector, name))
             }
             Layer::StartTls { connector, name } => tls(tls::Session::connect(&connector, name)),
@@ -128,7 +128,7 @@ impl Stack {
         let early = std::mem::take(&mut self.inbox);
         let result = self.decode(self.codecs.len() - 1, &early, spares);
         spares.keep(early);
-        self.digest(driver, result, spares);
+        self.follow_decode(driver, result, spares);
     }
 
     pub fn set_wanted(&mut self, is_wanted: bool) {
@@ -141,7 +141,7 @@ impl Stack {
         &mut self,
         driver: &mut impl Driver,
         event: SocketEvent,
-        spares: &mut Spares,
+        spares: &mut SpareBuffers,
     ) -> Option<SocketEvent> {
         match event {
             SocketEvent::Received(chunk) if self.end.is_some() => {
@@ -152,7 +152,7 @@ impl Stack {
             SocketEvent::Received(chunk) => {
                 let result = self.decode(0, driver.bytes(&chunk), spares);
                 driver.release(chunk);
-                self.digest(driver, result, spares);
+                self.follow_decode(driver, result, spares);
             }
             SocketEvent::Ended => self.end_wire(driver, StreamEnd::Ended, spares),
             SocketEvent::ReceiveFailed => self.end_wire(driver, StreamEnd::Failed, spares),
@@ -162,16 +162,16 @@ impl Stack {
             }
             SocketEvent::SendFailed => self.output.handle_failure(spares),
             SocketEvent::Connected => {
-                if let Phase::Dialling { preamble } = &self.phase {
+                if let StackState::Dialling { preamble } = &self.state {
                     if !preamble.is_empty() {
                         driver.write(self.socket, preamble);
                     }
-                    self.phase = Phase::Handshaking;
+                    self.state = StackState::Handshaking;
                     self.flush(driver, false, spares);
                 }
             }
             SocketEvent::ConnectFailed(errno) => {
-                if let Phase::Dialling { .. } = self.phase {
+                if let StackState::Dialling { .. } = self.state {
                     self.give_up(errno, spares);
                 }
             }
@@ -180,27 +180,27 @@ impl Stack {
     }
 
     pub fn has_event(&self) -> bool {
-        match self.phase {
-            Phase::Settled(_) => true,
-            Phase::Open => self.output.has_event() || (self.is_wanted && self.has_input()),
-            Phase::Dialling { .. } | Phase::Handshaking | Phase::Over => false,
+        match self.state {
+            StackState::Unreported(_) => true,
+            StackState::Open => self.output.has_event() || (self.is_wanted && self.has_input()),
+            StackState::Dialling { .. } | StackState::Handshaking | StackState::Over => false,
         }
     }
 
     #[inline]
-    pub fn next_event(&mut self, lent: &mut Lent) -> Option<SocketEvent> {
-        match self.phase {
-            Phase::Open => self.output.next_event().or_else(|| self.next_input(lent)),
-            Phase::Settled(Ok(())) => {
-                self.phase = Phase::Open;
+    pub fn next_event(&mut self, lent: &mut LentBuffers) -> Option<SocketEvent> {
+        match self.state {
+            StackState::Open => self.output.next_event().or_else(|| self.next_input(lent)),
+            StackState::Unreported(Ok(())) => {
+                self.state = StackState::Open;
                 self.is_wanted = false;
                 Some(SocketEvent::Connected)
             }
-            Phase::Settled(Err(errno)) => {
-                self.phase = Phase::Over;
+            StackState::Unreported(Err(errno)) => {
+                self.state = StackState::Over;
                 Some(SocketEvent::ConnectFailed(errno))
             }
-            Phase::Dialling { .. } | Phase::Handshaking | Phase::Over => None,
+            StackState::Dialling { .. } | StackState::Handshaking | StackState::Over => None,
         }
     }
 
@@ -208,8 +208,8 @@ impl Stack {
         self.output.unencoded_bytes() > 0 || self.codecs.iter().any(Codec::has_output)
     }
 
-    pub fn flush(&mut self, driver: &mut impl Driver, is_last: bool, spares: &mut Spares) {
-        if !matches!(self.phase, Phase::Dialling { .. })
+    pub fn flush(&mut self, driver: &mut impl Driver, is_last: bool, spares: &mut SpareBuffers) {
+        if !matches!(self.state, StackState::Dialling { .. })
             && let Err(failure) =
                 self.output.flush(driver, self.socket, &mut self.codecs, is_last, spares)
         {
@@ -220,30 +220,30 @@ impl Stack {
     /// Has the driver read the socket, or not. A stream that has ended above it is read on, since
     /// bytes left in the kernel would turn the close into a reset.
     #[inline]
-    pub fn steer(&mut self, driver: &mut impl Driver) {
-        let is_read = match self.phase {
-            Phase::Dialling { .. } => return,
-            Phase::Handshaking | Phase::Over | Phase::Settled(Err(_)) => true,
-            Phase::Settled(Ok(())) => self.end.is_some(),
-            Phase::Open => self.is_wanted || self.end.is_some(),
+    pub fn update_reading(&mut self, driver: &mut impl Driver) {
+        let is_read = match self.state {
+            StackState::Dialling { .. } => return,
+            StackState::Handshaking | StackState::Over | StackState::Unreported(Err(_)) => true,
+            StackState::Unreported(Ok(())) => self.end.is_some(),
+            StackState::Open => self.is_wanted || self.end.is_some(),
         };
         match (self.wire, is_read) {
-            (Wire::Unknown | Wire::Paused, true) => {
-                self.wire = Wire::Read;
+            (WireState::Unknown | WireState::Paused, true) => {
+                self.wire = WireState::Read;
                 driver.resume(self.socket);
             }
-            (Wire::Unknown | Wire::Read, false) => {
-                self.wire = Wire::Paused;
+            (WireState::Unknown | WireState::Read, false) => {
+                self.wire = WireState::Paused;
                 driver.pause(self.socket);
             }
             _ => {}
         }
     }
 
-    /// Returns whether the socket has to stay open for the layers' last words.
-    pub fn close(&mut self, driver: &mut impl Driver, spares: &mut Spares) -> bool {
+    /// Returns whether the socket has to stay open to send a close_notify or a Close frame.
+    pub fn close(&mut self, driver: &mut impl Driver, spares: &mut SpareBuffers) -> bool {
         let mut is_orderly = false;
-        if self.has_layers() && !matches!(self.phase, Phase::Dialling { .. }) {
+        if self.has_layers() && !matches!(self.state, StackState::Dialling { .. }) {
             self.flush(driver, false, spares);
             // With a backlog the driver resets the connection, and nothing may say that it is whole.
             is_orderly = self.failure.is_some() || self.output.backlog() == 0;
@@ -252,7 +252,7 @@ impl Stack {
             self.flush(driver, true, spares);
             self.awaits_fin = self.has_peer_closed_inside() && !driver.is_broken(self.socket);
         }
-        self.phase = Phase::Over;
+        self.state = StackState::Over;
         self.end.get_or_insert(StreamEnd::Ended);
         self.codecs.clear();
         spares.reclaim(&mut self.inbox);
@@ -262,7 +262,7 @@ impl Stack {
     /// After [`Self::close`]: whether the socket underneath can be closed without loss.
     pub fn is_finished(&self) -> bool {
         self.output.has_kernel_taken_all()
-            && (!self.awaits_fin || matches!(self.wire, Wire::Over(_)))
+            && (!self.awaits_fin || matches!(self.wire, WireState::Over(_)))
     }
 
     pub fn unread(&self, driver: &impl Driver) -> usize {
@@ -279,7 +279,7 @@ impl Stack {
 
     /// A failure that the driver told us of is one that it may not find again.
     pub fn is_known_broken(&self) -> bool {
-        self.output.is_broken() || self.wire == Wire::Over(StreamEnd::Failed)
+        self.output.is_broken() || self.wire == WireState::Over(StreamEnd::Failed)
     }
 
     pub fn websockets(&self) -> impl DoubleEndedIterator<Item = &WebSocket> {
@@ -299,7 +299,7 @@ impl Stack {
     }
 
     #[inline]
-    fn next_input(&mut self, lent: &mut Lent) -> Option<SocketEvent> {
+    fn next_input(&mut self, lent: &mut LentBuffers) -> Option<SocketEvent> {
         if !self.is_wanted || !self.has_input() {
             return None;
         }
@@ -315,7 +315,12 @@ impl Stack {
 
     /// Takes `bytes` through the codecs from the `first` on.
     #[inline]
-    fn decode(&mut self, first: usize, bytes: &[u8], spares: &mut Spares) -> Result<(), Failure> {
+    fn decode(
+        &mut self,
+        first: usize,
+        bytes: &[u8],
+        spares: &mut SpareBuffers,
+    ) -> Result<(), Failure> {
         spares.back(&mut self.inbox);
         let result = codec::decode(&mut self.codecs[first..], bytes, &mut self.inbox, spares);
         if self.inbox.is_empty() {
@@ -326,16 +331,16 @@ impl Stack {
 
     /// Draws the consequences of what was decoded.
     #[inline]
-    fn digest(
+    fn follow_decode(
         &mut self,
         driver: &mut impl Driver,
         result: Result<(), Failure>,
-        spares: &mut Spares,
+        spares: &mut SpareBuffers,
     ) {
-        if matches!(self.phase, Phase::Handshaking)
+        if matches!(self.state, StackState::Handshaking)
             && !self.codecs.iter().any(Codec::is_handshaking)
         {
-            self.phase = Phase::Settled(Ok(()));
+            self.state = StackState::Unreported(Ok(()));
             self.is_end_told = false;
         }
         if let Err(failure) = result {
@@ -344,28 +349,28 @@ impl Stack {
         if self.codecs.iter().any(Codec::has_peer_closed) {
             self.end.get_or_insert(StreamEnd::Ended);
         }
-        if matches!(self.phase, Phase::Handshaking) && self.end.is_some() {
+        if matches!(self.state, StackState::Handshaking) && self.end.is_some() {
             self.fail(driver, Failure::PeerLeft, spares);
         }
     }
 
-    fn end_wire(&mut self, driver: &mut impl Driver, end: StreamEnd, spares: &mut Spares) {
-        self.wire = Wire::Over(end);
+    fn end_wire(&mut self, driver: &mut impl Driver, end: StreamEnd, spares: &mut SpareBuffers) {
+        self.wire = WireState::Over(end);
         self.end.get_or_insert(end);
-        if end == StreamEnd::Failed && matches!(self.phase, Phase::Handshaking) {
+        if end == StreamEnd::Failed && matches!(self.state, StackState::Handshaking) {
             self.output.abandon();
         }
-        self.digest(driver, Ok(()), spares);
+        self.follow_decode(driver, Ok(()), spares);
     }
 
     /// Sends the alert, the HTTP response or the Close frame, and nothing after it.
     #[cold]
-    fn fail(&mut self, driver: &mut impl Driver, failure: Failure, spares: &mut Spares) {
+    fn fail(&mut self, driver: &mut impl Driver, failure: Failure, spares: &mut SpareBuffers) {
         self.failure.get_or_insert(failure);
         self.end.get_or_insert(StreamEnd::Failed);
-        if matches!(self.phase, Phase::Handshaking) {
+        if matches!(self.state, StackState::Handshaking) {
             let errno = if failure == Failure::PeerLeft { Errno::CONNRESET } else { Errno::PROTO };
-            self.phase = Phase::Settled(Err(errno));
+            self.state = StackState::Unreported(Err(errno));
         }
         self.output.drop_unencoded(spares);
         self.flush(driver, true, spares);
@@ -373,10 +378,10 @@ impl Stack {
     }
 
     /// Fails a socket that nothing can be said on.
-    fn give_up(&mut self, errno: Errno, spares: &mut Spares) {
-        self.phase = Phase::Settled(Err(errno));
+    fn give_up(&mut self, errno: Errno, spares: &mut SpareBuffers) {
+        self.state = StackState::Unreported(Err(errno));
         self.end = Some(StreamEnd::Failed);
-        self.wire = Wire::Over(StreamEnd::Failed);
+        self.wire = WireState::Over(StreamEnd::Failed);
         self.output.handle_failure(spares);
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use memchr::memchr;
 
 use super::{Failure, WebSocketSettings};
-use crate::wire::Answer;
+use crate::wire::Parsed;
 use crate::wire::websocket::{
     ClientHandshake, FrameReader, FrameWriter, Opcode, ResponseFault, Role, Upgrade,
     UpgradeRefusal, Violation,
@@ -22,7 +22,7 @@ const NORMAL_CLOSURE: u16 = 1000;
 #[derive(Debug)]
 pub struct WebSocket {
     message_bytes_max: usize,
-    input: Input,
+    input: ReadState,
     writer: FrameWriter,
     /// Our half of the handshake, until it is sent: a client's request, or a server's response.
     handshake: String,
@@ -44,7 +44,7 @@ pub struct Flush {
 }
 
 #[derive(Debug)]
-enum Input {
+enum ReadState {
     Request { settings: Arc<WebSocketSettings>, received: Vec<u8> },
     Response { handshake: ClientHandshake, received: Vec<u8> },
     Frames(FrameReader),
@@ -54,7 +54,7 @@ enum Input {
 impl WebSocket {
     pub fn accept(settings: Arc<WebSocketSettings>) -> Self {
         let message_bytes_max = settings.message_bytes_max;
-        let input = Input::Request { settings, received: Vec::new() };
+        let input = ReadState::Request { settings, received: Vec::new() };
         Self::new(message_bytes_max, input, FrameWriter::server(), String::new())
     }
 
@@ -65,11 +65,16 @@ impl WebSocket {
         let mut random = fastrand::Rng::with_seed(seed);
         let handshake = ClientHandshake::new(random.u128(..).to_be_bytes());
         let request = handshake.request(host, path).ok_or(Failure::BadRequest)?;
-        let input = Input::Response { handshake, received: Vec::new() };
+        let input = ReadState::Response { handshake, received: Vec::new() };
         Ok(Self::new(CLIENT_MESSAGE_BYTES_MAX, input, FrameWriter::client(random), request))
     }
 
-    fn new(message_bytes_max: usize, input: Input, writer: FrameWriter, handshake: String) -> Self {
+    fn new(
+        message_bytes_max: usize,
+        input: ReadState,
+        writer: FrameWriter,
+        handshake: String,
+    ) -> Self {
         Self {
             message_bytes_max,
             input,
@@ -83,11 +88,11 @@ impl WebSocket {
     }
 
     pub fn is_handshaking(&self) -> bool {
-        matches!(self.input, Input::Request { .. } | Input::Response { .. })
+        matches!(self.input, ReadState::Request { .. } | ReadState::Response { .. })
     }
 
     pub fn has_peer_closed(&self) -> bool {
-        matches!(self.input, Input::Closed)
+        matches!(self.input, ReadState::Closed)
     }
 
     pub fn has_output(&self) -> bool {
@@ -105,31 +110,31 @@ impl WebSocket {
     /// The peer's Close ends only its own stream. Ours follows the replies that it is owed.
     pub fn decode(&mut self, wire: &[u8], plain: &mut Vec<u8>) -> Result<(), Failure> {
         match &mut self.input {
-            Input::Request { settings, received } => {
+            ReadState::Request { settings, received } => {
                 received.extend_from_slice(wire);
                 match Upgrade::parse(received) {
-                    Answer::Yes { value: upgrade, used } => {
+                    Parsed::Yes { value: upgrade, used } => {
                         let (frames, settings) = (received.split_off(used), Arc::clone(settings));
                         self.answer(upgrade, &settings)?;
                         self.decode(&frames, plain)
                     }
-                    Answer::No(refusal) => Err(self.refuse(refusal)),
-                    Answer::NeedMore => Ok(()),
+                    Parsed::No(refusal) => Err(self.refuse(refusal)),
+                    Parsed::NeedMore => Ok(()),
                 }
             }
-            Input::Response { handshake, received } => {
+            ReadState::Response { handshake, received } => {
                 received.extend_from_slice(wire);
                 match handshake.parse_response(received) {
-                    Answer::Yes { value: (), used } => {
+                    Parsed::Yes { value: (), used } => {
                         let frames = received.split_off(used);
                         self.open(Role::Client);
                         self.decode(&frames, plain)
                     }
-                    Answer::No(fault) => Err(failure_of(fault)),
-                    Answer::NeedMore => Ok(()),
+                    Parsed::No(fault) => Err(failure_of(fault)),
+                    Parsed::NeedMore => Ok(()),
                 }
             }
-            Input::Frames(reader) => {
+            ReadState::Frames(reader) => {
                 let on_ping = |payload: &[u8]| {
                     if self.pongs.len() > PONG_BYTES_MAX {
                         self.pongs.clear();
@@ -141,14 +146,14 @@ impl WebSocket {
                 match reader.read(wire, plain, on_ping) {
                     Ok(None) => {}
                     Ok(Some(status)) => {
-                        self.input = Input::Closed;
+                        self.input = ReadState::Closed;
                         self.close_status = self.close_status.and(Some(status));
                     }
                     Err(violation) => return Err(self.fail(violation)),
                 }
                 Ok(())
             }
-            Input::Closed => Ok(()),
+            ReadState::Closed => Ok(()),
         }
     }
 
@@ -191,7 +196,7 @@ impl WebSocket {
     }
 
     fn open(&mut self, role: Role) {
-        self.input = Input::Frames(FrameReader::new(role, self.message_bytes_max));
+        self.input = ReadState::Frames(FrameReader::new(role, self.message_bytes_max));
         self.close_status = Some(NORMAL_CLOSURE);
     }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::access_log::{ConnectionRecord, Failure};
+use super::access_log::{ConnectionRecord, FailureKind};
 use super::deadline_clock::DeadlineClock;
 use super::foo::Tap;
 use super::pool::Pools;
@@ -69,7 +69,7 @@ impl<D: Layering> Context<'_, D> {
             && let Some(open) = self.worker.tap.access_log.get(self.key)
             && let Some(failure) = self.driver.failure(socket)
         {
-            open.record.failure = Some(Failure::Handshake(failure));
+            open.record.failure = Some(FailureKind::Handshake(failure));
         }
         self.driver.close(socket);
     }

@@ -50,7 +50,7 @@ use self::routing::Routing;
 use self::side::Side;
 use self::timers::Timers;
 pub use self::upstream::{
-    Balance, Payload, Policy, PoolPolicy, SERVERS_MAX, Server, Upstream, is_our_own_shortage,
+    Balance, Payload, Policy, PoolPolicy, SERVERS_MAX, Server, Upstream, is_local_shortage,
 };
 use crate::io::{Event, SocketEvent, SocketId};
 use crate::layers::Layering;
@@ -65,7 +65,7 @@ const DRAIN_REVIEW_INTERVAL: Duration = Duration::from_millis(50);
 pub struct Relay {
     worker: WorkerState,
     admission: Arc<Admission>,
-    connections: Slab<Connection>,
+    connections: Slab<ConnectionEntry>,
     /// At most one timer for each connection, at or before its deadline. Traffic moves a deadline all
     /// the time, so a timer is left alone until it fires, and set again then.
     timers: Timers,
@@ -79,7 +79,7 @@ struct Drain {
 }
 
 #[derive(Debug)]
-struct Connection {
+struct ConnectionEntry {
     phase: Phase,
     timer: Option<Moment>,
 }
@@ -109,7 +109,7 @@ impl Relay {
 
     /// Sends new clients by `routing` from here on. It must have as many listeners as the last one.
     #[inline]
-    pub fn follow(&mut self, routing: &Arc<Routing>) {
+    pub fn set_routing(&mut self, routing: &Arc<Routing>) {
         if !Arc::ptr_eq(routing, &self.worker.settings.routing) {
             self.worker.settings.routing = Arc::clone(routing);
             self.worker.pools.retire_all_but(&routing.upstreams);
@@ -212,9 +212,9 @@ impl Relay {
         cx.driver.adopt(client, Side::Client.owner(key));
         let phase = match Phase::first(&mut cx, client) {
             Ok(phase) => phase,
-            Err(reason) => return self.count_out(now, key, reason),
+            Err(reason) => return self.release_and_record(now, key, reason),
         };
-        self.connections.insert(Connection { phase, timer: None });
+        self.connections.insert(ConnectionEntry { phase, timer: None });
         self.set_timer(key);
         if self.drain.is_some() {
             self.step(driver, now, key, Phase::drain);
@@ -266,10 +266,10 @@ impl Relay {
         if let Some(timer) = self.connections.remove(key).timer {
             self.timers.cancel(timer, key);
         }
-        self.count_out(now, key, reason);
+        self.release_and_record(now, key, reason);
     }
 
-    fn count_out(&mut self, now: Moment, key: usize, reason: CloseReason) {
+    fn release_and_record(&mut self, now: Moment, key: usize, reason: CloseReason) {
         self.admission.leave();
         self.record_close(now, key, reason);
     }

@@ -8,21 +8,21 @@ pub const BACKLOG_BYTES_MAX: usize = 128 << 10;
 #[derive(Clone, Copy, Debug)]
 pub struct PeerSocket {
     pub socket: SocketId,
-    pub input: Input,
-    pub output: Output,
+    pub input: ReadHalf,
+    pub output: WriteHalf,
     /// How many bytes wait in the driver to be sent to it.
     pub backlog: usize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Input {
+pub enum ReadHalf {
     Open,
     Paused,
     Ended,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Output {
+pub enum WriteHalf {
     Open,
     Shut,
     /// The peer is gone, but what it sent before may still be there to read.
@@ -32,39 +32,39 @@ pub enum Output {
 impl PeerSocket {
     pub fn open(driver: &mut impl Driver, socket: SocketId) -> Self {
         driver.resume(socket);
-        Self { socket, input: Input::Open, output: Output::Open, backlog: 0 }
+        Self { socket, input: ReadHalf::Open, output: WriteHalf::Open, backlog: 0 }
     }
 
     /// Nothing more can pass, either way.
     pub fn is_dead(&self) -> bool {
-        self.input == Input::Ended && self.output == Output::Broken
+        self.input == ReadHalf::Ended && self.output == WriteHalf::Broken
     }
 
     /// It can be closed without loss: the kernel has all that we held, and no byte can come in that
     /// would make it reset the connection.
     pub fn can_close_cleanly(&self) -> bool {
-        self.input == Input::Ended && self.backlog == 0
+        self.input == ReadHalf::Ended && self.backlog == 0
     }
 
     pub fn pause(&mut self, driver: &mut impl Driver) {
-        if self.input == Input::Open {
-            self.input = Input::Paused;
+        if self.input == ReadHalf::Open {
+            self.input = ReadHalf::Paused;
             driver.pause(self.socket);
         }
     }
 
     #[inline]
     pub fn resume(&mut self, driver: &mut impl Driver) {
-        if self.input == Input::Paused {
-            self.input = Input::Open;
+        if self.input == ReadHalf::Paused {
+            self.input = ReadHalf::Open;
             driver.resume(self.socket);
         }
     }
 
     /// Does nothing while there is a backlog, so it is called again after each send.
     pub fn shut_down_if_flushed(&mut self, driver: &mut impl Driver) {
-        if self.output == Output::Open && self.backlog == 0 {
-            self.output = Output::Shut;
+        if self.output == WriteHalf::Open && self.backlog == 0 {
+            self.output = WriteHalf::Shut;
             driver.shut_down(self.socket);
         }
     }

@@ -2,7 +2,7 @@
 
 use tracing::warn;
 
-use super::descriptors::{Demand, DescriptorBudget};
+use super::descriptors::{DescriptorBudget, DescriptorDemand};
 use super::error::Error;
 use crate::config::{Config, RoutingConfig};
 use crate::host;
@@ -13,7 +13,7 @@ pub struct Capacity {
     pub workers: usize,
     pub connections_max: usize,
     connections_asked: Option<usize>,
-    pub demand: Demand,
+    pub demand: DescriptorDemand,
     pub descriptors: DescriptorBudget,
     pub lockable_bytes: usize,
 }
@@ -21,7 +21,7 @@ pub struct Capacity {
 impl Capacity {
     pub fn claim(config: &Config) -> Result<Self, Error> {
         let workers = config.workers.unwrap_or_else(host::default_worker_count);
-        let demand = demand_of(&config.paths, workers);
+        let demand = demand_of(&config.routing, workers);
         let descriptors = DescriptorBudget::claim(workers, demand);
         Ok(Self {
             workers,
@@ -33,9 +33,9 @@ impl Capacity {
         })
     }
 
-    /// How many connections there can be after a reload to these `paths`.
-    pub fn connections_for(&self, paths: &RoutingConfig) -> Result<usize, Error> {
-        let descriptors = DescriptorBudget::claim(self.workers, demand_of(paths, self.workers));
+    /// How many connections there can be after a reload to this `routing`.
+    pub fn connections_for(&self, routing: &RoutingConfig) -> Result<usize, Error> {
+        let descriptors = DescriptorBudget::claim(self.workers, demand_of(routing, self.workers));
         connections_within(&descriptors, self.connections_asked)
     }
 
@@ -49,10 +49,10 @@ impl Capacity {
         if workers.observed.iter().any(|worker| worker.cpu.is_none()) {
             warn!("cannot pin the workers to their CPUs");
         }
-        if workers.footprint.is_shrunk() {
+        if workers.memory_grant.is_shrunk() {
             warn!(
                 "locked memory is short, so {}; raise `ulimit -l` for full speed",
-                workers.footprint
+                workers.memory_grant
             );
         }
     }
@@ -68,13 +68,16 @@ fn connections_within(
     }
 }
 
-fn demand_of(RoutingConfig { listeners, upstreams, .. }: &RoutingConfig, workers: usize) -> Demand {
+fn demand_of(
+    RoutingConfig { listeners, upstreams, .. }: &RoutingConfig,
+    workers: usize,
+) -> DescriptorDemand {
     let for_servers = upstreams.iter().map(|upstream| {
         let shared = upstream.policy.pool.map_or(0, |pool| workers * pool.connections_max);
         upstream.servers.len() * (shared + usize::from(upstream.policy.health_interval.is_some()))
     });
     let is_all_pooled = upstreams.iter().all(|upstream| upstream.policy.pool.is_some());
-    Demand {
+    DescriptorDemand {
         fixed: for_servers.sum::<usize>() + (listeners.len() - 1) * workers,
         per_connection: if is_all_pooled { 1 } else { 2 },
     }

@@ -15,13 +15,13 @@ const HTTP_CONNECTIONS_MAX: usize = 64;
 
 /// The descriptors that relaying takes.
 #[derive(Clone, Copy, Debug)]
-pub struct Demand {
+pub struct DescriptorDemand {
     /// For shared connections, health checks, and each listener after the first.
     pub fixed: usize,
     pub per_connection: usize,
 }
 
-impl Demand {
+impl DescriptorDemand {
     pub fn for_connections(self, connections: usize) -> usize {
         self.fixed + connections * self.per_connection
     }
@@ -37,11 +37,11 @@ pub struct DescriptorBudget {
 
 impl DescriptorBudget {
     /// Raises the limit as far as allowed.
-    pub fn claim(workers: usize, demand: Demand) -> Self {
+    pub fn claim(workers: usize, demand: DescriptorDemand) -> Self {
         Self::within(raise_limit(Resource::Nofile), workers, demand)
     }
 
-    fn within(limit: usize, workers: usize, demand: Demand) -> Self {
+    fn within(limit: usize, workers: usize, demand: DescriptorDemand) -> Self {
         let http_connections = (limit / 8).min(HTTP_CONNECTIONS_MAX);
         let reserved = BASE_DESCRIPTORS + workers * DESCRIPTORS_PER_WORKER + http_connections;
         let left = limit.saturating_sub(reserved + demand.fixed);
@@ -57,15 +57,19 @@ mod tests {
     #[test]
     fn connections_get_what_is_left_of_the_descriptors() {
         let shares = |limit, workers| {
-            let budget =
-                DescriptorBudget::within(limit, workers, Demand { fixed: 0, per_connection: 2 });
+            let budget = DescriptorBudget::within(
+                limit,
+                workers,
+                DescriptorDemand { fixed: 0, per_connection: 2 },
+            );
             (budget.http_connections, budget.connections)
         };
         assert_eq!(shares(1024, 2), (64, 467));
         assert_eq!(shares(80, 2), (10, 22));
         assert_eq!(shares(20, 2), (2, 0));
         assert_eq!(shares(usize::MAX, 64), (64, CONNECTIONS_MAX));
-        let pooled = DescriptorBudget::within(1024, 2, Demand { fixed: 8, per_connection: 1 });
+        let pooled =
+            DescriptorBudget::within(1024, 2, DescriptorDemand { fixed: 8, per_connection: 1 });
         assert_eq!(pooled.connections, 926);
     }
 }

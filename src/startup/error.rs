@@ -22,9 +22,9 @@ pub enum Error {
     )]
     TooFewDescriptors(usize),
     #[error(transparent)]
-    Recovery(#[from] control::OpenError),
+    Recovery(#[from] control::RecoveryFileError),
     #[error(transparent)]
-    AccessLogThread(#[from] access_log::OpenError),
+    AccessLog(#[from] access_log::LogFileError),
     #[error(transparent)]
     Engine(#[from] SetupError),
     #[error(transparent)]

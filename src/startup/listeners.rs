@@ -9,7 +9,7 @@ use socket2::Socket;
 use super::error::Error;
 use super::loops::is_loopback;
 use super::socket_file::SocketFile;
-use crate::config::{Address, Config, Listen, Listener};
+use crate::config::{Address, Config, Listen, ListenerConfig};
 use crate::io::{Location, net};
 use crate::ports;
 use crate::relay::Upstream;
@@ -27,7 +27,7 @@ impl Ports {
     pub fn open(config: &Config, workers: usize) -> Result<Self, Error> {
         let mut listeners: Vec<_> = (0..workers).map(|_| Vec::new()).collect();
         let (mut bound, mut socket_files) = (Vec::new(), Vec::new());
-        for Listener { listen, origin, .. } in &config.paths.listeners {
+        for ListenerConfig { listen, origin, .. } in &config.routing.listeners {
             let (group, location, socket_file) = open_for_clients(listen, workers)
                 .map_err(|error| Error::Listen(origin.clone(), listen.address.clone(), error))?;
             listeners.iter_mut().zip(group).for_each(|(worker, socket)| worker.push(socket));

@@ -11,7 +11,7 @@ use crate::relay::routing::Listener;
 
 /// For each upstream, where those listeners are `bound` whose clients can come to it, directly or
 /// through others.
-pub fn feeders(
+pub fn inbound_listeners(
     listeners: &[Listener],
     bound: &[Location],
     upstreams: &[Arc<Upstream>],
@@ -22,7 +22,7 @@ pub fn feeders(
         let mut servers = upstreams[upstream].servers.iter();
         servers.any(|server| any_leads_back(&server.addresses(), &bound[listener..=listener]))
     };
-    let feeders_of = |upstream| {
+    let inbound_to = |upstream| {
         let (mut found, mut unvisited) = (Vec::new(), Vec::from_iter(direct(upstream)));
         while let Some(listener) = unvisited.pop() {
             if !found.contains(&bound[listener]) {
@@ -34,7 +34,7 @@ pub fn feeders(
         }
         found
     };
-    (0..upstreams.len()).map(feeders_of).collect()
+    (0..upstreams.len()).map(inbound_to).collect()
 }
 
 pub fn any_leads_back(addresses: &[Location], listeners: &[Location]) -> bool {

@@ -10,7 +10,7 @@ mod error;
 mod listeners;
 mod loops;
 mod reload;
-mod router;
+mod routing;
 mod socket_file;
 
 use std::sync::Arc;
@@ -22,13 +22,13 @@ use self::capacity::Capacity;
 pub use self::error::Error;
 use self::listeners::Ports;
 use self::reload::Reloader;
-use self::router::Router;
+use self::routing::RoutingBuilder;
 use crate::access_log::{self, AccessLogThread};
 use crate::config::Config;
 use crate::control::{Control, RecoveryFile, Runtime, Signals, Warnings};
 use crate::demo::Demo;
 use crate::io::{DriverOptions, Engine, ZeroCopy};
-use crate::output::Outlet;
+use crate::output::OutputThread;
 use crate::relay::Admission;
 use crate::relay::routing::Routing;
 use crate::stats::Aggregator;
@@ -38,17 +38,17 @@ use crate::worker::{self, Workers};
 use crate::{host, log};
 
 /// Returns once a signal has stopped the proxy. After an error the process has to exit.
-pub fn run(config: &Config, stdout: Arc<Outlet>, stderr: &Outlet) -> Result<(), Error> {
+pub fn run(config: &Config, stdout: Arc<OutputThread>, stderr: &OutputThread) -> Result<(), Error> {
     let clock = Clock::start();
     let signals = Signals::catch()?;
     let capacity = Capacity::claim(config)?;
     let demo = config.is_demo.then(Demo::prepare).transpose()?;
     let ports = Ports::open(config, capacity.workers)?;
     let demo_server = demo.as_ref().map(|demo| demo.server_address);
-    let router = Router::new(&config.paths, &ports, capacity.workers, demo_server);
-    let routing = Arc::new(ArcSwap::from_pointee(router.build(&config.paths, None)?));
+    let builder = RoutingBuilder::new(&config.routing, &ports, capacity.workers, demo_server);
+    let routing = Arc::new(ArcSwap::from_pointee(builder.build(&config.routing, None)?));
     // The control thread has a ring too.
-    let (engine, fallback) = config.engine.settle(capacity.workers + 1)?;
+    let (engine, fallback) = config.engine.resolve(capacity.workers + 1)?;
     let runtime = Runtime::on(engine)?;
     let claim = |path| RecoveryFile::claim(path, runtime.disk());
     let recovery_file = config.recovery_path.as_deref().map(claim).transpose()?;
@@ -99,13 +99,14 @@ pub fn run(config: &Config, stdout: Arc<Outlet>, stderr: &Outlet) -> Result<(), 
         stdout,
         drain_timeout: config.drain_timeout,
     };
-    let reloader = Reloader { source: config.source.clone(), router, capacity, routing, admission };
+    let reloader =
+        Reloader { source: config.source.clone(), builder, capacity, routing, admission };
     let drain = async {
         // Like a port, the path is free for a successor once the drain begins.
         drop(ports.socket_files);
         workers.drain().await;
     };
-    host::give_way_to_workers();
+    host::lower_thread_priority();
     let outcome = runtime.block_on(control.run(Arc::new(move || reloader.reload()), drain));
     if let Some(access_log) = access_log {
         access_log.finish();
@@ -131,8 +132,8 @@ fn plan(
     routing: &Arc<ArcSwap<Routing>>,
     engine: Engine,
     clock: Clock,
-) -> worker::Plan {
-    worker::Plan {
+) -> worker::WorkerPlan {
+    worker::WorkerPlan {
         cpus: host::allowed_cpus(),
         idle_timeout: config.idle_timeout,
         drain_timeout: config.drain_timeout,

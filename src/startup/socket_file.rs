@@ -8,7 +8,7 @@ use std::{fs, io};
 use socket2::Socket;
 
 use crate::io::net;
-use crate::retry::ride_out;
+use crate::retry::retry_briefly;
 
 /// Dropping it removes the file, unless another has taken its place.
 #[derive(Debug)]
@@ -26,7 +26,7 @@ impl SocketFile {
             }
             net::listen_on_path(path)
         };
-        let listener = ride_out(bind, |error| error.kind() == io::ErrorKind::AddrInUse)?;
+        let listener = retry_briefly(bind, |error| error.kind() == io::ErrorKind::AddrInUse)?;
         let file = Self { path: path.to_owned(), identity: identity_of(path)? };
         Ok((file, (0..count).map(|_| listener.try_clone()).collect::<Result<_, _>>()?))
     }

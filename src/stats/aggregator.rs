@@ -13,7 +13,7 @@ use super::reasons::{CloseReason, HttpLimit};
 use super::recovery::History;
 use super::snapshot::{Snapshot, WorkerReport};
 use super::totals::Totals;
-use super::window::{LONG_WINDOW, SHORT_WINDOW, Step, Window};
+use super::window::{LONG_WINDOW, MovingWindow, SHORT_WINDOW, WindowStep};
 use crate::time::Moment;
 
 /// A worker that has not finished a turn for this long has stopped making progress. An idle one
@@ -39,13 +39,13 @@ pub enum Runs {
 #[derive(Debug)]
 pub struct Aggregator {
     engine: &'static str,
-    workers: Vec<Followed>,
+    workers: Vec<WorkerProgress>,
     /// The totals of earlier runs.
     recovered: Totals,
     /// The sum of this run's workers, as of `collected_at`.
     collected: Totals,
     collected_at: Moment,
-    window: Window,
+    window: MovingWindow,
     save_failures: u64,
     http_cut_off: EnumMap<HttpLimit, u64>,
     reloads: u64,
@@ -54,7 +54,7 @@ pub struct Aggregator {
 
 /// A worker, and how far its counters have been read.
 #[derive(Debug)]
-struct Followed {
+struct WorkerProgress {
     worker: ObservedWorker,
     totals: Totals,
     latency_cursor: LatencyCursor,
@@ -65,18 +65,18 @@ impl Aggregator {
         let History { totals: mut recovered, steps } = history;
         let left_open = recovered.connections_active();
         recovered.closed[CloseReason::Crash] += left_open;
-        let followed = |worker| Followed {
+        let progress = |worker| WorkerProgress {
             worker,
             totals: Totals::default(),
             latency_cursor: LatencyCursor::default(),
         };
         Self {
             engine,
-            workers: workers.into_iter().map(followed).collect(),
+            workers: workers.into_iter().map(progress).collect(),
             recovered,
             collected: Totals::default(),
             collected_at: Moment::START,
-            window: Window::with_steps(steps),
+            window: MovingWindow::with_steps(steps),
             save_failures: 0,
             http_cut_off: EnumMap::default(),
             reloads: 0,
@@ -88,12 +88,12 @@ impl Aggregator {
     pub fn collect(&mut self, now: Moment) {
         let mut sum = Totals::default();
         let mut latencies = Vec::with_capacity(self.workers.len());
-        for followed in &mut self.workers {
-            followed.totals = followed.worker.counters.totals();
-            sum = sum.plus(&followed.totals);
-            latencies.push(followed.worker.counters.new_latencies(&mut followed.latency_cursor));
+        for progress in &mut self.workers {
+            progress.totals = progress.worker.counters.totals();
+            sum = sum.plus(&progress.totals);
+            latencies.push(progress.worker.counters.new_latencies(&mut progress.latency_cursor));
         }
-        self.window.push(Step {
+        self.window.push(WindowStep {
             start: self.collected_at,
             end: now,
             requests: sum.counts[Count::Requests] - self.collected.counts[Count::Requests],
@@ -129,7 +129,7 @@ impl Aggregator {
             connections_closed: totals.closed,
             engine: self.engine,
             uptime_s: now.since(Moment::START).as_secs_f64(),
-            workers: self.workers.iter().map(|followed| self.report_of(followed, now)).collect(),
+            workers: self.workers.iter().map(|progress| self.report_of(progress, now)).collect(),
             latency_1s: self.window.latency(now, SHORT_WINDOW),
             latency_10s: self.window.latency(now, LONG_WINDOW),
             recovery_save_failures: self.save_failures,
@@ -164,7 +164,7 @@ impl Aggregator {
     }
 
     pub fn has_stalled_worker(&self, now: Moment) -> bool {
-        self.workers.iter().any(|followed| followed.is_stalled(now))
+        self.workers.iter().any(|progress| progress.is_stalled(now))
     }
 
     pub fn record_reload(&mut self, is_taken: bool) {
@@ -180,22 +180,22 @@ impl Aggregator {
     }
 
     fn sum(&self, count_of: impl Fn(&WorkerCounters) -> u64) -> u64 {
-        self.workers.iter().map(|followed| count_of(&followed.worker.counters)).sum()
+        self.workers.iter().map(|progress| count_of(&progress.worker.counters)).sum()
     }
 
-    fn report_of(&self, followed: &Followed, now: Moment) -> WorkerReport {
+    fn report_of(&self, progress: &WorkerProgress, now: Moment) -> WorkerReport {
         WorkerReport {
-            cpu: followed.worker.cpu,
-            share: followed.totals.messages() as f64 / self.collected.messages().max(1) as f64,
-            msg_total: followed.totals.messages(),
-            connections_active: followed.totals.connections_active(),
-            connections_total: followed.totals.counts[Count::Connections],
-            stalled: followed.is_stalled(now),
+            cpu: progress.worker.cpu,
+            share: progress.totals.messages() as f64 / self.collected.messages().max(1) as f64,
+            msg_total: progress.totals.messages(),
+            connections_active: progress.totals.connections_active(),
+            connections_total: progress.totals.counts[Count::Connections],
+            stalled: progress.is_stalled(now),
         }
     }
 }
 
-impl Followed {
+impl WorkerProgress {
     fn is_stalled(&self, now: Moment) -> bool {
         now.since(self.worker.counters.last_turn()) > STALLED_AFTER
     }

@@ -1,30 +1,30 @@
 //! Every counter that workers write. To add one, add a row: its key in `/stats`, its metric and,
 //! for a [`Count`], its place in the recovery file all follow from that.
 
-use super::declare::{Metric, declare_counts};
+use super::declare::{MetricSpec, declare_counts};
 
 declare_counts! {
     /// What is counted for the whole proxy. The totals survive a restart.
     Count {
-        Requests: "msg_req", Metric::new("foo_proxy_requests", "REQ messages.");
+        Requests: "msg_req", MetricSpec::new("foo_proxy_requests", "REQ messages.");
         Acks: "msg_ack", REPLIES.with("type", "ack");
         Naks: "msg_nak", REPLIES.with("type", "nak");
         InvalidLines: "msg_invalid",
-            Metric::new("foo_proxy_invalid_lines", "Lines that are not messages.");
+            MetricSpec::new("foo_proxy_invalid_lines", "Lines that are not messages.");
         UntimedRequests: "requests_untimed",
-            Metric::new("foo_proxy_untimed_requests", "Requests that give no latency sample.");
+            MetricSpec::new("foo_proxy_untimed_requests", "Requests that give no latency sample.");
         BytesFromClients: "bytes_from_clients", RECEIVED_BYTES.with("from", "client");
         BytesFromServers: "bytes_from_servers", RECEIVED_BYTES.with("from", "server");
         /// Every client that was accepted, refused ones too.
         Connections: "connections_total",
-            Metric::new("foo_proxy_connections_accepted", "Clients accepted.");
+            MetricSpec::new("foo_proxy_connections_accepted", "Clients accepted.");
         ZeroCopySends: "zero_copy_sends",
-            Metric::new("foo_proxy_zero_copy_sends", "Sends made with SEND_ZC.");
+            MetricSpec::new("foo_proxy_zero_copy_sends", "Sends made with SEND_ZC.");
         AcceptFailures: "accept_failures",
-            Metric::new("foo_proxy_accept_failures", "Failed attempts to accept.");
+            MetricSpec::new("foo_proxy_accept_failures", "Failed attempts to accept.");
         /// The next three are a part of these. None of them is counted as a message.
         ProxyNaks: "proxy_naks",
-            Metric::new("foo_proxy_own_naks", "NAKs that the proxy gave, for any cause.");
+            MetricSpec::new("foo_proxy_own_naks", "NAKs that the proxy gave, for any cause.");
         TimedOutRequests: "requests_timed_out", FAILED_REQUESTS.with("reason", "timed_out");
         LostRequests: "requests_lost", FAILED_REQUESTS.with("reason", "lost");
         RequestsWithoutServer: "requests_without_server",
@@ -34,33 +34,34 @@ declare_counts! {
         /// Replies that answer a request, but came too late or were too long.
         DiscardedReplies: "replies_discarded", DROPPED_REPLIES.with("reason", "discarded");
         OrderViolations: "order_violations",
-            Metric::new("foo_proxy_order_violations", "Breaches of --pool-in-order.");
+            MetricSpec::new("foo_proxy_order_violations", "Breaches of --pool-in-order.");
     }
 }
 
 declare_counts! {
     /// What is counted for each server, in this run.
     ServerCount {
-        Requests: "msg_req", Metric::new("foo_proxy_server_requests", "REQ messages to it.");
+        Requests: "msg_req", MetricSpec::new("foo_proxy_server_requests", "REQ messages to it.");
         Acks: "msg_ack", SERVER_REPLIES.with("type", "ack");
         Naks: "msg_nak", SERVER_REPLIES.with("type", "nak");
         ConnectionsOpened: "connections_total",
-            Metric::new("foo_proxy_server_connections_opened", "Connections made.");
+            MetricSpec::new("foo_proxy_server_connections_opened", "Connections made.");
         ConnectFailures: "connect_failures",
-            Metric::new("foo_proxy_server_connect_failures", "Failed connects.");
+            MetricSpec::new("foo_proxy_server_connect_failures", "Failed connects.");
         /// Connections that were reset, or were shared and ended with requests in flight.
         ConnectionsLost: "connections_lost",
-            Metric::new("foo_proxy_server_connections_lost", "Connections lost.");
+            MetricSpec::new("foo_proxy_server_connections_lost", "Connections lost.");
         RequestsTimedOut: "requests_timed_out",
-            Metric::new("foo_proxy_server_timed_out_requests", "Timeouts.");
+            MetricSpec::new("foo_proxy_server_timed_out_requests", "Timeouts.");
     }
 }
 
-const REPLIES: Metric = Metric::new("foo_proxy_replies", "ACK and NAK messages.");
-const RECEIVED_BYTES: Metric = Metric::new("foo_proxy_received_bytes", "Bytes from each side.");
-const FAILED_REQUESTS: Metric =
-    Metric::new("foo_proxy_failed_requests", "Pooled requests that no server answered.");
-const DROPPED_REPLIES: Metric =
-    Metric::new("foo_proxy_dropped_replies", "Replies that no pooled client got.");
-const SERVER_REPLIES: Metric =
-    Metric::new("foo_proxy_server_replies", "ACK and NAK messages from it.");
+const REPLIES: MetricSpec = MetricSpec::new("foo_proxy_replies", "ACK and NAK messages.");
+const RECEIVED_BYTES: MetricSpec =
+    MetricSpec::new("foo_proxy_received_bytes", "Bytes from each side.");
+const FAILED_REQUESTS: MetricSpec =
+    MetricSpec::new("foo_proxy_failed_requests", "Pooled requests that no server answered.");
+const DROPPED_REPLIES: MetricSpec =
+    MetricSpec::new("foo_proxy_dropped_replies", "Replies that no pooled client got.");
+const SERVER_REPLIES: MetricSpec =
+    MetricSpec::new("foo_proxy_server_replies", "ACK and NAK messages from it.");

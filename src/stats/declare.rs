@@ -7,19 +7,19 @@ pub trait Declared: Enum + Copy + PartialEq {
     /// Its key in `/stats` and in the recovery file.
     fn key(self) -> &'static str;
 
-    fn metric(self) -> Metric;
+    fn metric(self) -> MetricSpec;
 }
 
 /// A counter's series in Prometheus. Several counters may share a name, and differ in a label.
 #[derive(Clone, Copy, Debug)]
-pub struct Metric {
+pub struct MetricSpec {
     /// Without its `_total`.
     pub name: &'static str,
     pub help: &'static str,
     pub label: Option<(&'static str, &'static str)>,
 }
 
-impl Metric {
+impl MetricSpec {
     pub const fn new(name: &'static str, help: &'static str) -> Self {
         Self { name, help, label: None }
     }
@@ -47,7 +47,7 @@ macro_rules! declare_counts {
                 }
             }
 
-            fn metric(self) -> $crate::stats::declare::Metric {
+            fn metric(self) -> $crate::stats::declare::MetricSpec {
                 match self {
                     $(Self::$variant => $metric,)*
                 }

@@ -18,7 +18,7 @@ impl Snapshot {
 
 impl Serialize for Snapshot {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let mut object = Object::new(serializer.serialize_map(None)?, &self.counts);
+        let mut object = JsonObject::new(serializer.serialize_map(None)?, &self.counts);
         object.entry("msg_total", self.msg_total)?;
         object.counts([Count::Requests, Count::Acks, Count::Naks])?;
         object.entry("request_rate_1s", rounded(self.request_rate_1s))?;
@@ -53,7 +53,7 @@ impl Serialize for Snapshot {
 
 impl Serialize for ServerReport {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let mut object = Object::new(serializer.serialize_map(None)?, &self.counts);
+        let mut object = JsonObject::new(serializer.serialize_map(None)?, &self.counts);
         object.entry("upstream", &self.upstream)?;
         object.entry("address", &self.address)?;
         object.entry("state", self.state)?;
@@ -68,12 +68,12 @@ impl Serialize for ServerReport {
 }
 
 /// A JSON object that is being written, and the counters that it has yet to show.
-struct Object<M, C: Declared> {
+struct JsonObject<M, C: Declared> {
     map: M,
     unwritten: EnumMap<C, Option<u64>>,
 }
 
-impl<M: SerializeMap, C: Declared> Object<M, C> {
+impl<M: SerializeMap, C: Declared> JsonObject<M, C> {
     fn new(map: M, counts: &EnumMap<C, u64>) -> Self {
         Self { map, unwritten: EnumMap::from_fn(|count| Some(counts[count])) }
     }

@@ -18,7 +18,7 @@ pub(super) const LONG_WINDOW: Duration = Duration::from_secs(10);
 /// What happened between two moments. Steps carry their own bounds, so a late tick or a restart
 /// skews nothing.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Step {
+pub(super) struct WindowStep {
     pub start: Moment,
     pub end: Moment,
     pub requests: u64,
@@ -26,7 +26,7 @@ pub(super) struct Step {
     pub latencies: Latencies,
 }
 
-impl Step {
+impl WindowStep {
     pub fn length(&self) -> Duration {
         self.end.since(self.start)
     }
@@ -55,21 +55,21 @@ pub(super) struct Rates {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Window {
-    steps: VecDeque<Step>,
+pub(super) struct MovingWindow {
+    steps: VecDeque<WindowStep>,
 }
 
-impl Window {
-    pub fn with_steps(steps: Vec<Step>) -> Self {
+impl MovingWindow {
+    pub fn with_steps(steps: Vec<WindowStep>) -> Self {
         Self { steps: steps.into() }
     }
 
-    pub fn steps(&self) -> impl Iterator<Item = &Step> {
+    pub fn steps(&self) -> impl Iterator<Item = &WindowStep> {
         self.steps.iter()
     }
 
     /// Adds the step that has just ended, and forgets those that have expired.
-    pub fn push(&mut self, step: Step) {
+    pub fn push(&mut self, step: WindowStep) {
         let cutoff = step.end - LONG_WINDOW;
         self.steps.retain(|kept| kept.end > cutoff);
         if !step.has_messages() && step.latencies.is_empty() {

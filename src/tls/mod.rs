@@ -10,4 +10,4 @@ mod tests;
 pub(crate) use config::provider;
 pub use config::{Acceptor, Connector, Identity, ServerName};
 pub use pem::{FileProblem, LoadError};
-pub use session::{Facts, RECORD_BYTES_MAX, Session, Version, cipher_suite_names};
+pub use session::{RECORD_BYTES_MAX, Session, SessionInfo, Version, cipher_suite_names};

@@ -7,9 +7,9 @@ use memchr::memmem;
 use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
-/// A system's whole bundle of roots has about 200 KiB.
 use crate::text::read_at_most;
 
+/// A system's whole bundle of roots has about 200 KiB.
 const FILE_BYTES_MAX: u64 = 16 << 20;
 
 #[derive(Debug, thiserror::Error)]

@@ -23,7 +23,7 @@ pub struct Session {
 
 /// What a handshake settled.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Facts {
+pub struct SessionInfo {
     /// In lower case, with no final dot. `None` on the client's side.
     pub sni: Option<String>,
     pub alpn: Option<Vec<u8>>,
@@ -110,14 +110,14 @@ impl Session {
     }
 
     /// `None` until the handshake is done.
-    pub fn facts(&self) -> Option<Facts> {
+    pub fn facts(&self) -> Option<SessionInfo> {
         let connection = Some(&self.connection).filter(|_| !self.is_handshaking())?;
         let sni = match connection {
             Connection::Server(server) => server.server_name(),
             Connection::Client(_) => None,
         };
         let leaf = connection.peer_certificates().and_then(<[_]>::first);
-        Some(Facts {
+        Some(SessionInfo {
             sni: sni.map(|name| name.trim_end_matches('.').to_ascii_lowercase()),
             alpn: connection.alpn_protocol().map(<[u8]>::to_vec),
             version: match connection.protocol_version()? {

@@ -1,6 +1,6 @@
 //! The common name in an X.509 subject (RFC 5280, section 4.1.2.4).
 
-use super::answer::{Cursor, Stop, require};
+use super::parse::{Cursor, Stop, require};
 
 const COMMON_NAME: &[u8] = &[0x55, 0x04, 0x03];
 const BMP_STRING: u8 = 0x1e;

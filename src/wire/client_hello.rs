@@ -1,7 +1,7 @@
 //! The names in a TLS ClientHello: RFC 8446 section 4.1.2, RFC 6066 section 3, and RFC 7301.
 
-use super::answer::{Answer, Cursor, Stop, require};
 use super::host;
+use super::parse::{Cursor, Parsed, Stop, require};
 
 /// For the records that carry a ClientHello, with their headers.
 const CLIENT_HELLO_BYTES_MAX: usize = 64 << 10;
@@ -26,9 +26,9 @@ pub struct ClientHello {
 
 impl ClientHello {
     /// The body is looked at only once it is whole.
-    pub fn parse(bytes: &[u8]) -> Answer<Self> {
-        Answer::within(bytes, CLIENT_HELLO_BYTES_MAX, (), |cursor| {
-            let mut message = Message { cursor: *cursor, left_in_record: 0, records: 0 };
+    pub fn parse(bytes: &[u8]) -> Parsed<Self> {
+        Parsed::within(bytes, CLIENT_HELLO_BYTES_MAX, (), |cursor| {
+            let mut message = MessageReader { cursor: *cursor, left_in_record: 0, records: 0 };
             let length = message.header()?;
             // A dry run, so that nothing is copied until all is there.
             message.clone().read(length, |_| {})?;
@@ -108,13 +108,13 @@ fn list_in(extension: &[u8]) -> Result<Cursor<'_>, Stop> {
 
 /// Reads one handshake message out of the records that it is cut into.
 #[derive(Clone)]
-struct Message<'a> {
+struct MessageReader<'a> {
     cursor: Cursor<'a>,
     left_in_record: usize,
     records: usize,
 }
 
-impl Message<'_> {
+impl MessageReader<'_> {
     /// Returns the body's length.
     fn header(&mut self) -> Result<usize, Stop> {
         require(self.u8()? == CLIENT_HELLO && self.u8()? == 0, ())?;

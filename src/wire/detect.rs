@@ -1,6 +1,6 @@
 //! Tells protocols by a client's first bytes.
 
-use super::answer::{Answer, Cursor, Stop, require};
+use super::parse::{Cursor, Parsed, Stop, require};
 use super::{client_hello, http1, http2, proxy, websocket};
 
 /// For a Foo message up to its Data, and for a SOCKS4 request up to the end of its user name.
@@ -34,18 +34,18 @@ impl Protocol {
     ];
 
     /// Whether a stream that starts with `bytes` speaks this protocol.
-    pub fn detect(self, bytes: &[u8]) -> Answer {
+    pub fn detect(self, bytes: &[u8]) -> Parsed {
         match self {
-            Self::Foo => Answer::within(bytes, OPENING_BYTES_MAX, (), foo_header),
+            Self::Foo => Parsed::within(bytes, OPENING_BYTES_MAX, (), foo_header),
             Self::Proxy => {
-                Answer::of(bytes, |cursor| cursor.one_of(&proxy::SIGNATURES, ()).map(drop))
+                Parsed::of(bytes, |cursor| cursor.one_of(&proxy::SIGNATURES, ()).map(drop))
             }
-            Self::Tls => Answer::of(bytes, client_hello::opening),
-            Self::Http => Answer::within(bytes, http1::HEAD_BYTES_MAX, (), http),
-            Self::WebSocket => Answer::within(bytes, http1::HEAD_BYTES_MAX, (), websocket::opening),
-            Self::Ssh => Answer::of(bytes, ssh),
-            Self::Socks4 => Answer::within(bytes, OPENING_BYTES_MAX, (), socks4),
-            Self::Socks5 => Answer::of(bytes, socks5),
+            Self::Tls => Parsed::of(bytes, client_hello::opening),
+            Self::Http => Parsed::within(bytes, http1::HEAD_BYTES_MAX, (), http),
+            Self::WebSocket => Parsed::within(bytes, http1::HEAD_BYTES_MAX, (), websocket::opening),
+            Self::Ssh => Parsed::of(bytes, ssh),
+            Self::Socks4 => Parsed::within(bytes, OPENING_BYTES_MAX, (), socks4),
+            Self::Socks5 => Parsed::of(bytes, socks5),
         }
     }
 }

@@ -32,8 +32,8 @@ impl Line {
         if let Some(line) = usual_header(start) {
             return line;
         }
-        match Scanner::after_start(start).awaiting {
-            Awaiting::LineEnd(line) => line,
+        match Scanner::after_start(start).state {
+            ScanState::LineEnd(line) => line,
             _ => Self::Invalid,
         }
     }
@@ -42,33 +42,33 @@ impl Line {
 /// Scans one direction of a connection. It keeps no bytes, so a line may have any length.
 #[derive(Clone, Debug, Default)]
 pub struct Scanner {
-    awaiting: Awaiting,
+    state: ScanState,
 }
 
 impl Scanner {
     /// One that has read `start`, the start of a line, as far as the verdict.
     pub(super) fn after_start(start: &[u8]) -> Self {
-        let mut awaiting = Awaiting::LineStart;
+        let mut state = ScanState::LineStart;
         for &byte in start {
-            awaiting = awaiting.after(byte);
-            if let Awaiting::LineEnd(_) = awaiting {
+            state = state.after(byte);
+            if let ScanState::LineEnd(_) = state {
                 break;
             }
         }
-        Self { awaiting }
+        Self { state }
     }
 
     /// Calls `on_line` for each line whose LF is in `bytes`.
     #[inline]
     pub fn scan(&mut self, mut bytes: &[u8], mut on_line: impl FnMut(Line)) {
         while !bytes.is_empty() {
-            let usual = match self.awaiting {
-                Awaiting::LineStart => usual_header(bytes).map(|line| (line, bytes)),
+            let usual = match self.state {
+                ScanState::LineStart => usual_header(bytes).map(|line| (line, bytes)),
                 _ => None,
             };
             let Some((line, rest)) = usual.or_else(|| self.read_header(bytes)) else { return };
             let Some(end) = find_line_feed(rest) else {
-                self.awaiting = Awaiting::LineEnd(line);
+                self.state = ScanState::LineEnd(line);
                 return;
             };
             on_line(line);
@@ -81,12 +81,12 @@ impl Scanner {
     #[inline(never)]
     fn read_header<'a>(&mut self, mut bytes: &'a [u8]) -> Option<(Line, &'a [u8])> {
         loop {
-            if let Awaiting::LineEnd(line) = self.awaiting {
-                self.awaiting = Awaiting::LineStart;
+            if let ScanState::LineEnd(line) = self.state {
+                self.state = ScanState::LineStart;
                 return Some((line, bytes));
             }
             let (&byte, rest) = bytes.split_first()?;
-            self.awaiting = self.awaiting.after(byte);
+            self.state = self.state.after(byte);
             // Any header state turns an LF into `LineEnd`, and it is left to be found.
             if byte != b'\n' {
                 bytes = rest;
@@ -96,15 +96,15 @@ impl Scanner {
 
     /// Ends the stream. A line that never got its LF is invalid.
     pub fn finish(&mut self) -> Option<Line> {
-        match std::mem::take(&mut self.awaiting) {
-            Awaiting::LineStart => None,
+        match std::mem::take(&mut self.state) {
+            ScanState::LineStart => None,
             _ => Some(Line::Invalid),
         }
     }
 
     /// Whether the stream stopped inside a line that may still turn out to be a message.
     pub fn is_inside_message(&self) -> bool {
-        !matches!(self.awaiting, Awaiting::LineStart | Awaiting::LineEnd(Line::Invalid))
+        !matches!(self.state, ScanState::LineStart | ScanState::LineEnd(Line::Invalid))
     }
 }
 
@@ -128,7 +128,7 @@ fn usual_header(bytes: &[u8]) -> Option<Line> {
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-enum Awaiting {
+enum ScanState {
     #[default]
     LineStart,
     /// The next byte of the type, or the blank after it.
@@ -138,15 +138,15 @@ enum Awaiting {
     },
     /// More blanks, a sign or a digit.
     Seq(Kind),
-    FirstDigit(Header),
-    MoreDigits(Header),
+    FirstDigit(PartialHeader),
+    MoreDigits(PartialHeader),
     /// The LF of a CRLF that directly follows the Seq.
-    LineFeed(Header),
+    LineFeed(PartialHeader),
     /// The verdict is in, and the rest of the line is skipped.
     LineEnd(Line),
 }
 
-impl Awaiting {
+impl ScanState {
     fn after(self, byte: u8) -> Self {
         match (self, byte) {
             (Self::LineStart, b'R') => Self::Type { kind: Kind::Req, matched: 1 },
@@ -158,9 +158,11 @@ impl Awaiting {
             {
                 Self::Type { kind, matched: matched + 1 }
             }
-            (Self::Seq(kind), b'+' | b'-') => Self::FirstDigit(Header::new(kind, byte == b'-')),
+            (Self::Seq(kind), b'+' | b'-') => {
+                Self::FirstDigit(PartialHeader::new(kind, byte == b'-'))
+            }
             (Self::Seq(kind), b'0'..=b'9') => {
-                Self::MoreDigits(Header::new(kind, false).with_digit(byte))
+                Self::MoreDigits(PartialHeader::new(kind, false).with_digit(byte))
             }
             (Self::FirstDigit(header) | Self::MoreDigits(header), b'0'..=b'9') => {
                 Self::MoreDigits(header.with_digit(byte))
@@ -176,14 +178,14 @@ impl Awaiting {
 
 /// A type and the Seq as far as it has been read.
 #[derive(Clone, Copy, Debug)]
-struct Header {
+struct PartialHeader {
     kind: Kind,
     negative: bool,
     /// Saturates, far beyond what an `i64` holds.
     magnitude: u64,
 }
 
-impl Header {
+impl PartialHeader {
     fn new(kind: Kind, negative: bool) -> Self {
         Self { kind, negative, magnitude: 0 }
     }

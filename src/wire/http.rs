@@ -1,6 +1,6 @@
 //! Where the first request of an HTTP connection is going.
 
-use super::answer::{Answer, Stop};
+use super::parse::{Parsed, Stop};
 use super::{host, http1, http2};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -12,8 +12,8 @@ pub struct HttpRequest {
 }
 
 impl HttpRequest {
-    pub fn parse(bytes: &[u8]) -> Answer<Self> {
-        Answer::within(bytes, http1::HEAD_BYTES_MAX, (), |cursor| {
+    pub fn parse(bytes: &[u8]) -> Parsed<Self> {
+        Parsed::within(bytes, http1::HEAD_BYTES_MAX, (), |cursor| {
             if http2::take_preface(cursor)? {
                 return Self::new(http2::first_authority(cursor)?.as_deref(), None);
             }

@@ -1,6 +1,6 @@
 //! The head of an HTTP/1 request or response, by RFC 9112.
 
-use super::answer::{Cursor, Stop, require};
+use super::parse::{Cursor, Stop, require};
 
 /// In HTTP/2 it holds for all up to the end of the first header block.
 pub const HEAD_BYTES_MAX: usize = 32 << 10;

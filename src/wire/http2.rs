@@ -6,9 +6,9 @@
 
 use loona_hpack::huffman::HuffmanDecoder;
 
-use super::answer::{Cursor, Stop, require};
 use super::host::NAME_BYTES_MAX;
 use super::http1::HEADERS_MAX;
+use super::parse::{Cursor, Stop, require};
 
 const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 /// What a client may send before it has seen the server's settings.
@@ -104,13 +104,13 @@ fn authority_in(mut block: Cursor) -> Result<Option<Vec<u8>>, Stop> {
             Ok(_) => integer(&mut block, 4)?,
         };
         let is_wanted = if name_index == 0 {
-            let name = Text::take(&mut block)?;
+            let name = HpackString::take(&mut block)?;
             name.bytes.len() <= b":authority".len()
                 && matches!(&name.decode(&mut huffman)?[..], b":authority" | b"host")
         } else {
             matches!(name_index, AUTHORITY | HOST)
         };
-        let value = Text::take(&mut block)?;
+        let value = HpackString::take(&mut block)?;
         if is_wanted {
             require(value.bytes.len() <= 2 * NAME_BYTES_MAX, ())?;
             return value.decode(&mut huffman).map(Some);
@@ -137,12 +137,12 @@ fn integer(block: &mut Cursor, prefix_bits: u32) -> Result<usize, Stop> {
 }
 
 /// RFC 7541, section 5.2.
-struct Text<'a> {
+struct HpackString<'a> {
     is_huffman: bool,
     bytes: &'a [u8],
 }
 
-impl<'a> Text<'a> {
+impl<'a> HpackString<'a> {
     fn take(block: &mut Cursor<'a>) -> Result<Self, Stop> {
         let is_huffman = block.peek()? >= 0x80;
         let length = integer(block, 7)?;

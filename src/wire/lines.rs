@@ -8,11 +8,11 @@ use super::shortcuts::find_line_feed;
 pub struct Framer {
     /// The line that is not in one piece in the input.
     assembled: Vec<u8>,
-    state: State,
+    state: FramerState,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-enum State {
+enum FramerState {
     #[default]
     BetweenLines,
     Assembling,
@@ -36,12 +36,12 @@ impl Framer {
         input: &mut &'input [u8],
         bytes_max: usize,
     ) -> Option<Frame<'a>> {
-        if self.state == State::Skipping && take_piece(input)?.ends_with(b"\n") {
-            self.state = State::BetweenLines;
+        if self.state == FramerState::Skipping && take_piece(input)?.ends_with(b"\n") {
+            self.state = FramerState::BetweenLines;
         }
         let piece = take_piece(input)?;
         let is_last = piece.ends_with(b"\n");
-        if self.state == State::BetweenLines {
+        if self.state == FramerState::BetweenLines {
             if is_last && piece.len() <= bytes_max {
                 return Some(Frame::Whole(piece));
             }
@@ -51,9 +51,9 @@ impl Framer {
         self.assembled.extend_from_slice(&piece[..piece.len().min(room)]);
         let is_too_long = piece.len() > room;
         self.state = match (is_last, is_too_long) {
-            (true, _) => State::BetweenLines,
-            (false, true) => State::Skipping,
-            (false, false) => State::Assembling,
+            (true, _) => FramerState::BetweenLines,
+            (false, true) => FramerState::Skipping,
+            (false, false) => FramerState::Assembling,
         };
         if is_too_long {
             return Some(Frame::TooLong(Line::of(&self.assembled)));
@@ -64,7 +64,7 @@ impl Framer {
     /// Whether it holds the start of the next frame.
     #[inline]
     pub fn is_inside_line(&self) -> bool {
-        self.state == State::Assembling
+        self.state == FramerState::Assembling
     }
 
     /// How many bytes that start has.

@@ -1,6 +1,5 @@
 //! Pure parsers. They see bytes and nothing else.
 
-mod answer;
 mod certificate;
 mod client_hello;
 mod detect;
@@ -11,13 +10,13 @@ mod http;
 mod http1;
 mod http2;
 mod lines;
+mod parse;
 mod proxy;
 mod shortcuts;
 #[cfg(test)]
 mod tests;
 pub mod websocket;
 
-pub use answer::Answer;
 pub use certificate::common_name;
 pub use client_hello::ClientHello;
 pub use detect::Protocol;
@@ -25,5 +24,6 @@ pub use foo::{Kind, Line, Scanner};
 pub use handshake_failure::HandshakeFailure;
 pub use http::HttpRequest;
 pub use lines::{Frame, Framer};
+pub use parse::Parsed;
 pub use proxy::{Endpoints, ProxyHeader, ProxyRefusal, ProxyVersion};
 pub use shortcuts::find_line_feed;

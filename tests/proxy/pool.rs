@@ -49,10 +49,10 @@ fn replies_that_are_out_of_order_repeated_or_unknown_reach_no_other_client() {
     let proxy = pooled(&server, "--pool 1");
     let mut clients: Vec<_> = (0..10).map(|_| proxy.connect()).collect();
     clients.iter_mut().enumerate().for_each(|(tag, client)| client.send(requests(tag, 2, "")));
-    let mut link = server.accept();
+    let mut shared = server.accept();
     for _ in 0..clients.len() {
-        let [first, second] = [(); 2].map(|()| reply_to(&link.read_line().unwrap()));
-        link.send(format!("{second}ACK 77\n{first}{second}{first}"));
+        let [first, second] = [(); 2].map(|()| reply_to(&shared.read_line().unwrap()));
+        shared.send(format!("{second}ACK 77\n{first}{second}{first}"));
     }
     for (tag, client) in clients.iter_mut().enumerate() {
         client.half_close();
@@ -70,14 +70,14 @@ fn a_client_that_leaves_costs_the_connection_nothing() {
         cut.send("REQ 1 half a li");
         drop(cut);
         owed.send("REQ 1 owed\n");
-        let mut link = server.accept();
-        link.expect("REQ 1 owed\n");
+        let mut shared = server.accept();
+        shared.expect("REQ 1 owed\n");
         owed.reset();
         proxy.wait_for_count("connections_active", 1);
         steady.send("REQ 1 steady\n");
-        link.send("ACK 1 owed\n");
-        link.expect("REQ 1 steady\n");
-        link.send("ACK 1 steady\n");
+        shared.send("ACK 1 owed\n");
+        shared.expect("REQ 1 steady\n");
+        shared.send("ACK 1 steady\n");
         steady.expect("ACK 1 steady\n");
         assert_eq!(proxy.counts(["replies_discarded", "msg_invalid"]), [1, 1]);
     }
@@ -89,13 +89,13 @@ fn a_client_is_served_beside_a_dead_request_a_deaf_client_and_a_burst() {
     let proxy = pooled(&server, "--pool 1 --request-timeout 10m");
     let [mut ignored, mut deaf, mut bursting, mut fourth] = [(); 4].map(|()| proxy.connect());
     ignored.send("REQ 0 never\n");
-    let mut link = server.accept();
-    link.expect("REQ 0 never\n");
+    let mut shared = server.accept();
+    shared.expect("REQ 0 never\n");
     thread::spawn(move || {
-        while let Ok(request) = link.read_line()
+        while let Ok(request) = shared.read_line()
             && !request.is_empty()
         {
-            link.send(reply_to(&request));
+            shared.send(reply_to(&request));
         }
     });
     let flood = requests(1, 8000, &"x".repeat(8000));
@@ -115,9 +115,9 @@ fn nak_0_among_several_requests_is_a_stray_and_its_request_times_out() {
     let proxy = pooled(&server, "--pool 1 --request-timeout 1s");
     let mut client = proxy.connect();
     client.send("REQ 1 a b\nREQ 2 a b\n");
-    let mut link = server.accept();
-    link.expect("REQ 1 a b\nREQ 2 a b\n");
-    link.send("NAK 0 ERRDECODE\n");
+    let mut shared = server.accept();
+    shared.expect("REQ 1 a b\nREQ 2 a b\n");
+    shared.send("NAK 0 ERRDECODE\n");
     client.expect("NAK 1 PROXY_TIMEOUT\nNAK 2 PROXY_TIMEOUT\n");
     proxy.wait_for_count("replies_stray", 1);
 }
@@ -159,12 +159,12 @@ fn a_drain_waits_for_the_replies_and_the_new_totals_survive_the_restart() {
     rude.send("far too long\n");
     assert_eq!(rude.read_to_end(), "NAK 0 PROXY_LINE_TOO_LONG\n");
     client.send("REQ 1\nREQ 1\n");
-    let mut link = server.accept();
+    let mut shared = server.accept();
     proxy.process.signal(Signal::SIGTERM);
     proxy.wait_for_log("stopping");
     for _ in 0..2 {
-        link.expect("REQ 1\n");
-        link.send("ACK 1\n");
+        shared.expect("REQ 1\n");
+        shared.send("ACK 1\n");
     }
     assert_eq!(client.read_to_end(), "ACK 1\nACK 1\n");
     proxy.process.succeed();

@@ -47,11 +47,11 @@ fn a_pooled_reply_that_came_during_a_stop_is_delivered_and_a_missing_one_times_o
     let proxy = start(&server, "--pool 1 --request-timeout");
     let mut client = proxy.connect();
     client.send("REQ 1\nREQ 2\nREQ 3\n");
-    let mut link = server.accept();
-    link.expect("REQ 1\nREQ 2\nREQ 3\n");
-    link.send(long_line("ACK 1"));
+    let mut shared = server.accept();
+    shared.expect("REQ 1\nREQ 2\nREQ 3\n");
+    shared.send(long_line("ACK 1"));
     client.expect(long_line("ACK 1"));
 
-    stop_for_the_timeout(&proxy, || link.send("ACK 2\n"));
+    stop_for_the_timeout(&proxy, || shared.send("ACK 2\n"));
     client.expect("ACK 2\nNAK 3 PROXY_TIMEOUT\n");
 }

@@ -7,20 +7,20 @@ use crate::config::toml_reader::{Read, Value};
 use crate::config::upstream::LINE_BYTES_MAX;
 use crate::config::values::size_up_to;
 use crate::layers::WebSocketSettings;
-use crate::relay::routing::Unwrap;
+use crate::relay::routing::Action;
 use crate::tls::{Acceptor, Identity};
 
 const DEFAULT_MESSAGE_BYTES_MAX: usize = 1 << 20;
 
-pub fn proxy_header(table: Value) -> Read<Unwrap> {
+pub fn proxy_header(table: Value) -> Read<Action> {
     let [from, optional] = table.table()?.finish(["from", "optional"])?;
     let from =
         from.ok_or_else(|| table.fault("`accept_proxy` needs `from`: the peers to trust"))?;
     let is_optional = optional.map_or(Ok(false), Value::switch)?;
-    Ok(Unwrap::ProxyHeader { trusted: peers(from)?, is_optional })
+    Ok(Action::ProxyHeader { trusted: peers(from)?, is_optional })
 }
 
-pub fn tls(table: Value) -> Read<Unwrap> {
+pub fn tls(table: Value) -> Read<Action> {
     let [cert, key, others, client_ca, alpn] =
         table.table()?.finish(["cert", "key", "other_certs", "client_ca", "alpn"])?;
     let mut identities = vec![identity(table, [cert, key])?];
@@ -30,10 +30,10 @@ pub fn tls(table: Value) -> Read<Unwrap> {
     let client_ca = client_ca.map(Value::path).transpose()?;
     let alpn = alpn.map_or(Ok(Vec::new()), texts)?;
     let acceptor = Acceptor::load(&identities, client_ca.as_deref(), &alpn);
-    acceptor.map(Unwrap::Tls).map_err(|error| table.fault(error))
+    acceptor.map(Action::Tls).map_err(|error| table.fault(error))
 }
 
-pub fn websocket(table: Value) -> Read<Unwrap> {
+pub fn websocket(table: Value) -> Read<Action> {
     let [path, origins, max_message, trusted] =
         table.table()?.finish(["path", "origins", "max_message", "forwarded_for_from"])?;
     let path = path.ok_or_else(|| table.fault("`accept_websocket` needs a `path`"))?;
@@ -44,7 +44,7 @@ pub fn websocket(table: Value) -> Read<Unwrap> {
             .map_or(Ok(DEFAULT_MESSAGE_BYTES_MAX), |it| it.parse(size_up_to(LINE_BYTES_MAX)))?,
     };
     let trusted = trusted.map(peers).transpose()?.unwrap_or_default();
-    Ok(Unwrap::WebSocket { settings: Arc::new(settings), trusted })
+    Ok(Action::WebSocket { settings: Arc::new(settings), trusted })
 }
 
 /// With no key of its own, the key is in the certificate's file.

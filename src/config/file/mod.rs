@@ -14,22 +14,22 @@ use clap::Arg;
 
 use self::routes::RouteReader;
 use super::address::Address;
-use super::listener::{Listener, PortFlags};
+use super::listener::{ListenerConfig, PortFlags};
 use super::routing::RoutingConfig;
 use super::toml_reader::{Document, Read, Value};
-use super::upstream::{Upstream, UpstreamFlags};
+use super::upstream::{UpstreamConfig, UpstreamFlags};
 use crate::io::LISTENERS_MAX;
 use crate::relay::routing::UPSTREAMS_MAX;
 
 #[derive(Debug)]
-pub struct Contents {
-    pub paths: RoutingConfig,
+pub struct FileContents {
+    pub routing: RoutingConfig,
     /// The keys that are process-wide flags, each with the words that would set it.
     pub settings: Vec<(clap::Id, Vec<OsString>)>,
 }
 
 /// It loads the certificates too. `process_flags` are the keys that may stand at the top.
-pub fn load(path: &Path, process_flags: &[Arg]) -> Result<Contents, String> {
+pub fn load(path: &Path, process_flags: &[Arg]) -> Result<FileContents, String> {
     let document = Document::read(path)?;
     let parsed = document.parse()?;
     let mut top = document.top(&parsed)?;
@@ -47,10 +47,10 @@ pub fn load(path: &Path, process_flags: &[Arg]) -> Result<Contents, String> {
     let mut reader = RouteReader::new(&upstreams);
     let listeners = read_listeners(&document, listeners, &mut reader)?;
     let route_names = reader.into_names();
-    Ok(Contents { paths: RoutingConfig { listeners, route_names, upstreams }, settings })
+    Ok(FileContents { routing: RoutingConfig { listeners, route_names, upstreams }, settings })
 }
 
-fn read_upstreams(document: &Document, all: Value) -> Read<Vec<Upstream>> {
+fn read_upstreams(document: &Document, all: Value) -> Read<Vec<UpstreamConfig>> {
     let entries = all.table()?.into_entries();
     if let Some(extra) = entries.get(UPSTREAMS_MAX) {
         return Err(extra.fault(format_args!("there may be {UPSTREAMS_MAX} upstreams")));
@@ -64,7 +64,8 @@ fn read_upstreams(document: &Document, all: Value) -> Read<Vec<Upstream>> {
             return Err(entry.fault("an upstream needs `servers`"));
         }
         for server in &mut flags.servers {
-            settle_path(&mut server.address, document).map_err(|cause| entry.fault(cause))?;
+            resolve_socket_path(&mut server.address, document)
+                .map_err(|cause| entry.fault(cause))?;
         }
         flags
             .into_upstream(name, entry.place(), |key| format!("`{key}`"))
@@ -77,8 +78,8 @@ fn read_listeners(
     document: &Document,
     all: Value,
     reader: &mut RouteReader,
-) -> Read<Vec<Listener>> {
-    let mut listeners = Vec::<Listener>::new();
+) -> Read<Vec<ListenerConfig>> {
+    let mut listeners = Vec::<ListenerConfig>::new();
     for entry in all.list()? {
         if listeners.len() == LISTENERS_MAX {
             return Err(entry.fault(format_args!("there may be {LISTENERS_MAX} listeners")));
@@ -95,7 +96,7 @@ fn read_listeners(
         } else {
             port.listen.to_string()
         };
-        settle_path(&mut port.listen, document).map_err(|cause| entry.fault(cause))?;
+        resolve_socket_path(&mut port.listen, document).map_err(|cause| entry.fault(cause))?;
         if let Some(twin) =
             listeners.iter().find(|it| it.listen.address == port.listen && !is_any_port)
         {
@@ -109,7 +110,7 @@ fn read_listeners(
 }
 
 /// With the file's folder in front, a path may be too long for a socket.
-fn settle_path(address: &mut Address, document: &Document) -> Result<(), String> {
+fn resolve_socket_path(address: &mut Address, document: &Document) -> Result<(), String> {
     if let Address::Unix(path) = address {
         let path = document.beside(path.as_ref());
         *address = Address::unix(&path).map_err(|cause| format!("{}: {cause}", path.display()))?;

@@ -1,9 +1,9 @@
 //! Reads routes, and refuses those that no client can reach.
 
 use super::{actions, conditions};
-use crate::config::Upstream;
+use crate::config::UpstreamConfig;
 use crate::config::toml_reader::{Read, Value};
-use crate::relay::routing::{Condition, Destination, Route, Unwrap};
+use crate::relay::routing::{Action, Condition, Destination, Route};
 use crate::wire::Protocol;
 
 /// Each is a line in the stats.
@@ -11,20 +11,20 @@ const ROUTES_MAX: usize = 4096;
 
 #[derive(Debug)]
 pub struct RouteReader<'a> {
-    upstreams: &'a [Upstream],
+    upstreams: &'a [UpstreamConfig],
     /// By the routes' numbers.
     names: Vec<String>,
 }
 
 /// What an earlier route may have taken off a client's stream.
 #[derive(Clone, Copy, Debug, Default)]
-struct Unwrapped {
+struct EarlierActions {
     proxy_header: bool,
     tls: bool,
 }
 
 impl<'a> RouteReader<'a> {
-    pub fn new(upstreams: &'a [Upstream]) -> Self {
+    pub fn new(upstreams: &'a [UpstreamConfig]) -> Self {
         Self { upstreams, names: Vec::new() }
     }
 
@@ -43,43 +43,43 @@ impl<'a> RouteReader<'a> {
 
     /// A route with no name gets `label/2`, and one nested in it `label/2.1`.
     pub fn read_listener(&mut self, list: Value, label: &str) -> Read<Vec<Route>> {
-        self.read_list(list, &format!("{label}/"), Unwrapped::default())
+        self.read_list(list, &format!("{label}/"), EarlierActions::default())
     }
 
     fn read_list(
         &mut self,
         list: Value,
         prefix: &str,
-        mut unwrapped: Unwrapped,
+        mut earlier: EarlierActions,
     ) -> Read<Vec<Route>> {
         let (entries, mut routes) = (list.list()?, Vec::<Route>::new());
         // The routes from here on have all seen the same stream.
         let mut first_rival = 0;
         for (index, &entry) in entries.iter().enumerate() {
-            let route = self.read(entry, format!("{prefix}{}", index + 1), unwrapped)?;
+            let route = self.read(entry, format!("{prefix}{}", index + 1), earlier)?;
             let rival = (first_rival..index).find(|&rival| shadows(&routes[rival], &route));
             let shadow = rival.map(|it| {
                 format!("the route on line {} takes all its clients", entries[it].line())
             });
             if let Some(cause) =
-                shadow.or(never_holds(&route.conditions, unwrapped).map(String::from))
+                shadow.or(never_holds(&route.conditions, earlier).map(String::from))
             {
                 return Err(entry.fault(format_args!("this route is unreachable: {cause}")));
             }
-            if route.destination.is_none() && !route.unwraps.is_empty() {
+            if route.destination.is_none() && !route.actions.is_empty() {
                 if index + 1 == entries.len() {
                     return Err(entry.fault(
                         "this route leads nowhere: give it a destination, or a route after it",
                     ));
                 }
-                (unwrapped, first_rival) = (unwrapped.after(&route.unwraps), index + 1);
+                (earlier, first_rival) = (earlier.after(&route.actions), index + 1);
             }
             routes.push(route);
         }
         Ok(routes)
     }
 
-    fn read(&mut self, entry: Value, position: String, unwrapped: Unwrapped) -> Read<Route> {
+    fn read(&mut self, entry: Value, position: String, earlier: EarlierActions) -> Read<Route> {
         let [name, conditions, proxy, tls, websocket, forward, routes, builtin] =
             entry.table()?.finish([
                 "name",
@@ -93,18 +93,18 @@ impl<'a> RouteReader<'a> {
             ])?;
         let number = self.add_name(entry, name, &position)?;
         let conditions = conditions.map(conditions::read).transpose()?.unwrap_or_default();
-        let unwraps = [
+        let actions = [
             proxy.map(actions::proxy_header),
             tls.map(actions::tls),
             websocket.map(actions::websocket),
         ];
-        let unwraps: Vec<_> = unwraps.into_iter().flatten().collect::<Read<_>>()?;
+        let actions: Vec<_> = actions.into_iter().flatten().collect::<Read<_>>()?;
         let destination = match (forward, routes, builtin) {
             (None, None, None) => None,
             (Some(name), None, None) => Some(Destination::Upstream(self.upstream(name)?)),
             (None, Some(nested), None) => {
                 let nested =
-                    self.read_list(nested, &format!("{position}."), unwrapped.after(&unwraps))?;
+                    self.read_list(nested, &format!("{position}."), earlier.after(&actions))?;
                 Some(Destination::Routes(nested.into()))
             }
             (None, None, Some(name)) => Some(name.one_of(&[
@@ -119,7 +119,7 @@ impl<'a> RouteReader<'a> {
                 );
             }
         };
-        Ok(Route { number, conditions, unwraps, destination })
+        Ok(Route { number, conditions, actions, destination })
     }
 
     fn add_name(&mut self, entry: Value, given: Option<Value>, position: &str) -> Read<usize> {
@@ -138,12 +138,12 @@ impl<'a> RouteReader<'a> {
     }
 }
 
-impl Unwrapped {
-    fn after(self, unwraps: &[Unwrap]) -> Self {
+impl EarlierActions {
+    fn after(self, actions: &[Action]) -> Self {
         Self {
             proxy_header: self.proxy_header
-                || unwraps.iter().any(|it| matches!(it, Unwrap::ProxyHeader { .. })),
-            tls: self.tls || unwraps.iter().any(|it| matches!(it, Unwrap::Tls(_))),
+                || actions.iter().any(|it| matches!(it, Action::ProxyHeader { .. })),
+            tls: self.tls || actions.iter().any(|it| matches!(it, Action::Tls(_))),
         }
     }
 }
@@ -153,10 +153,10 @@ fn shadows(earlier: &Route, later: &Route) -> bool {
     earlier.destination.is_some() && earlier.conditions.iter().all(is_met)
 }
 
-fn never_holds(conditions: &[Condition], unwrapped: Unwrapped) -> Option<&'static str> {
+fn never_holds(conditions: &[Condition], earlier: EarlierActions) -> Option<&'static str> {
     let implied = || conditions.iter().filter_map(Condition::implied_protocol);
     conditions.iter().find_map(|condition| match condition {
-        Condition::Tlv(_) if !unwrapped.proxy_header => {
+        Condition::Tlv(_) if !earlier.proxy_header => {
             Some("no earlier route accepts a PROXY header")
         }
         Condition::TlsSni(_)
@@ -164,7 +164,7 @@ fn never_holds(conditions: &[Condition], unwrapped: Unwrapped) -> Option<&'stati
         | Condition::TlsVersion(_)
         | Condition::TlsCipher(_)
         | Condition::TlsClientName(_)
-            if !unwrapped.tls =>
+            if !earlier.tls =>
         {
             Some("no earlier route terminates TLS")
         }

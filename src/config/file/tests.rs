@@ -3,7 +3,7 @@ use std::time::Duration;
 
 use tempfile::TempDir;
 
-use crate::config::{Config, Refusal};
+use crate::config::{Config, EarlyExit};
 use crate::relay::Payload;
 use crate::testing::Pki;
 
@@ -11,7 +11,7 @@ const UPSTREAM: &str = "[upstreams.a]\nservers = ':1'\n";
 const LISTENER: &str = "[[listeners]]\nlisten = ':2'\n";
 
 /// The folder has a `cert.pem`, a `key.pem` and a `ca.pem`.
-fn load(text: impl AsRef<[u8]>, flags: &str) -> (Result<Config, Refusal>, TempDir) {
+fn load(text: impl AsRef<[u8]>, flags: &str) -> (Result<Config, EarlyExit>, TempDir) {
     let (folder, pki) = (tempfile::tempdir().unwrap(), Pki::new("ca"));
     let identity = pki.issue("a", &["a"]);
     for (from, to) in
@@ -33,7 +33,7 @@ fn minimal(top: &str) -> String {
 
 #[track_caller]
 fn assert_refused(text: &str, line: usize, cause: &str) {
-    let (Err(Refusal::Mistake(error)), _) = load(text, "") else {
+    let (Err(EarlyExit::UsageError(error)), _) = load(text, "") else {
         panic!("it was accepted:\n{text}")
     };
     assert!(
@@ -56,7 +56,7 @@ fn every_example_in_the_manual_and_in_deploy_is_valid() {
     assert!(examples.len() >= 3);
     for example in examples {
         let (checked, _) = load(&example, "--check");
-        assert!(matches!(checked, Err(Refusal::Answer(_))), "{:?}\n{example}", checked.err());
+        assert!(matches!(checked, Err(EarlyExit::Info(_))), "{:?}\n{example}", checked.err());
     }
 }
 
@@ -68,13 +68,13 @@ fn a_flag_overrides_the_file_and_paths_are_relative_to_it() {
     let config = config.unwrap();
     assert_eq!((config.workers, config.idle_timeout), (Some(5), Some(Duration::from_secs(1))));
     assert_eq!(config.recovery_path, Some(folder.path().join("stats/r.json")));
-    let upstream = &config.paths.upstreams[0];
+    let upstream = &config.routing.upstreams[0];
     assert_eq!(upstream.servers[0].to_string(), format!("unix:{}/s.sock", folder.path().display()));
     assert_eq!(upstream.policy.payload, Payload::Tcp);
 
     let (config, _) = load(minimal("no_recovery = true"), "--recovery-path r.json");
     assert_eq!(config.unwrap().recovery_path, Some("r.json".into()));
-    let (Err(Refusal::Mistake(error)), _) = load(minimal(""), "--pool 2") else { panic!() };
+    let (Err(EarlyExit::UsageError(error)), _) = load(minimal(""), "--pool 2") else { panic!() };
     assert_eq!(error, "--pool cannot go with --config; put it in the file");
 }
 
@@ -84,7 +84,10 @@ fn a_file_from_windows_means_the_same() {
     let utf16: Vec<_> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
     for bytes in [windows.into_bytes(), utf16] {
         let config = load(bytes, "").0.unwrap();
-        assert_eq!((config.workers, config.paths.route_names), (Some(3), vec![":2/1".to_owned()]));
+        assert_eq!(
+            (config.workers, config.routing.route_names),
+            (Some(3), vec![":2/1".to_owned()])
+        );
     }
 }
 

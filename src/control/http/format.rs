@@ -3,7 +3,7 @@
 use crate::stats::prometheus::Dialect;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Format {
+pub enum MetricsFormat {
     Json,
     Metrics(Dialect),
 }
@@ -11,7 +11,7 @@ pub enum Format {
 #[derive(Debug, PartialEq, Eq)]
 pub struct UnknownFormat;
 
-impl Format {
+impl MetricsFormat {
     /// The query wins over the `Accept` headers.
     pub fn wanted<'a>(
         query: &str,
@@ -61,8 +61,8 @@ fn media_range(text: &str) -> (&str, f32) {
 mod tests {
     use super::*;
 
-    const PROMETHEUS: Format = Format::Metrics(Dialect::Prometheus);
-    const OPEN_METRICS: Format = Format::Metrics(Dialect::OpenMetrics);
+    const PROMETHEUS: MetricsFormat = MetricsFormat::Metrics(Dialect::Prometheus);
+    const OPEN_METRICS: MetricsFormat = MetricsFormat::Metrics(Dialect::OpenMetrics);
 
     /// As Prometheus 2.42 sends it.
     const SCRAPER: &str = "application/openmetrics-text;version=1.0.0,\
@@ -71,27 +71,30 @@ mod tests {
     #[test]
     fn only_a_client_that_prefers_text_gets_it() {
         for (accept, format) in [
-            ("", Format::Json),
-            ("*/*", Format::Json),
-            ("text/html,application/xhtml+xml,application/xml;q=0.9,*/*;q=0.8", Format::Json),
-            ("application/json, text/plain, */*", Format::Json),
-            ("text/plain;q=0", Format::Json),
-            ("text/plain;q=NaN,;;,=", Format::Json),
+            ("", MetricsFormat::Json),
+            ("*/*", MetricsFormat::Json),
+            (
+                "text/html,application/xhtml+xml,application/xml;q=0.9,*/*;q=0.8",
+                MetricsFormat::Json,
+            ),
+            ("application/json, text/plain, */*", MetricsFormat::Json),
+            ("text/plain;q=0", MetricsFormat::Json),
+            ("text/plain;q=NaN,;;,=", MetricsFormat::Json),
             (SCRAPER, OPEN_METRICS),
             ("text/plain;version=0.0.4;q=1,*/*;q=0.1", PROMETHEUS),
             ("application/openmetrics-text; Q=0.2, Text/Plain", PROMETHEUS),
             ("application/json;q=0.1,text/plain;q=0.5,*/*", PROMETHEUS),
         ] {
-            assert_eq!(Format::wanted("", [accept]), Ok(format), "{accept}");
+            assert_eq!(MetricsFormat::wanted("", [accept]), Ok(format), "{accept}");
         }
     }
 
     #[test]
     fn the_query_wins() {
-        assert_eq!(Format::wanted("format=json", [SCRAPER]), Ok(Format::Json));
-        assert_eq!(Format::wanted("a=b&format=prometheus", [SCRAPER]), Ok(PROMETHEUS));
-        assert_eq!(Format::wanted("format=openmetrics", []), Ok(OPEN_METRICS));
-        assert_eq!(Format::wanted("reformat=xml", []), Ok(Format::Json));
-        assert_eq!(Format::wanted("format=xml", []), Err(UnknownFormat));
+        assert_eq!(MetricsFormat::wanted("format=json", [SCRAPER]), Ok(MetricsFormat::Json));
+        assert_eq!(MetricsFormat::wanted("a=b&format=prometheus", [SCRAPER]), Ok(PROMETHEUS));
+        assert_eq!(MetricsFormat::wanted("format=openmetrics", []), Ok(OPEN_METRICS));
+        assert_eq!(MetricsFormat::wanted("reformat=xml", []), Ok(MetricsFormat::Json));
+        assert_eq!(MetricsFormat::wanted("format=xml", []), Err(UnknownFormat));
     }
 }

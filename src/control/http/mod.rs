@@ -17,7 +17,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::task::{JoinHandle, spawn_local};
 use tracing::debug;
 
-use super::view::Stats;
+use super::state::ControlState;
 use crate::stats::HttpLimit;
 
 /// For a request's head to arrive. It also ends an idle keep-alive connection.
@@ -26,7 +26,7 @@ const HEAD_BYTES_MAX: usize = 16 << 10;
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
 
 /// At the limit the oldest connection makes way, so that stalled clients cannot lock a scrape out.
-pub async fn serve(listener: TcpListener, stats: Stats, connections_max: usize) {
+pub async fn serve(listener: TcpListener, stats: ControlState, connections_max: usize) {
     let mut open = VecDeque::<JoinHandle<()>>::new();
     loop {
         let Ok((stream, _)) = listener.accept().await else {
@@ -46,7 +46,7 @@ pub async fn serve(listener: TcpListener, stats: Stats, connections_max: usize) 
     }
 }
 
-async fn serve_connection(stream: TcpStream, stats: Stats) {
+async fn serve_connection(stream: TcpStream, stats: ControlState) {
     let has_asked = Cell::new(false);
     let service = service_fn(|request: hyper::Request<_>| {
         has_asked.set(true);

@@ -7,21 +7,21 @@ use hyper::header::{
 use hyper::http::request::Parts;
 use hyper::{Method, Response, StatusCode};
 
-use super::format::{Format, UnknownFormat};
+use super::format::{MetricsFormat, UnknownFormat};
 use super::page;
-use crate::control::view::Stats;
+use crate::control::state::ControlState;
 
 const NOT_FOUND: &str = r#"{"error":"not found; try /stats or /health"}"#;
 
 /// For HEAD, hyper sends the headers and leaves the body out.
-pub fn respond(request: &Parts, stats: &Stats) -> Response<String> {
+pub fn respond(request: &Parts, stats: &ControlState) -> Response<String> {
     let route: &dyn Fn() -> _ = match request.uri.path() {
         "/stats" => &|| report(stats),
         "/metrics" => &|| metrics(request, stats),
         "/health" | "/status" | "/heartbeat" => &|| health(stats),
         "/ready" => &|| readiness(stats),
-        path => match page::file_at(path) {
-            Some(file) => &move || answer(StatusCode::OK, file.content_type, file.text.into()),
+        path => match page::asset_at(path) {
+            Some(asset) => &move || answer(StatusCode::OK, asset.content_type, asset.text.into()),
             None => return json(StatusCode::NOT_FOUND, NOT_FOUND),
         },
     };
@@ -34,15 +34,16 @@ pub fn respond(request: &Parts, stats: &Stats) -> Response<String> {
     route()
 }
 
-fn report(stats: &Stats) -> Response<String> {
+fn report(stats: &ControlState) -> Response<String> {
     json(StatusCode::OK, stats.json_line())
 }
 
-fn metrics(request: &Parts, stats: &Stats) -> Response<String> {
+fn metrics(request: &Parts, stats: &ControlState) -> Response<String> {
     let accept = request.headers.get_all(ACCEPT).iter().filter_map(|value| value.to_str().ok());
-    let mut response = match Format::wanted(request.uri.query().unwrap_or_default(), accept) {
-        Ok(Format::Json) => report(stats),
-        Ok(Format::Metrics(dialect)) => {
+    let mut response = match MetricsFormat::wanted(request.uri.query().unwrap_or_default(), accept)
+    {
+        Ok(MetricsFormat::Json) => report(stats),
+        Ok(MetricsFormat::Metrics(dialect)) => {
             answer(StatusCode::OK, dialect.content_type(), stats.scrape().into_text(dialect))
         }
         Err(UnknownFormat) => json(
@@ -54,7 +55,7 @@ fn metrics(request: &Parts, stats: &Stats) -> Response<String> {
     response
 }
 
-fn health(stats: &Stats) -> Response<String> {
+fn health(stats: &ControlState) -> Response<String> {
     if stats.has_stalled_worker() {
         json(StatusCode::SERVICE_UNAVAILABLE, r#"{"status":"a worker has stalled"}"#)
     } else {
@@ -62,7 +63,7 @@ fn health(stats: &Stats) -> Response<String> {
     }
 }
 
-fn readiness(stats: &Stats) -> Response<String> {
+fn readiness(stats: &ControlState) -> Response<String> {
     if stats.is_draining.get() {
         json(StatusCode::SERVICE_UNAVAILABLE, r#"{"status":"draining"}"#)
     } else if !stats.has_usable_server() {

@@ -14,10 +14,11 @@ impl Epoll {
         // A child process that has yet to `exec` keeps a closed socket in the epoll set.
         let Some(socket) = self.sockets.find(key) else { return };
         if readiness.is_writable() {
-            if let Some(dial) = socket.dial.take() {
+            if let Some(connect) = socket.connect.take() {
                 let failure = connect_failure(socket.fd(), readiness);
                 let event = failure.map(SocketEvent::ConnectFailed);
-                self.news.push_back((key, event.unwrap_or_else(|| dial.conclude(socket.fd()))));
+                self.events
+                    .push_back((key, event.unwrap_or_else(|| connect.success_event(socket.fd()))));
             }
             socket.is_writable = true;
             if socket.outbox.backlog() > 0 {
@@ -29,13 +30,13 @@ impl Epoll {
         } else if readiness.has_bytes() {
             socket.input.state = socket.input.state.max(InputState::ReadUntilShort);
         }
-        socket.line_up(&mut self.line);
+        socket.queue_for_read(&mut self.read_queue);
     }
 
     #[inline]
-    pub(super) fn next_news(&mut self) -> Option<Event> {
+    pub(super) fn next_queued_event(&mut self) -> Option<Event> {
         loop {
-            let (key, mut event) = self.news.pop_front()?;
+            let (key, mut event) = self.events.pop_front()?;
             if let Some(socket) = self.sockets.find(key) {
                 // An earlier event of this turn may have had more queued.
                 if let SocketEvent::Sent { backlog, .. } = &mut event {
@@ -51,11 +52,11 @@ impl Epoll {
     pub(super) fn next_read(&mut self) -> Option<Event> {
         while self.reads_left > 0 && self.arena.has_room() {
             self.reads_left -= 1;
-            let Some(socket) = self.sockets.find(self.line.pop_front()?) else { continue };
-            socket.input.is_in_line = false;
+            let Some(socket) = self.sockets.find(self.read_queue.pop_front()?) else { continue };
+            socket.input.is_queued = false;
             if socket.input.needs_read() {
                 let event = receive(socket, &mut self.arena);
-                socket.line_up(&mut self.line);
+                socket.queue_for_read(&mut self.read_queue);
                 if let Some(event) = event {
                     return Some(Event::Socket(socket.owner, event));
                 }

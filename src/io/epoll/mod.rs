@@ -4,7 +4,7 @@
 //! connects and sends (`output`), and then waits. Each socket that has bytes is read once as its
 //! event is taken (`input`). So no request goes out before its messages are counted.
 
-mod acceptor;
+mod accept_loop;
 mod arena;
 mod input;
 mod output;
@@ -17,31 +17,31 @@ use std::net::{IpAddr, Shutdown};
 use std::sync::Arc;
 use std::time::Duration;
 
-use self::acceptor::Acceptor;
+use self::accept_loop::AcceptLoop;
 use self::arena::Arena;
 use self::poller::{Poller, Token};
 use self::socket::{Key, Sockets};
-use super::dial::Dial;
+use super::connect::PendingConnect;
 use super::outbox::SpareQueues;
 use super::{
-    Addresses, BufferPool, Chunk, Driver, DriverOptions, Errno, Event, Footprint, KernelDriver,
-    Location, Owner, SetupError, SocketEvent, SocketId, Waker, listener, net,
+    Addresses, BufferPool, Chunk, Driver, DriverOptions, Errno, Event, KernelDriver, Location,
+    MemoryGrant, Owner, SetupError, SocketEvent, SocketId, Waker, listener, net,
 };
 
 pub struct Epoll {
     poller: Poller,
     arena: Arena,
     spare_queues: SpareQueues,
-    acceptors: Vec<Acceptor>,
+    accept_loops: Vec<AcceptLoop>,
     /// epoll forgets a descriptor that is closed.
     _waker: Arc<Waker>,
     sockets: Sockets,
     /// The sockets that have something to dial or send.
     due: VecDeque<Key>,
     /// How those connects and sends went.
-    news: VecDeque<(Key, SocketEvent)>,
+    events: VecDeque<(Key, SocketEvent)>,
     /// The sockets that wait to be read, longest wait first.
-    line: VecDeque<Key>,
+    read_queue: VecDeque<Key>,
     /// How many of them were in line when this turn began.
     reads_left: usize,
     was_quiet: bool,
@@ -54,26 +54,27 @@ impl KernelDriver for Epoll {
         _: DriverOptions,
     ) -> Result<Self, SetupError> {
         let poller = Poller::new(&waker).map_err(SetupError::Epoll)?;
-        let acceptors = (0..).zip(listeners).map(|(index, it)| Acceptor::new(index, it, &poller));
-        let acceptors = acceptors.collect::<Result<_, _>>().map_err(SetupError::Epoll)?;
+        let accept_loops =
+            (0..).zip(listeners).map(|(index, it)| AcceptLoop::new(index, it, &poller));
+        let accept_loops = accept_loops.collect::<Result<_, _>>().map_err(SetupError::Epoll)?;
         Ok(Self {
             poller,
             arena: Arena::new(),
             spare_queues: SpareQueues::default(),
-            acceptors,
+            accept_loops,
             _waker: waker,
             sockets: Sockets::default(),
             due: VecDeque::new(),
-            news: VecDeque::new(),
-            line: VecDeque::new(),
+            events: VecDeque::new(),
+            read_queue: VecDeque::new(),
             reads_left: 0,
             was_quiet: false,
         })
     }
 
     /// Every send is a plain one, so nothing is pinned and nothing is missed.
-    fn pin_buffers(&mut self, _: usize) -> Footprint {
-        Footprint::WHOLE
+    fn pin_buffers(&mut self, _: usize) -> MemoryGrant {
+        MemoryGrant::WHOLE
     }
 }
 
@@ -93,26 +94,26 @@ impl Driver for Epoll {
     fn turn(&mut self, timeout: Duration) -> io::Result<()> {
         self.serve_due();
         assert_eq!(self.arena.held(), 0, "every chunk is sent or released before the next turn");
-        self.poller.wait(self.patience().min(timeout))?;
+        self.poller.wait(self.wait_limit().min(timeout))?;
         while let Some((token, readiness)) = self.poller.next_ready() {
             match token {
                 Token::Socket(key) => self.note_readiness(key, readiness),
                 Token::Listener(index) => {
-                    self.acceptors.get_mut(usize::from(index)).map(Acceptor::note_clients);
+                    self.accept_loops.get_mut(usize::from(index)).map(AcceptLoop::note_clients);
                 }
                 Token::Wake => {}
             }
         }
         self.serve_due();
-        self.acceptors.iter_mut().for_each(Acceptor::begin_turn);
-        self.reads_left = self.line.len();
-        self.was_quiet = self.poller.found_nothing() && !self.patience().is_zero();
+        self.accept_loops.iter_mut().for_each(AcceptLoop::begin_turn);
+        self.reads_left = self.read_queue.len();
+        self.was_quiet = self.poller.found_nothing() && !self.wait_limit().is_zero();
         Ok(())
     }
 
     #[inline]
     fn next_event(&mut self) -> Option<Event> {
-        self.next_news().or_else(|| self.next_read()).or_else(|| self.next_client())
+        self.next_queued_event().or_else(|| self.next_read()).or_else(|| self.next_client())
     }
 
     /// Nothing is ever on its way: what has not been told is still in the kernel's sockets.
@@ -125,7 +126,8 @@ impl Driver for Epoll {
     }
 
     fn stop_accepting(&mut self) -> Vec<SocketId> {
-        let queued = listener::numbered(self.acceptors.drain(..).map(Acceptor::stop).collect());
+        let queued =
+            listener::numbered(self.accept_loops.drain(..).map(AcceptLoop::stop).collect());
         queued.filter_map(|(listener, fd)| self.insert_client(listener, fd).ok()).collect()
     }
 
@@ -136,7 +138,7 @@ impl Driver for Epoll {
     fn connect(&mut self, address: Location, source: Option<IpAddr>, owner: Owner) -> SocketId {
         let socket = self.sockets.insert();
         socket.owner = owner;
-        socket.dial = Some(Dial::new(&address, source));
+        socket.connect = Some(PendingConnect::new(&address, source));
         socket.mark_due(&mut self.due);
         socket.key.id
     }
@@ -144,7 +146,7 @@ impl Driver for Epoll {
     fn resume(&mut self, socket: SocketId) {
         let socket = &mut self.sockets[socket];
         socket.input.is_wanted = true;
-        socket.line_up(&mut self.line);
+        socket.queue_for_read(&mut self.read_queue);
     }
 
     fn pause(&mut self, socket: SocketId) {
@@ -206,22 +208,22 @@ impl Driver for Epoll {
 
 impl Epoll {
     /// How long a turn may wait. No edge comes for what is known already.
-    fn patience(&self) -> Duration {
-        if self.news.is_empty() && self.line.is_empty() {
-            self.acceptors.iter().map(Acceptor::patience).min().unwrap_or(Duration::MAX)
+    fn wait_limit(&self) -> Duration {
+        if self.events.is_empty() && self.read_queue.is_empty() {
+            self.accept_loops.iter().map(AcceptLoop::wait_limit).min().unwrap_or(Duration::MAX)
         } else {
             Duration::ZERO
         }
     }
 
     fn next_client(&mut self) -> Option<Event> {
-        let mut acceptors = (0..).zip(&mut self.acceptors);
-        let (listener, fd) = acceptors.find_map(|(index, it)| Some((index, it.accept()?)))?;
-        self.acceptors[usize::from(listener)].go_to_back_of_line(&self.poller);
+        let mut accept_loops = (0..).zip(&mut self.accept_loops);
+        let (listener, fd) = accept_loops.find_map(|(index, it)| Some((index, it.accept()?)))?;
+        self.accept_loops[usize::from(listener)].rotate_waiters(&self.poller);
         Some(match fd.and_then(|fd| self.insert_client(listener, fd)) {
             Ok(socket) => Event::Accepted(socket),
             Err(errno) => {
-                self.acceptors[usize::from(listener)].back_off();
+                self.accept_loops[usize::from(listener)].back_off();
                 Event::AcceptFailed(errno)
             }
         })

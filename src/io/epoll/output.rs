@@ -6,7 +6,7 @@ use super::Epoll;
 use super::arena::Arena;
 use super::poller::{Poller, Token};
 use super::socket::{Key, Socket};
-use crate::io::dial::Dial;
+use crate::io::connect::PendingConnect;
 use crate::io::outbox::{Offer, SpareQueues};
 use crate::io::{BufferPool, Errno, SocketEvent, net};
 
@@ -19,27 +19,31 @@ impl Epoll {
         while let Some(key) = self.due.pop_front() {
             let Some(socket) = self.sockets.find(key) else { continue };
             socket.is_due = false;
-            if let (Some(dial), None) = (&socket.dial, &socket.fd) {
-                match start_connect(dial, key, &self.poller) {
+            if let (Some(connect), None) = (&socket.connect, &socket.fd) {
+                match start_connect(connect, key, &self.poller) {
                     Ok(fd) => socket.fd = Some(fd),
                     Err(errno) => {
-                        socket.dial = None;
-                        self.news.push_back((key, SocketEvent::ConnectFailed(errno)));
+                        socket.connect = None;
+                        self.events.push_back((key, SocketEvent::ConnectFailed(errno)));
                     }
                 }
             }
             if let Some(event) = flush(socket, &mut self.arena, &mut self.spare_queues) {
-                self.news.push_back((key, event));
+                self.events.push_back((key, event));
             }
         }
     }
 }
 
 /// An edge tells how it went, even if it is over already.
-fn start_connect(dial: &Dial, key: Key, poller: &Poller) -> Result<socket2::Socket, Errno> {
-    let fd = dial.socket()?;
+fn start_connect(
+    connect: &PendingConnect,
+    key: Key,
+    poller: &Poller,
+) -> Result<socket2::Socket, Errno> {
+    let fd = connect.socket()?;
     rustix::io::ioctl_fionbio(&fd, true)?;
-    match fd.connect(&dial.address).map_err(net::errno_of) {
+    match fd.connect(&connect.address).map_err(net::errno_of) {
         // Not before: a socket that has yet to connect reads as hung up.
         Ok(()) | Err(Errno::INPROGRESS) => poller.watch(&fd, Token::Socket(key)).map(|()| fd),
         Err(errno) => Err(errno),
@@ -56,7 +60,7 @@ fn flush(socket: &mut Socket, arena: &mut Arena, spares: &mut SpareQueues) -> Op
             Some(fd) if socket.is_writable => send(fd, offer, arena),
             _ => Err(Errno::AGAIN),
         };
-        match socket.outbox.conclude(result, false, arena, spares) {
+        match socket.outbox.complete_send(result, false, arena, spares) {
             None => {
                 socket.is_writable = false;
                 break;

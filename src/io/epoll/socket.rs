@@ -5,7 +5,7 @@ use std::ops::{Index, IndexMut};
 
 use slab::Slab;
 
-use crate::io::dial::Dial;
+use crate::io::connect::PendingConnect;
 use crate::io::outbox::Outbox;
 use crate::io::{Owner, SocketId};
 
@@ -30,7 +30,7 @@ pub struct Socket {
     pub listener: u16,
     /// `None` until it is dialled. It may be a blocking one, so each call says not to wait.
     pub fd: Option<socket2::Socket>,
-    pub dial: Option<Box<Dial>>,
+    pub connect: Option<Box<PendingConnect>>,
     pub input: Input,
     pub outbox: Outbox,
     /// Cleared by a send that found no room, and set by the edge that follows.
@@ -41,7 +41,7 @@ pub struct Socket {
 #[derive(Debug, Default)]
 pub struct Input {
     pub is_wanted: bool,
-    pub is_in_line: bool,
+    pub is_queued: bool,
     pub state: InputState,
 }
 
@@ -66,7 +66,7 @@ impl Sockets {
             owner: Owner::default(),
             listener: 0,
             fd: None,
-            dial: None,
+            connect: None,
             input: Input::default(),
             outbox: Outbox::default(),
             is_writable: false,
@@ -120,9 +120,9 @@ impl Socket {
 
     /// Joins the back of the line, if it needs a read and has no place there yet.
     #[inline]
-    pub fn line_up(&mut self, line: &mut VecDeque<Key>) {
-        if self.input.needs_read() && !std::mem::replace(&mut self.input.is_in_line, true) {
-            line.push_back(self.key);
+    pub fn queue_for_read(&mut self, read_queue: &mut VecDeque<Key>) {
+        if self.input.needs_read() && !std::mem::replace(&mut self.input.is_queued, true) {
+            read_queue.push_back(self.key);
         }
     }
 }

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use socket2::SockRef;
 
 pub use self::rig::Inspect;
-use self::rig::{PATIENCE, Rig, has_io_uring, listener};
+use self::rig::{DriverRig, PATIENCE, has_io_uring, listener};
 use super::*;
 
 /// The first socket of a driver.
@@ -62,7 +62,7 @@ fn reset(client: TcpStream) {
 
 fn more_readable_sockets_than_buffers_are_all_served<D: Inspect>() {
     for zero_copy in [ZeroCopy::Never, ZeroCopy::Always] {
-        let mut rig = Rig::<D>::on(listener(), zero_copy);
+        let mut rig = DriverRig::<D>::on(listener(), zero_copy);
         rig.driver.pin_buffers(1 << 20);
         let message = |client: usize| format!("{client:07},").repeat(2000);
         let mut clients = Vec::new();
@@ -89,7 +89,7 @@ fn more_readable_sockets_than_buffers_are_all_served<D: Inspect>() {
 }
 
 fn floods_take_turns_with_a_quiet_socket<D: Inspect>() {
-    let mut rig = Rig::<D>::new();
+    let mut rig = DriverRig::<D>::new();
     let mut peers: Vec<_> = (0..5).map(|_| rig.accept()).collect();
     for (client, socket) in &peers {
         client.set_nonblocking(true).unwrap();
@@ -120,7 +120,7 @@ fn floods_take_turns_with_a_quiet_socket<D: Inspect>() {
 }
 
 fn a_peer_that_never_reads_holds_no_shared_buffer_and_is_reset_when_closed<D: Inspect>() {
-    let mut rig = Rig::<D>::new();
+    let mut rig = DriverRig::<D>::new();
     let mut client = TcpStream::connect(rig.address).unwrap();
     client.set_nonblocking(true).unwrap();
     rig.echo_until(|driver| {
@@ -141,7 +141,7 @@ fn a_peer_that_never_reads_holds_no_shared_buffer_and_is_reset_when_closed<D: In
 }
 
 fn a_paused_socket_leaves_its_bytes_in_the_kernel<D: Inspect>() {
-    let mut rig = Rig::<D>::new();
+    let mut rig = DriverRig::<D>::new();
     let (mut client, socket) = rig.accept();
     rig.driver.resume(socket);
     rig.echo_until(|driver| driver.is_receiving(socket));
@@ -161,7 +161,7 @@ fn a_paused_socket_leaves_its_bytes_in_the_kernel<D: Inspect>() {
 fn what_arrived_in_one_go_is_told_to_its_end<D: Inspect>() {
     for ending in ["", " Ended", " ReceiveFailed"] {
         for (is_stream, is_paused) in [(false, true), (false, false), (true, true), (true, false)] {
-            let mut rig = Rig::<D>::new();
+            let mut rig = DriverRig::<D>::new();
             let (mut client, socket) = rig.accept();
             client.set_nodelay(true).unwrap();
             rig.driver.resume(socket);
@@ -194,7 +194,7 @@ fn what_arrived_in_one_go_is_told_to_its_end<D: Inspect>() {
 
 /// Each piece is sent once the last has been told, so a wake-up that is missed stops the test.
 fn a_socket_may_go_back_and_forth_between_streams_and_small_reads<D: Inspect>() {
-    let mut rig = Rig::<D>::new();
+    let mut rig = DriverRig::<D>::new();
     let (mut client, socket) = rig.accept();
     client.set_nodelay(true).unwrap();
     rig.driver.resume(socket);
@@ -213,7 +213,7 @@ fn a_socket_may_go_back_and_forth_between_streams_and_small_reads<D: Inspect>() 
 fn a_unix_stream_is_told_to_its_end<D: Inspect>() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("server");
-    let (server, mut rig) = (UnixListener::bind(&path).unwrap(), Rig::<D>::new());
+    let (server, mut rig) = (UnixListener::bind(&path).unwrap(), DriverRig::<D>::new());
     let socket = rig.driver.connect(Location::Unix(path.into()), None, Owner(0));
     rig.expect_to_be_told(" Connected");
     rig.driver.resume(socket);
@@ -226,7 +226,7 @@ fn a_unix_stream_is_told_to_its_end<D: Inspect>() {
 }
 
 fn a_reset_shows_on_a_socket_that_is_not_read<D: Inspect>() {
-    let mut rig = Rig::<D>::new();
+    let mut rig = DriverRig::<D>::new();
     let (client, socket) = rig.accept();
     assert!(!rig.driver.is_broken(socket));
     reset(client);
@@ -237,7 +237,7 @@ fn a_reset_shows_on_a_socket_that_is_not_read<D: Inspect>() {
 }
 
 fn a_closed_socket_tells_nothing_to_the_next_in_its_slot<D: Inspect>() {
-    let mut rig = Rig::<D>::new();
+    let mut rig = DriverRig::<D>::new();
     let (mut client, socket) = rig.accept();
     client.write_all(b"unread").unwrap();
     rig.driver.resume(socket);
@@ -252,7 +252,7 @@ fn a_closed_socket_tells_nothing_to_the_next_in_its_slot<D: Inspect>() {
 }
 
 fn chunks_of_many_sockets_reach_one_in_order<D: Inspect>() {
-    let mut rig = Rig::<D>::new();
+    let mut rig = DriverRig::<D>::new();
     let (mut sink, sink_socket) = rig.accept();
     let mut sources: Vec<_> = (0..300).map(|_| rig.accept()).collect();
     for (client, socket) in &mut sources {
@@ -274,7 +274,7 @@ fn chunks_of_many_sockets_reach_one_in_order<D: Inspect>() {
 
 fn without_a_listener_it_dials_from_a_source_and_writes<D: Inspect>() {
     let server = TcpListener::from(listener());
-    let mut rig = Rig::<D>::with(None, server.local_addr().unwrap(), ZeroCopy::Never);
+    let mut rig = DriverRig::<D>::with(None, server.local_addr().unwrap(), ZeroCopy::Never);
     let source = Ipv4Addr::new(127, 0, 0, 9).into();
     let socket = rig.driver.connect(rig.address.into(), Some(source), Owner(0));
     assert!(matches!(rig.next_event(), Event::Socket(_, SocketEvent::Connected)));
@@ -292,7 +292,7 @@ fn without_a_listener_it_dials_from_a_source_and_writes<D: Inspect>() {
 }
 
 fn a_source_that_cannot_be_bound_fails_the_connect<D: Inspect>() {
-    let mut rig = Rig::<D>::new();
+    let mut rig = DriverRig::<D>::new();
     let of_another_family = std::net::Ipv6Addr::LOCALHOST.into();
     let socket = rig.driver.connect(rig.address.into(), Some(of_another_family), Owner(0));
     assert!(matches!(rig.next_event(), Event::Socket(_, SocketEvent::ConnectFailed(_))));
@@ -304,7 +304,7 @@ fn a_failing_accept_is_tried_again_after_a_pause<D: Inspect>() {
     // A socket that has stopped listening fails every accept.
     let listener = listener();
     let handle = listener.try_clone().unwrap();
-    let mut rig = Rig::<D>::on(listener, ZeroCopy::Never);
+    let mut rig = DriverRig::<D>::on(listener, ZeroCopy::Never);
     let started = Instant::now();
     handle.shutdown(Shutdown::Read).unwrap();
     for _ in 0..3 {
@@ -318,7 +318,7 @@ fn a_failing_accept_is_tried_again_after_a_pause<D: Inspect>() {
 }
 
 fn a_stop_hands_over_the_queued_clients_and_then_the_port_refuses<D: Inspect>() {
-    let mut rig = Rig::<D>::new();
+    let mut rig = DriverRig::<D>::new();
     rig.echo_until(|_| true);
     let _client = TcpStream::connect(rig.address).unwrap();
     let [queued] = rig.driver.stop_accepting()[..] else { panic!("one client was queued") };
@@ -331,7 +331,7 @@ fn a_stop_hands_over_the_queued_clients_and_then_the_port_refuses<D: Inspect>() 
 }
 
 fn each_wake_ends_a_wait<D: Inspect>() {
-    let mut rig = Rig::<D>::new();
+    let mut rig = DriverRig::<D>::new();
     let started = Instant::now();
     for _ in 0..3 {
         rig.waker.wake();
@@ -342,7 +342,7 @@ fn each_wake_ends_a_wait<D: Inspect>() {
 }
 
 fn an_idle_turn_sleeps_however_short_it_is<D: Inspect>() {
-    let mut rig = Rig::<D>::new();
+    let mut rig = DriverRig::<D>::new();
     let _idle = rig.accept();
     let (mut client, stream) = rig.accept();
     rig.driver.resume(stream);

@@ -24,20 +24,20 @@ pub trait Inspect: KernelDriver {
 }
 
 pub fn has_io_uring() -> bool {
-    let tried = uring::Uring::try_out(1).inspect_err(|error| {
+    let tried = uring::Uring::probe(1).inspect_err(|error| {
         let test = thread::current().name().unwrap_or_default().to_owned();
         let _ = writeln!(io::stderr(), "{test} skipped: no io_uring: {error}");
     });
     tried.is_ok()
 }
 
-pub struct Rig<D> {
+pub struct DriverRig<D> {
     pub driver: D,
     pub address: SocketAddr,
     pub waker: Arc<Waker>,
 }
 
-impl<D: Inspect> Rig<D> {
+impl<D: Inspect> DriverRig<D> {
     pub fn new() -> Self {
         Self::on(listener(), ZeroCopy::Never)
     }

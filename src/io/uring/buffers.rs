@@ -15,7 +15,7 @@ use crate::io::{BufferPool, Chunk};
 
 /// Most reads are tiny and need many buffers. Streams need few, but large ones.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Enum)]
-pub enum Class {
+pub enum SizeClass {
     Bulk,
     Small,
 }
@@ -34,7 +34,7 @@ const BULK_STOCK_MAX: u16 = 12;
 /// Above this, the small ring gets twice what recent turns took from it.
 const SMALL_STOCK_MIN: u16 = 32;
 
-impl Class {
+impl SizeClass {
     pub const fn buffer_bytes(self) -> usize {
         match self {
             Self::Bulk => 64 << 10,
@@ -53,14 +53,14 @@ impl Class {
 
 pub struct Buffers {
     memory: NonNull<u8>,
-    groups: EnumMap<Class, Group>,
+    groups: EnumMap<SizeClass, BufferGroup>,
     /// For each buffer: a chunk, a zero-copy send, both, or neither.
     holders: Box<[u8]>,
     /// How many bytes at the start of `memory` are registered as fixed buffer 0.
     pinned_bytes: usize,
 }
 
-struct Group {
+struct BufferGroup {
     entries: NonNull<BufRingEntry>,
     count: u16,
     tail: u16,
@@ -73,7 +73,7 @@ struct Group {
 }
 
 impl Buffers {
-    pub const BULK_BYTES: usize = BULK_COUNT as usize * Class::Bulk.buffer_bytes();
+    pub const BULK_BYTES: usize = BULK_COUNT as usize * SizeClass::Bulk.buffer_bytes();
 
     pub fn count_with(small_count: u16) -> u16 {
         BULK_COUNT + small_count
@@ -85,8 +85,8 @@ impl Buffers {
         let mut buffers = Self {
             memory: map_forever(offset_of(count))?,
             groups: enum_map! {
-                Class::Bulk => Group::register(registrar, Class::Bulk, BULK_COUNT)?,
-                Class::Small => Group::register(registrar, Class::Small, small_count)?,
+                SizeClass::Bulk => BufferGroup::register(registrar, SizeClass::Bulk, BULK_COUNT)?,
+                SizeClass::Small => BufferGroup::register(registrar, SizeClass::Small, small_count)?,
             },
             holders: vec![1; count.into()].into(),
             pinned_bytes: 0,
@@ -115,9 +115,9 @@ impl Buffers {
 
     /// Fills a ring up from the reserve. Returns how many buffers it now has.
     #[inline]
-    pub fn stock(&mut self, class: Class) -> usize {
+    pub fn stock(&mut self, class: SizeClass) -> usize {
         let group = &mut self.groups[class];
-        if class == Class::Small {
+        if class == SizeClass::Small {
             group.follow_demand();
         }
         while group.stocked < group.stock_wanted
@@ -143,9 +143,9 @@ impl Buffers {
     pub fn take(&mut self, buffer: u16, length: u32) -> Chunk {
         let holders = std::mem::replace(&mut self.holders[usize::from(buffer)], 1);
         assert_eq!(holders, 0, "the kernel filled a buffer that it did not own");
-        let class = Class::of(buffer);
+        let class = SizeClass::of(buffer);
         self.groups[class].stocked -= 1;
-        if class == Class::Bulk {
+        if class == SizeClass::Bulk {
             let fitting = BULK_STOCK_BYTES / length.max(1);
             self.groups[class].stock_wanted = fitting.min(BULK_STOCK_MAX.into()) as u16;
         }
@@ -156,7 +156,7 @@ impl Buffers {
     /// and peers that stop reading cannot starve the others.
     #[inline]
     pub fn can_lend(&self, chunk: &Chunk) -> bool {
-        let group = &self.groups[Class::of(chunk.buffer)];
+        let group = &self.groups[SizeClass::of(chunk.buffer)];
         offset_of(chunk.buffer) + chunk.length() <= self.pinned_bytes
             && group.lent < group.count / 2
     }
@@ -164,16 +164,16 @@ impl Buffers {
     /// Keeps the chunk's buffer out of the ring until [`Self::end_loan`].
     pub fn lend(&mut self, chunk: &Chunk) {
         self.holders[usize::from(chunk.buffer)] += 1;
-        self.groups[Class::of(chunk.buffer)].lent += 1;
+        self.groups[SizeClass::of(chunk.buffer)].lent += 1;
     }
 
     pub fn end_loan(&mut self, buffer: u16) {
-        self.groups[Class::of(buffer)].lent -= 1;
+        self.groups[SizeClass::of(buffer)].lent -= 1;
         self.let_go(buffer);
     }
 
     #[cfg(test)]
-    pub fn stock_wanted(&self, class: Class) -> usize {
+    pub fn stock_wanted(&self, class: SizeClass) -> usize {
         self.groups[class].stock_wanted.into()
     }
 
@@ -187,7 +187,7 @@ impl Buffers {
         let holders = &mut self.holders[usize::from(buffer)];
         *holders = holders.checked_sub(1).expect("the buffer is held");
         if *holders == 0 {
-            self.groups[Class::of(buffer)].reserve.push(buffer);
+            self.groups[SizeClass::of(buffer)].reserve.push(buffer);
         }
     }
 }
@@ -196,7 +196,7 @@ impl BufferPool for Buffers {
     #[inline]
     fn bytes(&self, chunk: &Chunk) -> &[u8] {
         assert!(self.holders[usize::from(chunk.buffer)] > 0);
-        assert!(chunk.length() <= Class::of(chunk.buffer).buffer_bytes());
+        assert!(chunk.length() <= SizeClass::of(chunk.buffer).buffer_bytes());
         // SAFETY: the range lies in one buffer of the mapping. That buffer is held, so the kernel
         // does not write to it, and it cannot be let go while `self` is borrowed.
         unsafe {
@@ -213,7 +213,7 @@ impl BufferPool for Buffers {
     }
 }
 
-impl Group {
+impl BufferGroup {
     /// The stock that is wanted doubles after a turn that emptied the ring, and falls by one in a
     /// quiet turn.
     #[inline]
@@ -223,14 +223,14 @@ impl Group {
         self.stock_wanted = wanted.clamp(SMALL_STOCK_MIN, self.count);
     }
 
-    fn register(registrar: &Submitter, class: Class, count: u16) -> io::Result<Self> {
+    fn register(registrar: &Submitter, class: SizeClass, count: u16) -> io::Result<Self> {
         let entries = map_forever(usize::from(count) * size_of::<BufRingEntry>())?;
         let address = entries.as_ptr().expose_provenance() as u64;
         // SAFETY: the mapping is page-aligned, holds `count` entries and is never unmapped.
         unsafe { registrar.register_buf_ring_with_flags(address, count, class.group_id(), 0) }?;
         let stock_wanted = match class {
-            Class::Bulk => BULK_STOCK_MAX,
-            Class::Small => SMALL_STOCK_MIN,
+            SizeClass::Bulk => BULK_STOCK_MAX,
+            SizeClass::Small => SMALL_STOCK_MIN,
         };
         let reserve = Vec::with_capacity(count.into());
         Ok(Self {
@@ -247,8 +247,8 @@ impl Group {
 
 fn offset_of(buffer: u16) -> usize {
     let bulk_before = buffer.min(BULK_COUNT);
-    usize::from(bulk_before) * Class::Bulk.buffer_bytes()
-        + usize::from(buffer - bulk_before) * Class::Small.buffer_bytes()
+    usize::from(bulk_before) * SizeClass::Bulk.buffer_bytes()
+        + usize::from(buffer - bulk_before) * SizeClass::Small.buffer_bytes()
 }
 
 /// The kernel tears a ring down some time after it is closed, so memory that it may use is never

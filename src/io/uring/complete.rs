@@ -3,37 +3,37 @@
 use super::Uring;
 use super::input::InputState;
 use super::ring::Completion;
-use super::socket::Progress;
-use super::token::{Request, Tenant, Token};
+use super::socket::RequestState;
+use super::token::{Key, Operation, Token};
 use crate::io::{BufferPool, Errno, Event, SocketEvent, net};
 
 impl Uring {
     #[inline]
     pub(super) fn complete(&mut self, completion: Completion) -> Option<Event> {
         match completion.token {
-            Token::Socket(tenant, Request::Receive) => {
+            Token::Socket(key, Operation::Receive) => {
                 let is_last = completion.is_last();
-                self.advance(tenant, Request::Receive, is_last, |uring, slot| {
+                self.advance(key, Operation::Receive, is_last, |uring, slot| {
                     uring.complete_receive(slot, completion)
                 })
             }
-            Token::Socket(tenant, Request::Send) => {
-                self.advance(tenant, Request::Send, true, |uring, slot| {
+            Token::Socket(key, Operation::Send) => {
+                self.advance(key, Operation::Send, true, |uring, slot| {
                     uring.complete_send(slot, completion.result, false)
                 })
             }
-            Token::Socket(tenant, Request::Watch) => {
-                self.advance(tenant, Request::Watch, completion.is_last(), |uring, slot| {
+            Token::Socket(key, Operation::Watch) => {
+                self.advance(key, Operation::Watch, completion.is_last(), |uring, slot| {
                     uring.complete_watch(slot, completion.result);
                     None
                 })
             }
-            Token::Socket(tenant, Request::Connect) => {
-                self.advance(tenant, Request::Connect, true, |uring, slot| {
+            Token::Socket(key, Operation::Connect) => {
+                self.advance(key, Operation::Connect, true, |uring, slot| {
                     Some(uring.complete_connect(slot, completion.result))
                 })
             }
-            Token::ZeroCopySend(tenant, buffer) => {
+            Token::ZeroCopySend(key, buffer) => {
                 if completion.is_last() {
                     self.buffers.end_loan(buffer);
                 }
@@ -42,24 +42,24 @@ impl Uring {
                 }
                 // It can fail for reasons of its own. The plain send that follows has the last word.
                 let result = completion.result.map_err(|_| Errno::AGAIN);
-                self.advance(tenant, Request::Send, true, |uring, slot| {
+                self.advance(key, Operation::Send, true, |uring, slot| {
                     uring.complete_send(slot, result, result.is_ok())
                 })
             }
-            Token::Cancel(tenant, request) => {
+            Token::Cancel(key, request) => {
                 if completion.result.is_err() {
-                    self.retry_cancel(tenant, request);
+                    self.retry_cancel(key, request);
                 }
                 None
             }
-            Token::Accept(listener) => {
-                Some(match self.acceptors[usize::from(listener)].complete_accept(completion)? {
+            Token::Accept(listener) => Some(
+                match self.accept_loops[usize::from(listener)].complete_accept(completion)? {
                     Ok(fd) => Event::Accepted(self.insert_client(listener, fd)),
                     Err(errno) => Event::AcceptFailed(errno),
-                })
-            }
+                },
+            ),
             Token::AcceptBackoff(listener) => {
-                self.acceptors[usize::from(listener)].complete_backoff();
+                self.accept_loops[usize::from(listener)].complete_backoff();
                 None
             }
             Token::Wake => {
@@ -73,16 +73,16 @@ impl Uring {
     #[inline]
     fn advance(
         &mut self,
-        tenant: Tenant,
-        request: Request,
+        key: Key,
+        request: Operation,
         is_last: bool,
         interpret: impl FnOnce(&mut Self, usize) -> Option<SocketEvent>,
     ) -> Option<Event> {
-        let slot = tenant.slot();
+        let slot = key.slot();
         let socket = &mut self.sockets[slot];
-        assert_eq!(socket.tenant, tenant, "a slot is reused only after its last completion");
+        assert_eq!(socket.key, key, "a slot is reused only after its last completion");
         if is_last {
-            socket.requests[request] = Progress::Idle;
+            socket.requests[request] = RequestState::Idle;
         }
         let event = interpret(self, slot);
         let socket = &self.sockets[slot];
@@ -99,10 +99,10 @@ impl Uring {
 
     fn complete_connect(&mut self, slot: usize, result: Result<u32, Errno>) -> SocketEvent {
         let socket = &mut self.sockets[slot];
-        let dial = socket.dial.take().expect("a connect was in flight");
-        match socket.dial_error.or(result.err()) {
+        let connect = socket.connect.take().expect("a connect was in flight");
+        match socket.connect_error.or(result.err()) {
             Some(errno) => SocketEvent::ConnectFailed(errno),
-            None => dial.conclude(socket.fd()),
+            None => connect.success_event(socket.fd()),
         }
     }
 
@@ -112,14 +112,14 @@ impl Uring {
         if let Ok(events) = result
             && self.sockets[slot].input.note_watch(events != libc::POLLIN as u32)
         {
-            self.line_up(slot);
+            self.queue_for_buffer(slot);
         }
     }
 
     #[inline]
     fn complete_receive(&mut self, slot: usize, completion: Completion) -> Option<SocketEvent> {
         let socket = &mut self.sockets[slot];
-        socket.input.is_dry = false;
+        socket.input.is_empty = false;
         let mut event = None;
         if let Some(buffer) = completion.buffer() {
             let chunk = self.buffers.take(buffer, completion.result.unwrap_or(0));
@@ -138,9 +138,9 @@ impl Uring {
         match completion.result {
             Ok(1..) | Err(Errno::CANCELED | Errno::INTR) => {}
             // At an urgent byte, a read finds nothing if the thread has a signal pending.
-            Err(Errno::AGAIN) => socket.input.is_dry = net::unread_bytes(socket.fd()) == 0,
+            Err(Errno::AGAIN) => socket.input.is_empty = net::unread_bytes(socket.fd()) == 0,
             Err(Errno::NOBUFS) => {
-                self.line_up(slot);
+                self.queue_for_buffer(slot);
                 return None;
             }
             Ok(0) | Err(_) => {
@@ -155,18 +155,18 @@ impl Uring {
         }
         if completion.is_last() {
             if socket.input.note_end_of_receive() && !socket.is_closed {
-                self.line_up(slot);
+                self.queue_for_buffer(slot);
             }
-        } else if !socket.input.is_dry {
+        } else if !socket.input.is_empty {
             self.unfinished.push(slot as u32);
         }
         event
     }
 
-    fn line_up(&mut self, slot: usize) {
+    fn queue_for_buffer(&mut self, slot: usize) {
         let input = &mut self.sockets[slot].input;
         input.state = InputState::AwaitBuffer;
-        self.lines[input.class].push_back(slot as u32);
+        self.buffer_queues[input.class].push_back(slot as u32);
     }
 
     #[inline]
@@ -178,7 +178,8 @@ impl Uring {
     ) -> Option<SocketEvent> {
         let outbox = &mut self.sockets[slot].outbox;
         let result = result.map(|sent| sent as usize);
-        let event = outbox.conclude(result, zero_copy, &mut self.buffers, &mut self.spare_queues);
+        let event =
+            outbox.complete_send(result, zero_copy, &mut self.buffers, &mut self.spare_queues);
         if let Some(SocketEvent::SendFailed) = event {
             self.notice_reset(slot);
         }
@@ -187,13 +188,13 @@ impl Uring {
 
     /// A cancel can miss a request that is between two of the kernel's queues. Mostly, though, the
     /// request has just ended by itself.
-    fn retry_cancel(&mut self, tenant: Tenant, request: Request) {
-        if let Some(socket) = self.sockets.get_mut(tenant.slot())
-            && socket.tenant == tenant
-            && socket.requests[request] == Progress::Cancelling
+    fn retry_cancel(&mut self, key: Key, request: Operation) {
+        if let Some(socket) = self.sockets.get_mut(key.slot())
+            && socket.key == key
+            && socket.requests[request] == RequestState::Cancelling
         {
-            socket.requests[request] = Progress::InFlight;
-            self.mark_due(tenant.slot());
+            socket.requests[request] = RequestState::InFlight;
+            self.mark_due(key.slot());
         }
     }
 }

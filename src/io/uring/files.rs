@@ -33,7 +33,7 @@ impl FileTable {
     /// How the next request names its socket: a number, and the flag that says what it means.
     #[inline]
     pub fn target(&self, ring: &Ring, socket: &mut Socket) -> (Fd, Flags) {
-        let (slot, fd) = (socket.tenant.slot(), socket.fd().as_raw_fd());
+        let (slot, fd) = (socket.key.slot(), socket.fd().as_raw_fd());
         if let FileEntry::NotYet { uses } = socket.file_entry {
             socket.file_entry = if uses < USES_BEFORE_REGISTERING {
                 FileEntry::NotYet { uses: uses + 1 }
@@ -54,8 +54,7 @@ impl FileTable {
     /// An entry keeps its socket open, so it has to go first.
     pub fn remove(&self, ring: &Ring, socket: &Socket) {
         if socket.file_entry == FileEntry::Registered {
-            let removed =
-                ring.registrar().register_files_update(socket.tenant.slot() as u32, &[-1]);
+            let removed = ring.registrar().register_files_update(socket.key.slot() as u32, &[-1]);
             removed.expect("emptying an entry allocates nothing");
         }
     }

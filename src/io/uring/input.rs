@@ -4,7 +4,7 @@
 //! would be cold before the first is sent. So a stream is only watched. When it has bytes it joins a
 //! line, and at the head of the line it gets one receive, which does not wait.
 
-use super::buffers::Class;
+use super::buffers::SizeClass;
 
 /// After so many reads in a row that a small buffer would have held, a stream is over.
 const SMALL_READS_TO_LEAVE_BULK: u8 = 16;
@@ -13,13 +13,13 @@ const SMALL_READS_TO_LEAVE_BULK: u8 = 16;
 pub struct Input {
     pub is_wanted: bool,
     pub state: InputState,
-    pub class: Class,
+    pub class: SizeClass,
     small_reads: u8,
     /// As far as is known, the last receive left nothing in the socket.
-    pub is_dry: bool,
+    pub is_empty: bool,
     /// The watch has fired since the last receive of a stream was submitted.
-    has_news: bool,
-    hint: Hint,
+    has_fired: bool,
+    hint: EmptyHint,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,13 +37,13 @@ pub enum InputState {
 /// Whether to believe the kernel when it says that a receive left nothing behind. Where it is not
 /// believed, a stream is read until a receive finds nothing, since a watch fires only for what is new.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Hint {
+enum EmptyHint {
     /// The socket has never been a stream.
     Unknown,
-    Holds,
+    Reliable,
     /// The peer has hung up, and a reset does not count as something left. Or it is a Unix socket,
     /// for which older kernels say anything.
-    Void,
+    Unreliable,
 }
 
 impl Input {
@@ -51,11 +51,11 @@ impl Input {
         Self {
             is_wanted: false,
             state: InputState::Open,
-            class: Class::Small,
+            class: SizeClass::Small,
             small_reads: 0,
-            is_dry: false,
-            has_news: false,
-            hint: Hint::Unknown,
+            is_empty: false,
+            has_fired: false,
+            hint: EmptyHint::Unknown,
         }
     }
 
@@ -66,45 +66,46 @@ impl Input {
 
     #[inline]
     pub fn needs_watch(&self) -> bool {
-        self.class == Class::Bulk && self.is_wanted && self.state != InputState::Over
+        self.class == SizeClass::Bulk && self.is_wanted && self.state != InputState::Over
     }
 
     /// Picks the class of buffer for the reads that follow this one. Returns whether it changed.
     #[inline]
     pub fn note_read(&mut self, bytes: usize, has_left_bytes: bool) -> bool {
         let before = self.class;
-        if bytes >= Class::Small.buffer_bytes() {
-            self.class = Class::Bulk;
+        if bytes >= SizeClass::Small.buffer_bytes() {
+            self.class = SizeClass::Bulk;
             self.small_reads = 0;
-        } else if self.class == Class::Bulk {
+        } else if self.class == SizeClass::Bulk {
             self.small_reads += 1;
             if self.small_reads == SMALL_READS_TO_LEAVE_BULK {
-                self.class = Class::Small;
+                self.class = SizeClass::Small;
             }
         }
-        self.is_dry = !has_left_bytes && (self.class == Class::Small || self.hint == Hint::Holds);
+        self.is_empty =
+            !has_left_bytes && (self.class == SizeClass::Small || self.hint == EmptyHint::Reliable);
         self.class != before
     }
 
     /// Call it when the class changes. It asks `is_tcp` only the first time.
     pub fn learn_kind(&mut self, is_tcp: impl FnOnce() -> bool) {
-        if self.hint == Hint::Unknown {
-            self.hint = if is_tcp() { Hint::Holds } else { Hint::Void };
+        if self.hint == EmptyHint::Unknown {
+            self.hint = if is_tcp() { EmptyHint::Reliable } else { EmptyHint::Unreliable };
         }
     }
 
     /// The receive that is about to be submitted finds all that the watch has told of.
     #[inline]
     pub fn note_submission(&mut self) {
-        self.has_news = false;
+        self.has_fired = false;
     }
 
     /// Returns whether the socket has to join the line.
     #[inline]
     pub fn note_watch(&mut self, has_hung_up: bool) -> bool {
-        self.has_news = true;
+        self.has_fired = true;
         if has_hung_up {
-            self.hint = Hint::Void;
+            self.hint = EmptyHint::Unreliable;
         }
         self.state == InputState::AwaitBytes
     }
@@ -113,10 +114,10 @@ impl Input {
     #[inline]
     pub fn note_end_of_receive(&mut self) -> bool {
         self.state = match self.class {
-            Class::Small => InputState::Open,
-            Class::Bulk => InputState::AwaitBytes,
+            SizeClass::Small => InputState::Open,
+            SizeClass::Bulk => InputState::AwaitBytes,
         };
-        self.class == Class::Bulk && (self.has_news || !self.is_dry)
+        self.class == SizeClass::Bulk && (self.has_fired || !self.is_empty)
     }
 }
 
@@ -126,7 +127,7 @@ mod tests {
 
     fn stream(is_tcp: bool) -> Input {
         let mut input = Input::new();
-        assert!(input.note_read(Class::Small.buffer_bytes(), true));
+        assert!(input.note_read(SizeClass::Small.buffer_bytes(), true));
         input.learn_kind(|| is_tcp);
         input
     }

@@ -4,7 +4,7 @@
 //! the kernel's answers into events.
 #![expect(unsafe_code, reason = "the kernel uses our memory after the call has returned")]
 
-mod acceptor;
+mod accept_loop;
 mod buffers;
 mod complete;
 mod files;
@@ -24,13 +24,13 @@ use std::time::Duration;
 use enum_map::EnumMap;
 use slab::Slab;
 
-use self::acceptor::Acceptor;
-use self::buffers::{Buffers, Class};
+use self::accept_loop::AcceptLoop;
+use self::buffers::{Buffers, SizeClass};
 use self::files::FileTable;
 use self::ring::Ring;
 use self::socket::Socket;
-use self::token::Tenant;
-use super::dial::Dial;
+use self::token::Key;
+use super::connect::PendingConnect;
 use super::outbox::SpareQueues;
 use super::{
     Addresses, BufferPool, Chunk, Driver, Event, Location, Owner, SocketId, Waker, ZeroCopy,
@@ -43,7 +43,7 @@ pub struct Uring {
     buffers: Buffers,
     spare_queues: SpareQueues,
     files: FileTable,
-    acceptors: Vec<Acceptor>,
+    accept_loops: Vec<AcceptLoop>,
     waker: Arc<Waker>,
     is_watching_waker: bool,
     zero_copy: ZeroCopy,
@@ -56,7 +56,7 @@ pub struct Uring {
     /// The slots whose multishot receive left bytes behind in this turn.
     unfinished: Vec<u32>,
     /// The slots that wait for a buffer.
-    lines: EnumMap<Class, VecDeque<u32>>,
+    buffer_queues: EnumMap<SizeClass, VecDeque<u32>>,
     was_quiet: bool,
 }
 
@@ -99,7 +99,7 @@ impl Driver for Uring {
     }
 
     fn stop_accepting(&mut self) -> Vec<SocketId> {
-        let queued: Vec<_> = self.acceptors.iter_mut().map(Acceptor::stop).collect();
+        let queued: Vec<_> = self.accept_loops.iter_mut().map(AcceptLoop::stop).collect();
         listener::numbered(queued).map(|(listener, fd)| self.insert_client(listener, fd)).collect()
     }
 
@@ -110,7 +110,7 @@ impl Driver for Uring {
     fn connect(&mut self, address: Location, source: Option<IpAddr>, owner: Owner) -> SocketId {
         let socket = self.insert();
         socket.owner = owner;
-        socket.dial = Some(Dial::new(&address, source));
+        socket.connect = Some(PendingConnect::new(&address, source));
         let id = socket.id();
         self.mark_due(id.index());
         id
@@ -185,8 +185,8 @@ impl Uring {
     fn insert(&mut self) -> &mut Socket {
         self.next_generation = self.next_generation.wrapping_add(1);
         let entry = self.sockets.vacant_entry();
-        let tenant = Tenant::new(entry.key(), self.next_generation);
-        entry.insert(Socket::new(tenant))
+        let key = Key::new(entry.key(), self.next_generation);
+        entry.insert(Socket::new(key))
     }
 
     fn insert_client(&mut self, listener: u16, fd: socket2::Socket) -> SocketId {
@@ -225,7 +225,7 @@ impl Drop for Uring {
     fn drop(&mut self) {
         for socket in self.sockets.drain().filter(Socket::has_request_in_flight) {
             // The kernel may still read these.
-            std::mem::forget((socket.outbox, socket.dial));
+            std::mem::forget((socket.outbox, socket.connect));
         }
     }
 }
@@ -245,7 +245,9 @@ impl super::tests::Inspect for Uring {
     }
 
     fn is_starved(&self) -> bool {
-        self.lines.iter().any(|(class, line)| line.len() > self.buffers.stock_wanted(class))
+        self.buffer_queues
+            .iter()
+            .any(|(class, queue)| queue.len() > self.buffers.stock_wanted(class))
     }
 
     fn is_receiving(&self, socket: SocketId) -> bool {

@@ -12,34 +12,34 @@ use enum_map::EnumMap;
 use slab::Slab;
 
 use super::Uring;
-use super::acceptor::Acceptor;
-use super::buffers::{Buffers, Class};
+use super::accept_loop::AcceptLoop;
+use super::buffers::{Buffers, SizeClass};
 use super::files::FileTable;
 use super::ring::Ring;
 use crate::io::outbox::SpareQueues;
-use crate::io::{DriverOptions, Footprint, KernelDriver, SetupError, Waker, ZeroCopy};
-use crate::retry::{is_out_of_memory, ride_out};
+use crate::io::{DriverOptions, KernelDriver, MemoryGrant, SetupError, Waker, ZeroCopy};
+use crate::retry::{is_out_of_memory, retry_briefly};
 
 #[derive(Clone, Copy)]
-struct Sizes {
+struct RingSizes {
     submissions: u32,
     completions: u32,
     small_buffers: u16,
 }
 
-const FULL: Sizes = Sizes { submissions: 256, completions: 2048, small_buffers: 512 };
+const FULL: RingSizes = RingSizes { submissions: 256, completions: 2048, small_buffers: 512 };
 
 /// The queues and buffer rings of `FULL`, in pages of 4 KiB.
 const FULL_LOCKED_BYTES: usize = (4 + 9 + 2 + 1) * 4096;
 
 /// One page for each queue and each buffer ring.
-const COMPACT: Sizes = Sizes { submissions: 64, completions: 128, small_buffers: 256 };
+const COMPACT: RingSizes = RingSizes { submissions: 64, completions: 128, small_buffers: 256 };
 
 impl Uring {
     /// Whether this process may hold so many rings at their smallest, and use them. A sandbox can
     /// deny any of the three system calls, and this makes them all.
-    pub fn try_out(count: usize) -> io::Result<()> {
-        let allocate = |_| ride_out(|| COMPACT.allocate(), is_out_of_memory);
+    pub fn probe(count: usize) -> io::Result<()> {
+        let allocate = |_| retry_briefly(|| COMPACT.allocate(), is_out_of_memory);
         let mut rings = (0..count).map(allocate).collect::<io::Result<Vec<_>>>()?;
         rings.first_mut().map_or(Ok(()), |(ring, _)| ring.submit_and_wait(Duration::ZERO))
     }
@@ -54,7 +54,7 @@ impl KernelDriver for Uring {
         let roomy = (options.lockable_bytes >= FULL_LOCKED_BYTES).then(|| FULL.allocate());
         let allocated = match roomy {
             Some(result) if !result.as_ref().is_err_and(is_out_of_memory) => result,
-            _ => ride_out(|| COMPACT.allocate(), is_out_of_memory),
+            _ => retry_briefly(|| COMPACT.allocate(), is_out_of_memory),
         };
         let (ring, buffers) = allocated.map_err(SetupError::IoUring)?;
         Ok(Self {
@@ -62,7 +62,10 @@ impl KernelDriver for Uring {
             ring,
             buffers,
             spare_queues: SpareQueues::default(),
-            acceptors: (0..).zip(listeners).map(|(index, it)| Acceptor::new(index, it)).collect(),
+            accept_loops: (0..)
+                .zip(listeners)
+                .map(|(index, it)| AcceptLoop::new(index, it))
+                .collect(),
             waker,
             is_watching_waker: false,
             zero_copy: options.zero_copy,
@@ -71,24 +74,24 @@ impl KernelDriver for Uring {
             due: VecDeque::new(),
             overdue: 0,
             unfinished: Vec::new(),
-            lines: EnumMap::default(),
+            buffer_queues: EnumMap::default(),
             was_quiet: false,
         })
     }
 
-    fn pin_buffers(&mut self, lockable_bytes: usize) -> Footprint {
+    fn pin_buffers(&mut self, lockable_bytes: usize) -> MemoryGrant {
         let wanted_bytes = match self.zero_copy {
             ZeroCopy::Auto => Buffers::BULK_BYTES,
             ZeroCopy::Always => self.buffers.total_bytes(),
             ZeroCopy::Never => 0,
         };
-        let unit = Class::Bulk.buffer_bytes();
+        let unit = SizeClass::Bulk.buffer_bytes();
         let most_units = wanted_bytes.min(lockable_bytes) / unit;
         let mut units = most_units;
         let mut pin = |units| self.buffers.pin(&self.ring.registrar(), units * unit);
         // Only the first try waits for memory that a dead proxy may still hold.
         while units > 0
-            && ride_out(|| pin(units), |error| units == most_units && is_out_of_memory(error))
+            && retry_briefly(|| pin(units), |error| units == most_units && is_out_of_memory(error))
                 .is_err()
         {
             units /= 2;
@@ -96,14 +99,14 @@ impl KernelDriver for Uring {
         if units == 0 {
             self.zero_copy = ZeroCopy::Never;
         }
-        Footprint {
+        MemoryGrant {
             has_full_queues: self.buffers.total_count() == Buffers::count_with(FULL.small_buffers),
             pinned_percent: (100 * units * unit).checked_div(wanted_bytes).unwrap_or(100),
         }
     }
 }
 
-impl Sizes {
+impl RingSizes {
     fn allocate(self) -> io::Result<(Ring, Buffers)> {
         let chunks_max = Buffers::count_with(self.small_buffers).into();
         let ring = Ring::new(self.submissions, self.completions, chunks_max)?;

@@ -3,23 +3,23 @@
 use enum_map::EnumMap;
 
 use super::input::{Input, InputState};
-use super::token::{Request, Tenant};
-use crate::io::dial::Dial;
+use super::token::{Key, Operation};
+use crate::io::connect::PendingConnect;
 use crate::io::outbox::Outbox;
 use crate::io::{Errno, Owner, SocketId, net};
 
 #[derive(Debug)]
 pub struct Socket {
-    pub tenant: Tenant,
+    pub key: Key,
     pub owner: Owner,
     /// The one that accepted it, if any did.
     pub listener: u16,
     /// `None` until it is dialled.
     pub fd: Option<socket2::Socket>,
-    pub dial: Option<Box<Dial>>,
+    pub connect: Option<Box<PendingConnect>>,
     /// Why no descriptor could be made for the dial.
-    pub dial_error: Option<Errno>,
-    pub requests: EnumMap<Request, Progress>,
+    pub connect_error: Option<Errno>,
+    pub requests: EnumMap<Operation, RequestState>,
     pub input: Input,
     pub outbox: Outbox,
     pub file_entry: FileEntry,
@@ -32,7 +32,7 @@ pub struct Socket {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Progress {
+pub enum RequestState {
     #[default]
     Idle,
     InFlight,
@@ -48,14 +48,14 @@ pub enum FileEntry {
 }
 
 impl Socket {
-    pub fn new(tenant: Tenant) -> Self {
+    pub fn new(key: Key) -> Self {
         Self {
-            tenant,
+            key,
             owner: Owner::default(),
             listener: 0,
             fd: None,
-            dial: None,
-            dial_error: None,
+            connect: None,
+            connect_error: None,
             requests: EnumMap::default(),
             input: Input::new(),
             outbox: Outbox::default(),
@@ -67,7 +67,7 @@ impl Socket {
     }
 
     pub fn id(&self) -> SocketId {
-        SocketId(self.tenant.slot() as u32)
+        SocketId(self.key.slot() as u32)
     }
 
     pub fn fd(&self) -> &socket2::Socket {
@@ -81,23 +81,23 @@ impl Socket {
 
     /// Whether a request of this kind ought to be in flight.
     #[inline]
-    pub fn needs(&self, request: Request) -> bool {
+    pub fn needs(&self, request: Operation) -> bool {
         !self.is_closed
             && match request {
-                Request::Connect => self.dial.is_some(),
-                Request::Receive => self.input.needs_receive(),
-                Request::Watch => self.input.needs_watch(),
-                Request::Send => self.outbox.backlog() > 0,
+                Operation::Connect => self.connect.is_some(),
+                Operation::Receive => self.input.needs_receive(),
+                Operation::Watch => self.input.needs_watch(),
+                Operation::Send => self.outbox.backlog() > 0,
             }
     }
 
     pub fn has_request_in_flight(&self) -> bool {
-        self.requests.values().any(|&progress| progress != Progress::Idle)
+        self.requests.values().any(|&state| state != RequestState::Idle)
     }
 
     /// Has the receive in flight, if there is one, cancelled and started again.
     pub fn restart_receive(&mut self) {
-        if self.requests[Request::Receive] != Progress::Idle {
+        if self.requests[Operation::Receive] != RequestState::Idle {
             self.input.state = InputState::Stale;
         }
     }

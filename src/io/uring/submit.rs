@@ -10,15 +10,16 @@ use io_uring::types::Fd;
 use io_uring::{opcode, squeue};
 
 use super::Uring;
-use super::buffers::Class;
+use super::buffers::SizeClass;
 use super::input::InputState;
-use super::socket::Progress;
-use super::token::{Request, Token};
+use super::socket::RequestState;
+use super::token::{Operation, Token};
 use crate::io::net::SEND_OR_GIVE_UP;
 use crate::io::outbox::Offer;
 use crate::io::{BufferPool, ZeroCopy};
 
-const REQUESTS: [Request; 4] = [Request::Connect, Request::Send, Request::Receive, Request::Watch];
+const REQUESTS: [Operation; 4] =
+    [Operation::Connect, Operation::Send, Operation::Receive, Operation::Watch];
 
 /// Below this, tracking a lent buffer costs more than the copy that it saves.
 const ZERO_COPY_BYTES_MIN: usize = 16 << 10;
@@ -30,15 +31,15 @@ impl Uring {
             return false;
         }
         self.watch_waker();
-        for acceptor in &mut self.acceptors {
+        for accept_loop in &mut self.accept_loops {
             if self.ring.room() == 0 {
                 return false;
             }
-            acceptor.submit(&mut self.ring);
+            accept_loop.submit(&mut self.ring);
         }
         self.restart_unfinished();
         self.sort_newly_due();
-        let has_served_all = self.serve_lines();
+        let has_served_all = self.serve_buffer_queues();
         while self.ring.room() >= REQUESTS.len()
             && let Some(slot) = self.due.pop_front()
         {
@@ -61,7 +62,7 @@ impl Uring {
     /// then sleeps on the bytes that it left, and a new one does not.
     fn restart_unfinished(&mut self) {
         while let Some(slot) = self.unfinished.pop() {
-            if self.sockets.get(slot as usize).is_some_and(|socket| !socket.input.is_dry) {
+            if self.sockets.get(slot as usize).is_some_and(|socket| !socket.input.is_empty) {
                 self.mark_due(slot as usize).restart_receive();
             }
         }
@@ -76,11 +77,11 @@ impl Uring {
 
     /// Stocks the rings, and lets a socket out of the line for each buffer, longest wait first.
     /// Returns false if more may follow without any completion: those may find nothing to read.
-    fn serve_lines(&mut self) -> bool {
+    fn serve_buffer_queues(&mut self) -> bool {
         let mut has_served_all = true;
-        for (class, line) in &mut self.lines {
+        for (class, queue) in &mut self.buffer_queues {
             let stock = self.buffers.stock(class);
-            for slot in line.drain(..stock.min(line.len())).rev() {
+            for slot in queue.drain(..stock.min(queue.len())).rev() {
                 // A socket may have been closed while it waited.
                 if let Some(socket) = self.sockets.get_mut(slot as usize)
                     && socket.input.state == InputState::AwaitBuffer
@@ -90,7 +91,7 @@ impl Uring {
                     self.due.push_front(slot);
                 }
             }
-            has_served_all &= line.is_empty() || stock == 0;
+            has_served_all &= queue.is_empty() || stock == 0;
         }
         has_served_all
     }
@@ -103,21 +104,21 @@ impl Uring {
         for request in REQUESTS {
             let socket = &mut self.sockets[slot];
             match (socket.requests[request], socket.needs(request)) {
-                (Progress::Idle, true) => {
-                    socket.requests[request] = Progress::InFlight;
+                (RequestState::Idle, true) => {
+                    socket.requests[request] = RequestState::InFlight;
                     match request {
-                        Request::Connect => self.start_connect(slot),
-                        Request::Receive => self.start_receive(slot),
-                        Request::Send => self.start_send(slot),
-                        Request::Watch => self.start_watch(slot),
+                        Operation::Connect => self.start_connect(slot),
+                        Operation::Receive => self.start_receive(slot),
+                        Operation::Send => self.start_send(slot),
+                        Operation::Watch => self.start_watch(slot),
                     }
                 }
-                (Progress::InFlight, false) => {
-                    socket.requests[request] = Progress::Cancelling;
-                    let target = Token::Socket(socket.tenant, request);
+                (RequestState::InFlight, false) => {
+                    socket.requests[request] = RequestState::Cancelling;
+                    let target = Token::Socket(socket.key, request);
                     let cancel = opcode::AsyncCancel::new(target.to_bits()).build();
                     // SAFETY: a cancel points to nothing.
-                    unsafe { self.ring.push(cancel, Token::Cancel(socket.tenant, request)) };
+                    unsafe { self.ring.push(cancel, Token::Cancel(socket.key, request)) };
                 }
                 _ => {}
             }
@@ -127,19 +128,20 @@ impl Uring {
     /// If there is no descriptor to be had, a no-op brings the failure back as a completion.
     fn start_connect(&mut self, slot: usize) {
         let socket = &mut self.sockets[slot];
-        let dial = socket.dial.as_ref().expect("the socket needs a connect");
-        let entry = match dial.socket() {
+        let connect = socket.connect.as_ref().expect("the socket needs a connect");
+        let entry = match connect.socket() {
             Ok(fd) => {
                 let fd = Fd(socket.fd.insert(fd).as_raw_fd());
-                opcode::Connect::new(fd, dial.address.as_ptr().cast(), dial.address.len()).build()
+                opcode::Connect::new(fd, connect.address.as_ptr().cast(), connect.address.len())
+                    .build()
             }
             Err(errno) => {
-                socket.dial_error = Some(errno);
+                socket.connect_error = Some(errno);
                 opcode::Nop::new().build()
             }
         };
         // SAFETY: the address is boxed, and the socket keeps it until this request completes.
-        unsafe { self.ring.push(entry, Token::Socket(socket.tenant, Request::Connect)) };
+        unsafe { self.ring.push(entry, Token::Socket(socket.key, Operation::Connect)) };
     }
 
     fn start_receive(&mut self, slot: usize) {
@@ -147,10 +149,10 @@ impl Uring {
         socket.input.note_submission();
         let class = socket.input.class;
         let entry = match class {
-            Class::Small => {
+            SizeClass::Small => {
                 opcode::RecvMulti::new(Fd(socket.fd().as_raw_fd()), class.group_id()).build()
             }
-            Class::Bulk => {
+            SizeClass::Bulk => {
                 let (fd, fd_flags) = self.files.target(&self.ring, socket);
                 opcode::Recv::new(fd, std::ptr::null_mut(), class.buffer_bytes() as u32)
                     .buf_group(class.group_id())
@@ -160,7 +162,7 @@ impl Uring {
             }
         };
         // SAFETY: the kernel picks a buffer that nobody holds, in memory that is never unmapped.
-        unsafe { self.ring.push(entry, Token::Socket(socket.tenant, Request::Receive)) };
+        unsafe { self.ring.push(entry, Token::Socket(socket.key, Operation::Receive)) };
     }
 
     /// It fires at once if there is something to read, and from then on for each arrival.
@@ -169,7 +171,7 @@ impl Uring {
         let events = (libc::POLLIN | libc::POLLRDHUP) as u32;
         let poll = opcode::PollAdd::new(Fd(socket.fd().as_raw_fd()), events).multi(true);
         // SAFETY: a poll points to nothing.
-        unsafe { self.ring.push(poll.build(), Token::Socket(socket.tenant, Request::Watch)) };
+        unsafe { self.ring.push(poll.build(), Token::Socket(socket.key, Operation::Watch)) };
     }
 
     #[inline]
@@ -181,11 +183,11 @@ impl Uring {
             ZeroCopy::Auto => socket.outbox.backlog() >= ZERO_COPY_BYTES_MIN && socket.is_remote(),
             ZeroCopy::Never => false,
         };
-        let mut token = Token::Socket(socket.tenant, Request::Send);
+        let mut token = Token::Socket(socket.key, Operation::Send);
         let entry = match socket.outbox.offer() {
             Offer::Shared([chunk]) if prefers_zero_copy && self.buffers.can_lend(chunk) => {
                 self.buffers.lend(chunk);
-                token = Token::ZeroCopySend(socket.tenant, chunk.buffer);
+                token = Token::ZeroCopySend(socket.key, chunk.buffer);
                 opcode::SendZc::new(fd, self.buffers.bytes(chunk).as_ptr(), chunk.length)
                     .buf_index(Some(0))
                     .flags(SEND_OR_GIVE_UP)
@@ -205,7 +207,7 @@ impl Uring {
                 opcode::Send::new(fd, bytes.as_ptr(), length).flags(libc::MSG_NOSIGNAL).build()
             }
         };
-        // SAFETY: offered bytes stay put until the outbox is settled or cleared, and neither
+        // SAFETY: offered bytes stay put until the send is finished or cleared, and neither
         // happens while this request is in flight. A lent buffer stays out of the ring until the
         // last completion. The header lasts as long as the kernel needs it.
         unsafe { self.ring.push(entry.flags(fd_flags), token) };

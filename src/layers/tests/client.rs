@@ -39,7 +39,7 @@ impl Stages {
 
     /// Plays the server: it greets, takes one request and answers it, and awaits an orderly end.
     /// `step` runs wherever the client has to act next.
-    pub fn serve(self, pki: &Pki, stream: impl Stream + 'static, mut step: impl FnMut(Step)) {
+    pub fn serve(self, pki: &Pki, stream: impl Stream + 'static, mut step: impl FnMut(Milestone)) {
         let mut stream: Box<dyn Stream> = Box::new(stream);
         if self.has_header {
             expect(&mut stream, PROXY_HEADER);
@@ -50,24 +50,24 @@ impl Stages {
         if self.has_websocket {
             let mut server = tungstenite::accept(&mut stream).unwrap();
             server.send("hello\n".into()).unwrap();
-            step(Step::Greeted);
+            step(Milestone::Greeted);
             assert_eq!(server.read().unwrap(), "REQ 1\n".into());
             server.send("ACK 1\n".into()).unwrap();
-            step(Step::Answered);
+            step(Milestone::Answered);
             assert_eq!(server.read().unwrap(), close_with(1000));
         } else {
             send(&mut stream, b"hello\n");
-            step(Step::Greeted);
+            step(Milestone::Greeted);
             expect(&mut stream, b"REQ 1\n");
             send(&mut stream, b"ACK 1\n");
-            step(Step::Answered);
+            step(Milestone::Answered);
         }
         assert_eq!(io::read_to_string(stream).unwrap(), "");
     }
 }
 
 /// How far [`Stages::serve`] has come.
-pub enum Step {
+pub enum Milestone {
     Greeted,
     Answered,
 }
@@ -118,7 +118,7 @@ fn every_combination_of_stages_carries_lines_and_reports_true_backlogs() {
     for stages in Stages::all() {
         // The kernel takes none, some or all of the header before the first layer goes on.
         for (taken_early, read_bytes_max) in [(0, 1 << 16), (5, 1), (usize::MAX, 7)] {
-            let mut world = World::new();
+            let mut world = LayersRig::new();
             world.next_layers = stages.layers(&pki);
             let connected = vec![Told::Connected; 1 + world.next_layers.len()];
             if stages.has_header {
@@ -134,12 +134,12 @@ fn every_combination_of_stages_carries_lines_and_reports_true_backlogs() {
                 let mut world = pipe.world();
                 let mut told = world.take_told();
                 match step {
-                    Step::Greeted => {
+                    Milestone::Greeted => {
                         told.retain(|told| !matches!(told, Told::Sent(_)));
                         assert_eq!(told, connected, "{stages:?}");
                         assert_eq!(world.write(b"REQ 1\n"), 6, "{stages:?}");
                     }
-                    Step::Answered => {
+                    Milestone::Answered => {
                         assert_eq!(told, [Told::Sent(0)], "{stages:?}");
                         assert_eq!(world.received, b"hello\nACK 1\n");
                         world.close();

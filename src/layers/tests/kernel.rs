@@ -59,13 +59,13 @@ impl DriverJob for Echo {
 }
 
 /// Dials in stages, sends one request, and closes once that is sent and answered.
-struct Dial {
+struct StagedDial {
     address: std::net::SocketAddr,
     header: &'static [u8],
     next_layers: VecDeque<Layer>,
 }
 
-impl DriverJob for Dial {
+impl DriverJob for StagedDial {
     type Output = ();
 
     fn run<D: KernelDriver>(mut self) {
@@ -113,7 +113,7 @@ fn new_layers<D: KernelDriver>(listeners: Vec<socket2::Socket>) -> Layers<D> {
 
 fn engines() -> impl Iterator<Item = Engine> {
     [Engine::IoUring, Engine::Epoll].into_iter().filter(|&engine| {
-        let Err(error) = EngineChoice::Only(engine).settle(1) else { return true };
+        let Err(error) = EngineChoice::Only(engine).resolve(1) else { return true };
         let _ = writeln!(io::stderr(), "a test of the layers skipped: {error}");
         false
     })
@@ -170,7 +170,7 @@ fn a_client_dials_through_every_combination_of_stages() {
     for engine in engines() {
         for stages in Stages::all() {
             let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-            let dial = Dial {
+            let dial = StagedDial {
                 address: listener.local_addr().unwrap(),
                 header: if stages.has_header { PROXY_HEADER } else { b"" },
                 next_layers: stages.layers(&pki),

@@ -33,7 +33,7 @@ enum Told {
 }
 
 /// One socket, the kernel under it, and a record of its owner's events.
-struct World {
+struct LayersRig {
     layers: Layers<FakeDriver>,
     socket: SocketId,
     told: Vec<Told>,
@@ -46,7 +46,7 @@ struct World {
     read_bytes_max: usize,
 }
 
-impl World {
+impl LayersRig {
     fn new() -> Self {
         let mut layers = Layers::new(FakeDriver::default());
         let socket = layers.driver.new_socket();
@@ -161,18 +161,18 @@ impl World {
 
 /// The peer's end of the socket. A read takes a turn, so a blocking client can drive the world.
 #[derive(Clone)]
-struct Pipe(Rc<RefCell<World>>);
+struct Pipe(Rc<RefCell<LayersRig>>);
 
 impl Pipe {
     fn with(layers: impl IntoIterator<Item = Layer>) -> Self {
-        let mut world = World::new();
+        let mut world = LayersRig::new();
         world.next_layers.extend(layers);
         let first = world.next_layers.pop_front().unwrap();
         world.layers.wrap(world.socket, OWNER, first);
         Self(Rc::new(RefCell::new(world)))
     }
 
-    fn world(&self) -> std::cell::RefMut<'_, World> {
+    fn world(&self) -> std::cell::RefMut<'_, LayersRig> {
         self.0.borrow_mut()
     }
 }

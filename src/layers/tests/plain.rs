@@ -2,7 +2,7 @@ use super::*;
 
 #[test]
 fn a_plain_socket_costs_no_memory_and_its_chunks_are_the_drivers() {
-    let mut world = World::new();
+    let mut world = LayersRig::new();
     world.resume();
     world.arrive(b"in");
     let chunk = world.layers.driver.pool.chunk(b"out");
@@ -14,7 +14,7 @@ fn a_plain_socket_costs_no_memory_and_its_chunks_are_the_drivers() {
 
 #[test]
 fn bytes_that_were_put_back_come_first_and_only_after_a_resume() {
-    let mut world = World::new();
+    let mut world = LayersRig::new();
     world.resume();
     world.layers.put_back(world.socket, OWNER, b"b", None);
     world.arrive(b"c");
@@ -36,13 +36,13 @@ fn bytes_that_were_put_back_come_first_and_only_after_a_resume() {
 #[test]
 fn an_end_follows_the_bytes_that_were_put_back() {
     for (end, told) in [(StreamEnd::Ended, Told::Ended), (StreamEnd::Failed, Told::ReceiveFailed)] {
-        let mut world = World::new();
+        let mut world = LayersRig::new();
         world.layers.put_back(world.socket, OWNER, b"a", Some(end));
         world.resume();
         world.turn();
         assert_eq!((&world.received[..], &world.told[..]), (&b"a"[..], &[told][..]));
     }
-    let mut world = World::new();
+    let mut world = LayersRig::new();
     world.layers.put_back(world.socket, OWNER, b"a", None);
     world.happen(SocketEvent::Ended);
     assert_eq!(world.told, []);
@@ -53,7 +53,7 @@ fn an_end_follows_the_bytes_that_were_put_back() {
 
 #[test]
 fn a_layers_chunk_can_be_cut_and_sent_to_a_plain_socket() {
-    let mut world = World::new();
+    let mut world = LayersRig::new();
     let other = world.layers.driver.new_socket();
     world.layers.put_back(world.socket, OWNER, b"abc", None);
     world.resume();
@@ -69,7 +69,7 @@ fn a_layers_chunk_can_be_cut_and_sent_to_a_plain_socket() {
 
 #[test]
 fn a_closed_socket_tells_nothing_of_what_was_put_back() {
-    let mut world = World::new();
+    let mut world = LayersRig::new();
     world.layers.put_back(world.socket, OWNER, b"a", Some(StreamEnd::Ended));
     world.resume();
     world.close();

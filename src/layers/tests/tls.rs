@@ -3,9 +3,9 @@ use rustls::version::{TLS12, TLS13};
 use super::*;
 use crate::tls::{Acceptor, ServerName, Version, cipher_suite_names};
 
-type Client = StreamOwned<ClientConnection, Pipe>;
+type TlsClient = StreamOwned<ClientConnection, Pipe>;
 
-fn open() -> (Pipe, Client) {
+fn open() -> (Pipe, TlsClient) {
     let pki = Pki::new("ca");
     let pipe = Pipe::with([Layer::AcceptTls(pki.acceptor())]);
     let client = handshake(pki.client("localhost"), pipe.clone()).unwrap();
@@ -38,7 +38,7 @@ fn a_handshake_starts_with_what_was_put_back_wherever_that_ends() {
     let (acceptor, mut client, mut hello) = (pki.acceptor(), pki.client("localhost"), Vec::new());
     client.write_tls(&mut hello).unwrap();
     for cut in 0..=hello.len() {
-        let mut world = World::new();
+        let mut world = LayersRig::new();
         world.layers.put_back(world.socket, OWNER, &hello[..cut], None);
         world.layers.wrap(world.socket, OWNER, Layer::AcceptTls(acceptor.clone()));
         assert!(world.kernel().is_read);
@@ -64,7 +64,7 @@ fn the_facts_hold_for_a_full_handshake_and_a_resumed_one() {
             expect(&mut client, b"x");
             assert_eq!(client.conn.handshake_kind(), Some(kind));
             let world = pipe.world();
-            let facts = world.layers.tls_facts(world.socket).unwrap();
+            let facts = world.layers.tls_info(world.socket).unwrap();
             assert_eq!(
                 (facts.sni.unwrap(), facts.alpn.unwrap()),
                 ("localhost".into(), b"foo".into())
@@ -189,9 +189,9 @@ fn a_close_waits_for_room_for_close_notify() {
     let mut world = pipe.world();
     world.room = 0;
     world.close();
-    assert!(world.layers.has_last_words());
+    assert!(world.layers.has_unsent_close());
     (0..3).for_each(|_| world.turn());
-    assert!(!world.kernel().is_closed && !world.layers.has_last_words());
+    assert!(!world.kernel().is_closed && !world.layers.has_unsent_close());
     world.room = usize::MAX;
     world.assert_closed_in_order();
     drop(world);
@@ -264,7 +264,7 @@ fn tls_works_inside_tls() {
     send(&mut client, &message);
     let mut world = pipe.world();
     assert!(world.received == message);
-    assert_eq!(world.layers.tls_facts(world.socket).unwrap().sni.unwrap(), "inner");
+    assert_eq!(world.layers.tls_info(world.socket).unwrap().sni.unwrap(), "inner");
     world.write(b"bye");
     world.turn();
     world.close();

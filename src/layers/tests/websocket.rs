@@ -66,14 +66,14 @@ fn frames_that_come_with_the_request_wait_for_a_resume() {
                     Sec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\nSec-WebSocket-Version: 13\r\n\r\n\
                     \x81\x82\0\0\0\0hi";
     for cut in 0..=request.len() {
-        let mut world = World::new();
+        let mut world = LayersRig::new();
         world.layers.put_back(world.socket, OWNER, &request[..cut], None);
         world.layers.wrap(world.socket, OWNER, websocket_layer(100));
         world.arrive(&request[cut..]);
         world.turn();
         assert_eq!((&world.told[..], &world.received[..]), (&[Told::Connected][..], &b"hi"[..]));
     }
-    let mut world = World::new();
+    let mut world = LayersRig::new();
     world.layers.put_back(world.socket, OWNER, request, None);
     world.layers.wrap(world.socket, OWNER, websocket_layer(100));
     assert!(matches!(

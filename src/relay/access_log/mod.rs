@@ -7,4 +7,6 @@ mod open_records;
 mod record;
 
 pub use self::open_records::{AccessLog, RecordSink};
-pub use self::record::{ClosedConnection, ConnectionRecord, Failure, KeptTlvs, Origin, Traffic};
+pub use self::record::{
+    ClosedConnection, ConnectionRecord, FailureKind, KeptTlvs, Origin, Traffic,
+};

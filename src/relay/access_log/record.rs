@@ -38,7 +38,7 @@ pub struct ConnectionRecord {
     pub server: Option<usize>,
     pub from_client: Traffic,
     pub to_client: Traffic,
-    pub failure: Option<Failure>,
+    pub failure: Option<FailureKind>,
     pub sni: Option<Box<str>>,
     pub tlvs: KeptTlvs,
 }
@@ -58,7 +58,7 @@ pub struct Traffic {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Failure {
+pub enum FailureKind {
     Detection(DetectionFailure),
     Handshake(HandshakeFailure),
 }

@@ -19,5 +19,5 @@ mod tap;
 
 pub use self::conversation::Conversation;
 pub use self::nak::ProxyNak;
-pub use self::readers::{InputEnd, Reply, ReplyReader, RequestReader, seq_of_request};
+pub use self::readers::{InputEnd, ReplyReader, RequestReader, ServerLine, seq_of_request};
 pub use self::tap::{Batch, Tap};

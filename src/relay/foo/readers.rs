@@ -34,7 +34,7 @@ pub struct ReplyReader {
 
 /// One line from a server.
 #[derive(Clone, Copy, Debug)]
-pub struct Reply<'a> {
+pub struct ServerLine<'a> {
     pub line: Line,
     /// `None` if it was too long to keep.
     pub text: Option<&'a [u8]>,
@@ -143,7 +143,7 @@ impl ReplyReader {
         input: &mut &'input [u8],
         line_bytes_max: usize,
         turn: u64,
-    ) -> Option<Reply<'a>> {
+    ) -> Option<ServerLine<'a>> {
         if !self.framer.is_inside_line() {
             self.line_turn = turn;
         }
@@ -152,7 +152,7 @@ impl ReplyReader {
             Frame::TooLong(line) => (line, None),
         };
         tap.see_line(batch, line);
-        Some(Reply { line, text, turn: self.line_turn })
+        Some(ServerLine { line, text, turn: self.line_turn })
     }
 
     /// A line that has begun counts as invalid.

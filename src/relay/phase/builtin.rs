@@ -1,12 +1,12 @@
 //! The phase of a client that needs no server: echo and discard. It counts bytes, and no messages.
 
-use super::next::{Next, Service, Transition};
+use super::next::{BuiltinService, Next, Transition};
 use crate::io::{SocketEvent, SocketId};
 use crate::layers::Layering;
 use crate::relay::context::{Context, Settings};
 use crate::relay::foo::Batch;
 use crate::relay::idle::IdleWatch;
-use crate::relay::peer_socket::{BACKLOG_BYTES_MAX, Input, PeerSocket};
+use crate::relay::peer_socket::{BACKLOG_BYTES_MAX, PeerSocket, ReadHalf};
 use crate::relay::side::Side;
 use crate::stats::CloseReason;
 use crate::time::Moment;
@@ -14,12 +14,16 @@ use crate::time::Moment;
 #[derive(Debug)]
 pub struct Builtin {
     client: PeerSocket,
-    service: Service,
+    service: BuiltinService,
     idle: IdleWatch,
 }
 
 impl Builtin {
-    pub fn start(cx: &mut Context<impl Layering>, client: SocketId, service: Service) -> Self {
+    pub fn start(
+        cx: &mut Context<impl Layering>,
+        client: SocketId,
+        service: BuiltinService,
+    ) -> Self {
         Self { client: PeerSocket::open(cx.driver, client), service, idle: IdleWatch::new(cx.now) }
     }
 
@@ -30,15 +34,15 @@ impl Builtin {
                 let (tap, batch) = (&mut cx.worker.tap, Batch::EMPTY);
                 tap.finish_client_read(cx.key, &batch, chunk.length());
                 match self.service {
-                    Service::Echo => {
+                    BuiltinService::Echo => {
                         tap.see_sent(cx.key, batch.traffic(chunk.length()));
                         self.client.backlog = cx.driver.send(self.client.socket, chunk);
                     }
-                    Service::Discard => cx.driver.release(chunk),
+                    BuiltinService::Discard => cx.driver.release(chunk),
                 }
             }
             SocketEvent::Sent { backlog, .. } => self.client.backlog = backlog,
-            SocketEvent::Ended => self.client.input = Input::Ended,
+            SocketEvent::Ended => self.client.input = ReadHalf::Ended,
             SocketEvent::ReceiveFailed | SocketEvent::SendFailed => {
                 return self.close(cx, CloseReason::ClientError);
             }

@@ -10,7 +10,7 @@ use crate::io::SocketEvent;
 use crate::layers::Layering;
 use crate::relay::context::Context;
 use crate::relay::idle::LINGER;
-use crate::relay::peer_socket::{Input, PeerSocket};
+use crate::relay::peer_socket::{PeerSocket, ReadHalf};
 use crate::relay::side::Side;
 use crate::stats::CloseReason;
 use crate::time::Moment;
@@ -56,7 +56,7 @@ impl Closing {
                 }
                 cx.driver.release(chunk);
             }
-            SocketEvent::Ended => self.survivor.input = Input::Ended,
+            SocketEvent::Ended => self.survivor.input = ReadHalf::Ended,
             SocketEvent::Sent { backlog, .. } => {
                 self.survivor.backlog = backlog;
                 self.survivor.shut_down_if_flushed(cx.driver);

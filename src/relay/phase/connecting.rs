@@ -5,7 +5,7 @@
 use super::next::{Handover, Next, Transition};
 use crate::io::{Errno, SocketEvent};
 use crate::layers::Layering;
-use crate::relay::access_log::Failure;
+use crate::relay::access_log::FailureKind;
 use crate::relay::context::Context;
 use crate::relay::peer_socket::PeerSocket;
 use crate::relay::side::Side;
@@ -35,12 +35,12 @@ impl Connecting {
 
     pub fn handle_event(&mut self, cx: &mut Context<impl Layering>, event: SocketEvent) -> Next {
         let dialled = self.candidate.dial.handle_event(cx.driver, cx.now, event);
-        dialled.map_or(Next::Stay, |dialled| self.conclude(cx, dialled))
+        dialled.map_or(Next::Stay, |dialled| self.finish_dial(cx, dialled))
     }
 
     pub fn handle_time(&mut self, cx: &mut Context<impl Layering>) -> Next {
         let dialled = self.candidate.dial.handle_time(cx.driver, cx.now, cx.seen_until());
-        dialled.map_or(Next::Stay, |dialled| self.conclude(cx, dialled))
+        dialled.map_or(Next::Stay, |dialled| self.finish_dial(cx, dialled))
     }
 
     pub fn deadline(&self) -> Moment {
@@ -53,7 +53,7 @@ impl Connecting {
         Next::Closed(reason)
     }
 
-    fn conclude(&mut self, cx: &mut Context<impl Layering>, dialled: Dialled) -> Next {
+    fn finish_dial(&mut self, cx: &mut Context<impl Layering>, dialled: Dialled) -> Next {
         let socket = match dialled {
             Ok(socket) => socket,
             Err(failure) => return self.try_next_server(cx, failure),
@@ -76,7 +76,7 @@ impl Connecting {
             return Next::Stay;
         }
         let handshake = self.candidate.dial.handshake_failure();
-        cx.note(|record| record.failure = handshake.map(Failure::Handshake));
+        cx.note(|record| record.failure = handshake.map(FailureKind::Handshake));
         cx.counters().record_connect_error(failure.raw_os_error());
         cx.close(Side::Client, self.handover.client);
         Next::Closed(match failure {

@@ -6,18 +6,18 @@
 
 use std::sync::Arc;
 
-use super::next::{Handover, Next, Service, Transition};
+use super::next::{BuiltinService, Handover, Next, Transition};
 use crate::io::{Addresses, SocketEvent, SocketId};
 use crate::layers::{Layer, Layering, StreamEnd};
-use crate::relay::access_log::Failure;
+use crate::relay::access_log::FailureKind;
 use crate::relay::context::Context;
 use crate::relay::routing::{
-    ClientInfo, Condition, Destination, Listener, Peers, Route, Routing, Unwrap, Verdict,
+    Action, ClientInfo, Condition, Destination, Listener, Matches, Peers, Route, Routing,
 };
 use crate::relay::side::Side;
 use crate::stats::{CloseReason, DetectionFailure, HandshakeFailure};
 use crate::time::Moment;
-use crate::wire::{Answer, ClientHello, Protocol, ProxyHeader};
+use crate::wire::{ClientHello, Parsed, Protocol, ProxyHeader};
 
 #[derive(Debug)]
 pub struct Matching {
@@ -36,11 +36,11 @@ pub struct Matching {
     peeked: Peeked,
 }
 
-/// What the current route waits for. A number is an index into the route's unwraps.
+/// What the current route waits for. A number is an index into the route's actions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Awaiting {
     Verdict,
-    BytesToUnwrap(usize),
+    Action(usize),
     Handshake(usize),
 }
 
@@ -53,7 +53,7 @@ struct Peeked {
 }
 
 /// Why the way through the routes stops, for now or for good.
-enum Halt {
+enum MatchStop {
     NeedsBytes,
     AwaitsHandshake,
     Arrived(Destination),
@@ -156,56 +156,58 @@ impl Matching {
     }
 
     fn advance(&mut self, cx: &mut Context<impl Layering>) -> Next {
-        let halt = loop {
-            if let Err(halt) = self.step(cx) {
-                break halt;
+        let stop = loop {
+            if let Err(stop) = self.step(cx) {
+                break stop;
             }
         };
-        match halt {
-            Halt::NeedsBytes if self.peeked.end.is_some() => {
+        match stop {
+            MatchStop::NeedsBytes if self.peeked.end.is_some() => {
                 self.close(cx, CloseReason::ClientClosed)
             }
-            Halt::NeedsBytes => {
+            MatchStop::NeedsBytes => {
                 if !std::mem::replace(&mut self.peeked.is_being_read, true) {
                     cx.driver.resume(self.client);
                 }
                 Next::Stay
             }
-            Halt::AwaitsHandshake => Next::Stay,
-            Halt::Arrived(destination) => self.arrive(cx, destination),
-            Halt::Failed(failure) => self.fail(cx, failure),
+            MatchStop::AwaitsHandshake => Next::Stay,
+            MatchStop::Arrived(destination) => self.arrive(cx, destination),
+            MatchStop::Failed(failure) => self.fail(cx, failure),
         }
     }
 
-    fn step(&mut self, cx: &mut Context<impl Layering>) -> Result<(), Halt> {
+    fn step(&mut self, cx: &mut Context<impl Layering>) -> Result<(), MatchStop> {
         let routes = Arc::clone(&self.routes);
-        let route = routes.get(self.route).ok_or(Halt::Failed(DetectionFailure::NoRoute))?;
+        let route = routes.get(self.route).ok_or(MatchStop::Failed(DetectionFailure::NoRoute))?;
         match self.awaiting {
-            Awaiting::Verdict => self.judge(cx, route),
-            Awaiting::BytesToUnwrap(index) => {
-                match (route.unwraps.get(index), &route.destination) {
-                    (Some(unwrap), _) => self.unwrap(cx, unwrap, index),
-                    (None, Some(destination)) => Err(Halt::Arrived(destination.clone())),
-                    (None, None) => {
-                        (self.route, self.awaiting) = (self.route + 1, Awaiting::Verdict);
-                        Ok(())
-                    }
+            Awaiting::Verdict => self.evaluate(cx, route),
+            Awaiting::Action(index) => match (route.actions.get(index), &route.destination) {
+                (Some(action), _) => self.run_action(cx, action, index),
+                (None, Some(destination)) => Err(MatchStop::Arrived(destination.clone())),
+                (None, None) => {
+                    (self.route, self.awaiting) = (self.route + 1, Awaiting::Verdict);
+                    Ok(())
                 }
-            }
-            Awaiting::Handshake(_) => Err(Halt::AwaitsHandshake),
+            },
+            Awaiting::Handshake(_) => Err(MatchStop::AwaitsHandshake),
         }
     }
 
-    fn judge(&mut self, cx: &mut Context<impl Layering>, route: &Route) -> Result<(), Halt> {
-        match Condition::judge_all(&route.conditions, &self.info, &self.peeked.bytes) {
-            Verdict::NeedMore if !self.peeked.is_cut_short() => return Err(Halt::NeedsBytes),
-            Verdict::NeedMore | Verdict::No => self.route += 1,
-            Verdict::Yes => {
+    fn evaluate(
+        &mut self,
+        cx: &mut Context<impl Layering>,
+        route: &Route,
+    ) -> Result<(), MatchStop> {
+        match Condition::evaluate_all(&route.conditions, &self.info, &self.peeked.bytes) {
+            Matches::NeedMore if !self.peeked.is_cut_short() => return Err(MatchStop::NeedsBytes),
+            Matches::NeedMore | Matches::No => self.route += 1,
+            Matches::Yes => {
                 let counter = self.routing.count_match(route);
                 cx.note(|record| record.route = Some(Arc::clone(counter)));
-                self.awaiting = Awaiting::BytesToUnwrap(0);
+                self.awaiting = Awaiting::Action(0);
                 if route.conditions.iter().any(|it| it.implied_protocol() == Some(Protocol::Tls))
-                    && let Answer::Yes { value: hello, .. } = ClientHello::parse(&self.peeked.bytes)
+                    && let Parsed::Yes { value: hello, .. } = ClientHello::parse(&self.peeked.bytes)
                 {
                     self.info.passed_sni = hello.sni;
                 }
@@ -215,21 +217,21 @@ impl Matching {
     }
 
     /// A handshake starts only with its first byte, so a silent client costs no session.
-    fn unwrap(
+    fn run_action(
         &mut self,
         cx: &mut Context<impl Layering>,
-        unwrap: &Unwrap,
+        action: &Action,
         index: usize,
-    ) -> Result<(), Halt> {
-        let layer = match unwrap {
-            Unwrap::ProxyHeader { trusted, is_optional } => {
+    ) -> Result<(), MatchStop> {
+        let layer = match action {
+            Action::ProxyHeader { trusted, is_optional } => {
                 self.take_proxy_header(trusted, *is_optional)?;
-                self.awaiting = Awaiting::BytesToUnwrap(index + 1);
+                self.awaiting = Awaiting::Action(index + 1);
                 return Ok(());
             }
-            _ if self.peeked.bytes.is_empty() => return Err(Halt::NeedsBytes),
-            Unwrap::Tls(acceptor) => Layer::AcceptTls(acceptor.clone()),
-            Unwrap::WebSocket { settings, .. } => Layer::AcceptWebSocket(Arc::clone(settings)),
+            _ if self.peeked.bytes.is_empty() => return Err(MatchStop::NeedsBytes),
+            Action::Tls(acceptor) => Layer::AcceptTls(acceptor.clone()),
+            Action::WebSocket { settings, .. } => Layer::AcceptWebSocket(Arc::clone(settings)),
         };
         self.put_back(cx);
         cx.driver.wrap(self.client, Side::Client.owner(cx.key), layer);
@@ -238,48 +240,48 @@ impl Matching {
     }
 
     /// Only the first header counts. A second one is part of the stream.
-    fn take_proxy_header(&mut self, trusted: &Peers, is_optional: bool) -> Result<(), Halt> {
-        let (peeked, refuse) = (&mut self.peeked, |failure| Err(Halt::Failed(failure)));
+    fn take_proxy_header(&mut self, trusted: &Peers, is_optional: bool) -> Result<(), MatchStop> {
+        let (peeked, refuse) = (&mut self.peeked, |failure| Err(MatchStop::Failed(failure)));
         if self.info.proxy_header.is_some() {
             return Ok(());
         }
         let is_trusted = trusted.include_peer(self.addresses);
         match Protocol::Proxy.detect(&peeked.bytes) {
-            Answer::NeedMore if !peeked.is_cut_short() => return Err(Halt::NeedsBytes),
-            Answer::Yes { .. } if is_trusted => {}
-            Answer::Yes { .. } => return refuse(DetectionFailure::UntrustedProxyHeader),
+            Parsed::NeedMore if !peeked.is_cut_short() => return Err(MatchStop::NeedsBytes),
+            Parsed::Yes { .. } if is_trusted => {}
+            Parsed::Yes { .. } => return refuse(DetectionFailure::UntrustedProxyHeader),
             _ if is_trusted && !is_optional => return refuse(DetectionFailure::MissingProxyHeader),
             _ => return Ok(()),
         }
         match ProxyHeader::parse(&peeked.bytes) {
-            Answer::Yes { value: header, used } => {
+            Parsed::Yes { value: header, used } => {
                 peeked.bytes.drain(..used);
                 self.info.learn_from_header(header);
                 Ok(())
             }
-            Answer::NeedMore if !peeked.is_cut_short() => Err(Halt::NeedsBytes),
-            Answer::NeedMore | Answer::No(_) => refuse(DetectionFailure::BadProxyHeader),
+            Parsed::NeedMore if !peeked.is_cut_short() => Err(MatchStop::NeedsBytes),
+            Parsed::NeedMore | Parsed::No(_) => refuse(DetectionFailure::BadProxyHeader),
         }
     }
 
     fn owes_proxy_header(&self) -> bool {
-        let Awaiting::BytesToUnwrap(index) = self.awaiting else { return false };
-        matches!(&self.routes[self.route].unwraps[index],
-            Unwrap::ProxyHeader { trusted, is_optional: false } if trusted.include_peer(self.addresses))
+        let Awaiting::Action(index) = self.awaiting else { return false };
+        matches!(&self.routes[self.route].actions[index],
+            Action::ProxyHeader { trusted, is_optional: false } if trusted.include_peer(self.addresses))
     }
 
     fn finish_handshake(&mut self, driver: &impl Layering) {
         let Awaiting::Handshake(index) = self.awaiting else { unreachable!("it had no handshake") };
-        match (&self.routes[self.route].unwraps[index], driver.forwarded_for(self.client)) {
-            (Unwrap::Tls(_), _) => {
-                (self.info.tls, self.info.passed_sni) = (driver.tls_facts(self.client), None);
+        match (&self.routes[self.route].actions[index], driver.forwarded_for(self.client)) {
+            (Action::Tls(_), _) => {
+                (self.info.tls, self.info.passed_sni) = (driver.tls_info(self.client), None);
             }
-            (Unwrap::WebSocket { trusted, .. }, Some(list)) => {
+            (Action::WebSocket { trusted, .. }, Some(list)) => {
                 self.info.learn_from_forwarded_for(list, trusted);
             }
             _ => {}
         }
-        self.awaiting = Awaiting::BytesToUnwrap(index + 1);
+        self.awaiting = Awaiting::Action(index + 1);
     }
 
     fn arrive(&mut self, cx: &mut Context<impl Layering>, destination: Destination) -> Next {
@@ -295,8 +297,10 @@ impl Matching {
             Destination::Close => return self.close(cx, CloseReason::ClosedByRoute),
             Destination::Upstream(index) => to_upstream(&self.routing.upstreams[index]),
             Destination::OwnHttp => to_upstream(&self.routing.own_http),
-            Destination::Echo => Transition::Builtin { client, service: Service::Echo },
-            Destination::Discard => Transition::Builtin { client, service: Service::Discard },
+            Destination::Echo => Transition::Builtin { client, service: BuiltinService::Echo },
+            Destination::Discard => {
+                Transition::Builtin { client, service: BuiltinService::Discard }
+            }
         };
         cx.worker.matching[self.listener] -= 1;
         cx.note(|record| record.learn(&self.info));
@@ -314,7 +318,7 @@ impl Matching {
 
     fn fail(&mut self, cx: &mut Context<impl Layering>, failure: DetectionFailure) -> Next {
         cx.counters().record_detection_failure(failure);
-        cx.note(|record| record.failure = Some(Failure::Detection(failure)));
+        cx.note(|record| record.failure = Some(FailureKind::Detection(failure)));
         self.close(cx, CloseReason::DetectionFailed)
     }
 
@@ -324,7 +328,7 @@ impl Matching {
         failure: HandshakeFailure,
     ) -> Next {
         cx.counters().record_handshake_failure(failure);
-        cx.note(|record| record.failure = Some(Failure::Handshake(failure)));
+        cx.note(|record| record.failure = Some(FailureKind::Handshake(failure)));
         self.close(cx, CloseReason::HandshakeFailed)
     }
 }

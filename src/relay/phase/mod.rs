@@ -53,7 +53,7 @@ impl Phase {
     /// The first phase of a new client, or why the client was closed at once.
     pub fn first(cx: &mut Context<impl Layering>, client: SocketId) -> Result<Self, CloseReason> {
         let (routing, listener) = (&cx.worker.settings.routing, cx.driver.listener_of(client));
-        let Some((route, upstream)) = routing.listeners[listener].straight_route() else {
+        let Some((route, upstream)) = routing.listeners[listener].direct_route() else {
             let mut matching = Box::new(Matching::new(cx, client, listener));
             return match matching.start(cx) {
                 Next::Stay => Ok(Self::Matching(matching)),

@@ -24,7 +24,7 @@ pub enum Transition {
     Upstream(Handover),
     Builtin {
         client: SocketId,
-        service: Service,
+        service: BuiltinService,
     },
     Relaying {
         client: SocketId,
@@ -51,7 +51,7 @@ pub struct Handover {
 
 /// What the proxy does with the bytes of a client that it serves by itself.
 #[derive(Clone, Copy, Debug)]
-pub enum Service {
+pub enum BuiltinService {
     Echo,
     Discard,
 }

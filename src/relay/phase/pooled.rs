@@ -5,7 +5,7 @@ use crate::io::SocketEvent;
 use crate::layers::Layering;
 use crate::relay::context::{Context, Settings};
 use crate::relay::idle::IdleWatch;
-use crate::relay::peer_socket::{Input, PeerSocket};
+use crate::relay::peer_socket::{PeerSocket, ReadHalf};
 use crate::relay::pool::{Dispatcher, Intake, PoolContext, PooledClient};
 use crate::relay::side::Side;
 use crate::relay::upstream::PoolPolicy;
@@ -59,7 +59,7 @@ impl Pooled {
                 self.serve_held(cx);
             }
             SocketEvent::Ended => {
-                self.client(cx).peer.input = Input::Ended;
+                self.client(cx).peer.input = ReadHalf::Ended;
                 self.idle.note_progress(cx.now);
                 self.intake.reader.end_stream(&mut cx.worker.tap);
             }
@@ -114,7 +114,7 @@ impl Pooled {
     #[inline]
     fn pause_or_finish(&mut self, cx: &mut Context<impl Layering>) -> Next {
         let (mut pool_cx, _) = split_pool(cx, self.pool);
-        let conclusion = self.intake.conclude(&mut pool_cx);
+        let close_reason = self.intake.try_finish(&mut pool_cx);
         let client = &mut pool_cx.pool.clients[self.intake.client()];
         if client.is_overrun() {
             return self.close(cx, CloseReason::UnreadReplies);
@@ -125,9 +125,9 @@ impl Pooled {
             _ => {}
         }
         let peer = client.peer;
-        match conclusion {
+        match close_reason {
             Some(reason) if peer.can_close_cleanly() => self.close(cx, reason),
-            Some(reason) if peer.input != Input::Ended => {
+            Some(reason) if peer.input != ReadHalf::Ended => {
                 self.leave(cx);
                 Next::Enter(Transition::Closing { side: Side::Client, survivor: peer, reason })
             }

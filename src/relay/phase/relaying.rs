@@ -11,7 +11,7 @@ use crate::layers::Layering;
 use crate::relay::context::{Context, Settings};
 use crate::relay::foo::Conversation;
 use crate::relay::idle::{IdleWatch, LINGER};
-use crate::relay::peer_socket::{BACKLOG_BYTES_MAX, Input, Output, PeerSocket};
+use crate::relay::peer_socket::{BACKLOG_BYTES_MAX, PeerSocket, ReadHalf, WriteHalf};
 use crate::relay::side::Side;
 use crate::stats::CloseReason;
 use crate::time::Moment;
@@ -85,7 +85,7 @@ impl Relaying {
 
     #[inline]
     pub fn deadline(&self, settings: &Settings) -> Option<Moment> {
-        let is_unread = self.sockets.values().any(|it| it.input != Input::Open);
+        let is_unread = self.sockets.values().any(|it| it.input != ReadHalf::Open);
         self.idle.deadline(self.idle_timeout(settings), is_unread)
     }
 
@@ -108,7 +108,7 @@ impl Relaying {
             Side::Server => self.conversation.read_server(tap, bytes, cx.now),
         };
         let to = &mut self.sockets[from.other()];
-        if taken.bytes == 0 || to.output != Output::Open {
+        if taken.bytes == 0 || to.output != WriteHalf::Open {
             return cx.driver.release(chunk);
         }
         match from {
@@ -123,7 +123,7 @@ impl Relaying {
     }
 
     fn end_input(&mut self, cx: &mut Context<impl Layering>, side: Side) {
-        self.sockets[side].input = Input::Ended;
+        self.sockets[side].input = ReadHalf::Ended;
         self.conversation.end_stream(&mut cx.worker.tap, side);
         self.reason.get_or_insert(match side {
             Side::Client => CloseReason::ClientClosed,
@@ -142,12 +142,12 @@ impl Relaying {
             });
             self.idle.note_progress(cx.now);
         }
-        self.sockets[side].output = Output::Broken;
+        self.sockets[side].output = WriteHalf::Broken;
         self.sockets[side.other()].resume(cx.driver);
     }
 
     fn probe(&mut self, cx: &mut Context<impl Layering>) {
-        let unbroken = self.sockets.iter().filter(|(_, it)| it.output != Output::Broken);
+        let unbroken = self.sockets.iter().filter(|(_, it)| it.output != WriteHalf::Broken);
         let is_broken = self.idle.probe(cx, unbroken.map(|(side, it)| (side, it.socket)));
         for side in Side::BOTH.into_iter().filter(|&side| is_broken[side]) {
             self.break_output(cx, side);
@@ -166,7 +166,7 @@ impl Relaying {
                 if self.sockets[side].is_dead() {
                     return self.close_side(cx, side, reason);
                 }
-                if self.sockets[side].input == Input::Ended {
+                if self.sockets[side].input == ReadHalf::Ended {
                     self.sockets[side.other()].shut_down_if_flushed(cx.driver);
                 }
             }
@@ -182,7 +182,7 @@ impl Relaying {
         let server = &self.sockets[Side::Server];
         self.conversation.is_cut_off()
             && server.backlog == 0
-            && (self.conversation.is_owed_nothing() || server.input == Input::Ended)
+            && (self.conversation.is_owed_nothing() || server.input == ReadHalf::Ended)
     }
 
     /// Closes one side now, and the other once it has delivered what it holds.
@@ -193,7 +193,7 @@ impl Relaying {
         reason: CloseReason,
     ) -> Next {
         let survivor = self.sockets[side.other()];
-        if survivor.output == Output::Broken || survivor.can_close_cleanly() {
+        if survivor.output == WriteHalf::Broken || survivor.can_close_cleanly() {
             return self.close(cx, reason);
         }
         self.finish_conversation(cx);
@@ -202,7 +202,7 @@ impl Relaying {
     }
 
     fn finish_conversation<D>(&mut self, cx: &mut Context<D>) {
-        let has_lost_server = self.sockets[Side::Server].output == Output::Broken;
+        let has_lost_server = self.sockets[Side::Server].output == WriteHalf::Broken;
         self.conversation.finish(&mut cx.worker.tap, cx.key, has_lost_server);
     }
 
@@ -214,6 +214,6 @@ impl Relaying {
 
     #[inline]
     fn error(&self) -> Option<CloseReason> {
-        self.reason.filter(|_| self.sockets.values().any(|it| it.output == Output::Broken))
+        self.reason.filter(|_| self.sockets.values().any(|it| it.output == WriteHalf::Broken))
     }
 }

@@ -6,7 +6,7 @@ use std::ops::{Index, IndexMut};
 
 use slab::Slab;
 
-use super::ids::{ClientId, PlaceId};
+use super::ids::{ClientId, WaiterId};
 use crate::io::Driver;
 use crate::relay::access_log::Traffic;
 use crate::relay::foo::{ProxyNak, Tap};
@@ -46,7 +46,7 @@ pub struct PooledClient {
     pub owed: usize,
     reply_size: ReplySize,
     /// Where it is in its server's wait queue.
-    pub place: Option<PlaceId>,
+    pub waiter: Option<WaiterId>,
     /// Orders the woken clients by when they began to wait.
     ticket: u64,
     is_woken: bool,
@@ -68,7 +68,7 @@ struct ReplySize(Option<usize>);
 
 /// How a request in flight ends.
 #[derive(Clone, Copy, Debug)]
-pub enum Outcome<'a> {
+pub enum RequestEnd<'a> {
     /// With the server's reply.
     Answered(&'a [u8]),
     /// With a NAK of the proxy's own, for this Seq.
@@ -78,7 +78,7 @@ pub enum Outcome<'a> {
 impl PooledClient {
     /// Whether it has a request in flight or waiting, and so has to stay with its server.
     pub fn has_open_request(&self) -> bool {
-        self.pinned_to.is_some() || self.place.is_some()
+        self.pinned_to.is_some() || self.waiter.is_some()
     }
 
     /// Whether too many replies wait for it to read them.
@@ -111,7 +111,7 @@ impl PooledClients {
             pinned_to: None,
             owed: 0,
             reply_size: ReplySize::default(),
-            place: None,
+            waiter: None,
             ticket: 0,
             is_woken: false,
         };
@@ -145,9 +145,9 @@ impl PooledClients {
         driver: &mut impl Driver,
         tap: &mut Tap,
         id: ClientId,
-        outcome: Outcome,
+        outcome: RequestEnd,
     ) -> bool {
-        if let Outcome::Answered(text) = outcome {
+        if let RequestEnd::Answered(text) = outcome {
             self.reply_size.note(text.len());
             self[id].reply_size.note(text.len());
         }
@@ -159,25 +159,25 @@ impl PooledClients {
             return false;
         };
         match outcome {
-            Outcome::Answered(text) => {
+            RequestEnd::Answered(text) => {
                 tap.see_sent(key, Traffic { bytes: text.len() as u64, messages: 1 });
                 client.peer.backlog = driver.write(client.peer.socket, text);
             }
-            Outcome::Refused(nak, seq) => {
+            RequestEnd::Refused(nak, seq) => {
                 tap.see_untimed(1);
                 client.refuse(driver, tap, nak, seq);
             }
         }
         // Others queue behind a client that waits, even if it has stopped reading.
-        if client.place.is_some() || client.is_overrun() {
+        if client.waiter.is_some() || client.is_overrun() {
             self.wake(id);
         }
         true
     }
 
-    pub fn begin_wait(&mut self, id: ClientId, place: PlaceId) {
+    pub fn begin_wait(&mut self, id: ClientId, waiter: WaiterId) {
         self.tickets += 1;
-        (self[id].ticket, self[id].place) = (self.tickets, Some(place));
+        (self[id].ticket, self[id].waiter) = (self.tickets, Some(waiter));
     }
 
     pub fn wake(&mut self, id: ClientId) {

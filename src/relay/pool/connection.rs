@@ -3,13 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::client::Outcome;
+use super::client::RequestEnd;
 use super::context::PoolContext;
 use super::ids::ClientId;
 use super::in_flight::{InFlight, InFlightRequest};
 use super::wait_queue::WaitQueue;
 use crate::io::{Driver, Location, SocketId};
-use crate::relay::foo::{Batch, ProxyNak, Reply, ReplyReader};
+use crate::relay::foo::{Batch, ProxyNak, ReplyReader, ServerLine};
 use crate::relay::upstream::PoolPolicy;
 use crate::stats::{Count, ServerCount, ServerCounters};
 use crate::time::Moment;
@@ -37,7 +37,7 @@ pub struct SharedConnection {
     request_turn: Option<u64>,
     backlog: usize,
     is_full: bool,
-    stage: Stage,
+    state: ConnectionState,
     reader: ReplyReader,
     replied_at: Option<Moment>,
     /// The longest that any reply has taken.
@@ -46,7 +46,7 @@ pub struct SharedConnection {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Stage {
+enum ConnectionState {
     /// It takes no request until then, to see whether the server hangs up unprovoked.
     OnTrial {
         until: Moment,
@@ -60,7 +60,7 @@ enum Stage {
 
 /// A whole, well-formed REQ line, on its way to a server.
 #[derive(Clone, Copy, Debug)]
-pub struct Request<'a> {
+pub struct PooledRequest<'a> {
     pub client: ClientId,
     pub seq: i64,
     pub text: &'a [u8],
@@ -93,7 +93,7 @@ impl SharedConnection {
             request_turn: None,
             backlog: 0,
             is_full: false,
-            stage: Stage::Open,
+            state: ConnectionState::Open,
             reader: ReplyReader::default(),
             replied_at: None,
             round_trip_max: Duration::ZERO,
@@ -103,12 +103,12 @@ impl SharedConnection {
 
     pub fn put_on_trial(&mut self, cx: &mut PoolContext<impl Driver>) {
         let until = cx.now + TRIAL_MAX.min(cx.pool.policy.request_timeout / 10);
-        self.stage = Stage::OnTrial { until };
+        self.state = ConnectionState::OnTrial { until };
         cx.review_by(until);
     }
 
     pub fn is_on_trial(&self) -> bool {
-        matches!(self.stage, Stage::OnTrial { .. })
+        matches!(self.state, ConnectionState::OnTrial { .. })
     }
 
     /// How busy it is, and zero if it is idle. A connection that has a send in this `turn` anyway
@@ -121,7 +121,7 @@ impl SharedConnection {
     /// Whether it can take a request with this Seq now.
     #[inline]
     pub fn admits(&self, seq: i64) -> bool {
-        matches!(self.stage, Stage::Open) && !self.is_full && self.in_flight.admits(seq)
+        matches!(self.state, ConnectionState::Open) && !self.is_full && self.in_flight.admits(seq)
     }
 
     pub fn has_overdue(&self) -> bool {
@@ -142,12 +142,12 @@ impl SharedConnection {
     /// Whether it can now be closed without loss.
     #[inline]
     pub fn has_wound_down(&self) -> bool {
-        matches!(self.stage, Stage::WindingDown { .. }) && !self.is_awaited()
+        matches!(self.state, ConnectionState::WindingDown { .. }) && !self.is_awaited()
     }
 
     #[inline]
-    pub fn send(&mut self, cx: &mut PoolContext<impl Driver>, request: Request) {
-        let Request { client, seq, text, read_at, deadline } = request;
+    pub fn send(&mut self, cx: &mut PoolContext<impl Driver>, request: PooledRequest) {
+        let PooledRequest { client, seq, text, read_at, deadline } = request;
         self.in_flight.push(InFlightRequest {
             seq,
             client: Some(client),
@@ -177,8 +177,8 @@ impl SharedConnection {
 
     /// Takes no more requests. It is still read, for the replies to those that it has taken.
     pub fn wind_down(&mut self, now: Moment) {
-        if !matches!(self.stage, Stage::WindingDown { .. }) {
-            self.stage = Stage::WindingDown { since: now };
+        if !matches!(self.state, ConnectionState::WindingDown { .. }) {
+            self.state = ConnectionState::WindingDown { since: now };
         }
     }
 
@@ -235,18 +235,18 @@ impl SharedConnection {
         if has_moved || self.needs_replacing(seen_until, &policy, waiting) {
             self.wind_down(now);
         }
-        match self.stage {
-            Stage::OnTrial { until } if now < until => cx.review_by(until),
-            Stage::OnTrial { .. } => {
-                self.stage = Stage::Open;
+        match self.state {
+            ConnectionState::OnTrial { until } if now < until => cx.review_by(until),
+            ConnectionState::OnTrial { .. } => {
+                self.state = ConnectionState::Open;
                 waiting.wake_all(&mut cx.pool.clients);
             }
-            Stage::WindingDown { since }
-                if self.waits_in_vain(seen_until.since(since), &policy) =>
+            ConnectionState::WindingDown { since }
+                if self.should_stop_waiting(seen_until.since(since), &policy) =>
             {
                 self.refuse_due(cx, Moment::END, ProxyNak::ConnectionLost);
             }
-            Stage::Open | Stage::WindingDown { .. } => {}
+            ConnectionState::Open | ConnectionState::WindingDown { .. } => {}
         }
         if self.used_at + REVIEW_INTERVAL_MAX < now {
             self.reader.release_spare_memory();
@@ -287,7 +287,7 @@ impl SharedConnection {
     /// Whether to give up on the replies that a connection is winding down for. That wait may stop
     /// every client of the server, so a server that has left one request unanswered gets only a fair
     /// time for the others. A server that answers in order drops none.
-    fn waits_in_vain(&self, waited: Duration, policy: &PoolPolicy) -> bool {
+    fn should_stop_waiting(&self, waited: Duration, policy: &PoolPolicy) -> bool {
         let fair_time = (policy.request_timeout / 10).max(self.round_trip_max * 2);
         !policy.is_in_order && self.has_overdue() && waited >= fair_time
     }
@@ -304,7 +304,7 @@ impl SharedConnection {
             due.filter_map(|it| Some((it.number, it.seq, it.client.take()?))).collect();
         due.sort_unstable();
         for &(_, seq, client) in &due {
-            cx.pool.clients.answer(cx.driver, cx.tap, client, Outcome::Refused(nak, seq));
+            cx.pool.clients.answer(cx.driver, cx.tap, client, RequestEnd::Refused(nak, seq));
         }
         self.overdue += due.len();
         due.len()
@@ -327,10 +327,10 @@ fn deliver(
     cx: &mut PoolContext<impl Driver>,
     batch: &mut Batch,
     request: InFlightRequest,
-    reply: Reply,
+    reply: ServerLine,
 ) {
-    let too_long = Outcome::Refused(ProxyNak::ReplyTooLong, request.seq);
-    let outcome = reply.text.map_or(too_long, Outcome::Answered);
+    let too_long = RequestEnd::Refused(ProxyNak::ReplyTooLong, request.seq);
+    let outcome = reply.text.map_or(too_long, RequestEnd::Answered);
     let answer = |client| cx.pool.clients.answer(cx.driver, cx.tap, client, outcome);
     if request.client.is_some_and(answer) && reply.text.is_some() {
         cx.tap.see_round_trip(batch, request.read_at, cx.now);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::client::PooledClients;
-use super::connection::Request;
+use super::connection::PooledRequest;
 use super::context::PoolContext;
 use super::ids::ClientId;
 use super::server_pool::{ServerPool, Submitted};
@@ -29,7 +29,7 @@ impl Dispatcher {
     pub(super) fn submit(
         &mut self,
         cx: &mut PoolContext<impl Layering>,
-        request: Request,
+        request: PooledRequest,
     ) -> Option<Submitted> {
         let server = self.server_for(cx, request.client)?;
         Some(self.servers[server].submit(cx, request))

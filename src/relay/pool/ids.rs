@@ -13,7 +13,7 @@ pub struct ClientId(pub(super) u32);
 
 /// Names a waiting client's place in the wait queue of its server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct PlaceId(pub(super) usize);
+pub struct WaiterId(pub(super) usize);
 
 /// Names a shared connection among all sockets of a worker.
 #[derive(Clone, Copy, Debug)]

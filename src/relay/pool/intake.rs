@@ -1,7 +1,7 @@
 //! A pooled client's lines, from the read to the pool. They go strictly in order: while one has to
 //! wait, all that follow are held.
 
-use super::connection::Request;
+use super::connection::PooledRequest;
 use super::context::PoolContext;
 use super::dispatcher::Dispatcher;
 use super::held_lines::HeldLines;
@@ -27,13 +27,13 @@ pub struct Intake {
 struct Gate {
     client: ClientId,
     /// What the first held line waits for.
-    wait: Option<Wait>,
+    wait: Option<HoldReason>,
     /// When the client's own limits last held it back. A request's timeout starts no earlier.
     held_back_until: Moment,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Wait {
+enum HoldReason {
     /// The client is owed too much, and has to take some of its replies.
     Room,
     /// The request is in the wait queue, until this deadline.
@@ -73,8 +73,8 @@ impl Intake {
     #[inline]
     pub fn deadline(&self) -> Option<Moment> {
         match self.gate.wait? {
-            Wait::Connection(deadline) => Some(deadline),
-            Wait::Room | Wait::EarlierReplies => None,
+            HoldReason::Connection(deadline) => Some(deadline),
+            HoldReason::Room | HoldReason::EarlierReplies => None,
         }
     }
 
@@ -97,7 +97,7 @@ impl Intake {
     #[inline]
     pub fn serve_held(&mut self, cx: &mut PoolContext<impl Layering>, dispatcher: &mut Dispatcher) {
         let Some(wait) = self.gate.wait.take() else { return };
-        if wait == Wait::Room {
+        if wait == HoldReason::Room {
             self.gate.held_back_until = cx.now;
         }
         while let Some((text, read_at)) = self.held.first()
@@ -112,7 +112,7 @@ impl Intake {
 
     /// Why the connection is over, once its last line has been answered.
     #[inline]
-    pub fn conclude(&mut self, cx: &mut PoolContext<impl Layering>) -> Option<CloseReason> {
+    pub fn try_finish(&mut self, cx: &mut PoolContext<impl Layering>) -> Option<CloseReason> {
         let (end, client) = (self.reader.end()?, &mut cx.pool.clients[self.gate.client]);
         if client.owed > 0 || !self.held.is_empty() {
             return None;
@@ -156,30 +156,31 @@ impl Gate {
     ) -> bool {
         let client = self.client;
         if cx.pool.clients.is_saturated(client) {
-            return self.hold(Wait::Room);
+            return self.hold(HoldReason::Room);
         }
         let deadline = read_at.max(self.held_back_until) + cx.pool.policy.request_timeout;
         let (seq, nak) = match seq_of_request(line) {
             None => (0, ProxyNak::BadRequest),
             Some(seq) if cx.is_too_late_to_send(deadline) => (seq, ProxyNak::Timeout),
             Some(seq) => {
-                match dispatcher.submit(cx, Request { client, seq, text, read_at, deadline }) {
+                match dispatcher.submit(cx, PooledRequest { client, seq, text, read_at, deadline })
+                {
                     Some(Submitted::Sent) => return true,
-                    Some(Submitted::Queued) => return self.hold(Wait::Connection(deadline)),
+                    Some(Submitted::Queued) => return self.hold(HoldReason::Connection(deadline)),
                     None => (seq, ProxyNak::NoServer),
                 }
             }
         };
         let client = &mut cx.pool.clients[client];
         if client.owed > 0 {
-            return self.hold(Wait::EarlierReplies);
+            return self.hold(HoldReason::EarlierReplies);
         }
         count_as_untimed(cx.tap, line);
         client.refuse(cx.driver, cx.tap, nak, seq);
         true
     }
 
-    fn hold(&mut self, wait: Wait) -> bool {
+    fn hold(&mut self, wait: HoldReason) -> bool {
         self.wait = Some(wait);
         false
     }

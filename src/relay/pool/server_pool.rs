@@ -10,7 +10,7 @@ use std::time::Duration;
 use slab::Slab;
 
 use super::client::PooledClients;
-use super::connection::{OutOfOrder, Request, SharedConnection};
+use super::connection::{OutOfOrder, PooledRequest, SharedConnection};
 use super::context::{PoolContext, PoolState};
 use super::ids::{ClientId, ConnectionId};
 use super::wait_queue::WaitQueue;
@@ -80,14 +80,18 @@ impl ServerPool {
     /// time. So while the pool can grow, a new connection is preferred to a busy one, unless it is
     /// slow to open.
     #[inline]
-    pub fn submit(&mut self, cx: &mut PoolContext<impl Layering>, request: Request) -> Submitted {
-        let Request { client: id, seq, .. } = request;
-        if cx.pool.clients[id].place.is_some_and(|place| self.waiting.seq_at(place) != seq) {
+    pub fn submit(
+        &mut self,
+        cx: &mut PoolContext<impl Layering>,
+        request: PooledRequest,
+    ) -> Submitted {
+        let PooledRequest { client: id, seq, .. } = request;
+        if cx.pool.clients[id].waiter.is_some_and(|waiter| self.waiting.seq_at(waiter) != seq) {
             self.withdraw(&mut cx.pool.clients, id);
         }
         let best = self.best_connection(cx.pool, id, seq);
         let client = &cx.pool.clients[id];
-        let is_good_enough = best.is_some_and(|(_, load)| load == 0 || client.place.is_some());
+        let is_good_enough = best.is_some_and(|(_, load)| load == 0 || client.waiter.is_some());
         if !is_good_enough && client.pinned_to.is_none() && self.can_grow(cx.pool) {
             cx.pool.clients[id].pinned_to = Some(self.dial(cx));
         } else if let Some((slot, _)) = best {
@@ -274,10 +278,10 @@ impl ServerPool {
             self.hang_ups = self.hang_ups.saturating_add(1);
             self.failed_at = Some(cx.now);
         }
-        let is_habit = was_awaited && !connection.has_replied() && self.hang_ups >= HANG_UPS_MAX;
+        let is_repeated = was_awaited && !connection.has_replied() && self.hang_ups >= HANG_UPS_MAX;
         self.server.counters(cx.pool.worker).add(ServerCount::ConnectionsLost, was_awaited.into());
         self.close(cx, slot);
-        if was_on_trial || (is_habit && self.upstream.has_server_up_besides(self.index)) {
+        if was_on_trial || (is_repeated && self.upstream.has_server_up_besides(self.index)) {
             if !self.connections().any(|(_, connection)| connection.has_replied()) {
                 self.server.health.record_hang_up(cx.now);
             }
@@ -292,7 +296,7 @@ impl ServerPool {
         if self.slots.is_empty() {
             for id in std::mem::take(&mut self.waiting).clients() {
                 let client = &mut cx.pool.clients[id];
-                (client.place, client.server) = (None, None);
+                (client.waiter, client.server) = (None, None);
                 client.search.rule_out(self.index);
             }
         }
@@ -320,7 +324,7 @@ impl ServerPool {
     }
 
     fn join_queue(&mut self, cx: &mut PoolContext<impl Layering>, id: ClientId, seq: i64) {
-        if cx.pool.clients[id].place.is_none() {
+        if cx.pool.clients[id].waiter.is_none() {
             cx.pool.clients.begin_wait(id, self.waiting.join(id, seq));
             // It may be waiting for a Seq that only a new connection can free.
             if self.connections().any(|(_, connection)| connection.has_overdue()) {
@@ -331,8 +335,8 @@ impl ServerPool {
 
     #[inline]
     fn leave_queue(&mut self, clients: &mut PooledClients, id: ClientId) {
-        let Some(place) = clients[id].place.take() else { return };
-        let seq = self.waiting.leave(place);
+        let Some(waiter) = clients[id].waiter.take() else { return };
+        let seq = self.waiting.leave(waiter);
         if self.waiting.is_wanted(seq) {
             for (slot, _) in self.connections().filter(|(_, connection)| connection.admits(seq)) {
                 self.waiting.wake_first_for(clients, slot, seq);
@@ -370,7 +374,7 @@ impl ServerPool {
     pub fn has_missed_a_wake(&self, pool: &PoolState) -> bool {
         self.waiting.clients().any(|id| {
             let client = &pool.clients[id];
-            let seq = self.waiting.seq_at(client.place.expect("it waits"));
+            let seq = self.waiting.seq_at(client.waiter.expect("it waits"));
             self.best_connection(pool, id, seq).is_some()
                 || (client.pinned_to.is_none() && self.can_grow(pool))
         })

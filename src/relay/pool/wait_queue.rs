@@ -10,16 +10,16 @@ use foldhash::HashMap;
 use slab::Slab;
 
 use super::client::PooledClients;
-use super::ids::{ClientId, PlaceId};
+use super::ids::{ClientId, WaiterId};
 
 #[derive(Debug, Default)]
 pub struct WaitQueue {
-    places: Slab<Place>,
-    ends: HashMap<i64, Ends>,
+    waiters: Slab<Waiter>,
+    ends: HashMap<i64, ListEnds>,
 }
 
 #[derive(Debug)]
-struct Place {
+struct Waiter {
     client: ClientId,
     seq: i64,
     ahead: Option<usize>,
@@ -27,33 +27,33 @@ struct Place {
 }
 
 #[derive(Debug)]
-struct Ends {
+struct ListEnds {
     first: usize,
     last: usize,
 }
 
 impl WaitQueue {
-    pub fn join(&mut self, client: ClientId, seq: i64) -> PlaceId {
-        let place = self.places.insert(Place { client, seq, ahead: None, behind: None });
+    pub fn join(&mut self, client: ClientId, seq: i64) -> WaiterId {
+        let waiter = self.waiters.insert(Waiter { client, seq, ahead: None, behind: None });
         match self.ends.entry(seq) {
-            Entry::Vacant(entry) => _ = entry.insert(Ends { first: place, last: place }),
+            Entry::Vacant(entry) => _ = entry.insert(ListEnds { first: waiter, last: waiter }),
             Entry::Occupied(mut entry) => {
-                let ahead = std::mem::replace(&mut entry.get_mut().last, place);
-                self.places[ahead].behind = Some(place);
-                self.places[place].ahead = Some(ahead);
+                let ahead = std::mem::replace(&mut entry.get_mut().last, waiter);
+                self.waiters[ahead].behind = Some(waiter);
+                self.waiters[waiter].ahead = Some(ahead);
             }
         }
-        PlaceId(place)
+        WaiterId(waiter)
     }
 
     /// Returns the Seq that it waited for.
-    pub fn leave(&mut self, PlaceId(place): PlaceId) -> i64 {
-        let Place { seq, ahead, behind, .. } = self.places.remove(place);
+    pub fn leave(&mut self, WaiterId(waiter): WaiterId) -> i64 {
+        let Waiter { seq, ahead, behind, .. } = self.waiters.remove(waiter);
         if let Some(ahead) = ahead {
-            self.places[ahead].behind = behind;
+            self.waiters[ahead].behind = behind;
         }
         if let Some(behind) = behind {
-            self.places[behind].ahead = ahead;
+            self.waiters[behind].ahead = ahead;
         }
         let Entry::Occupied(mut ends) = self.ends.entry(seq) else {
             unreachable!("it had a queue")
@@ -67,8 +67,8 @@ impl WaitQueue {
         seq
     }
 
-    pub fn seq_at(&self, PlaceId(place): PlaceId) -> i64 {
-        self.places[place].seq
+    pub fn seq_at(&self, WaiterId(waiter): WaiterId) -> i64 {
+        self.waiters[waiter].seq
     }
 
     pub fn is_wanted(&self, seq: i64) -> bool {
@@ -78,12 +78,12 @@ impl WaitQueue {
     /// Whose turn it is to send `seq` on the connection in `slot`: the first not pinned to another.
     #[inline]
     pub fn first_for(&self, clients: &PooledClients, slot: usize, seq: i64) -> Option<ClientId> {
-        if self.places.is_empty() {
+        if self.waiters.is_empty() {
             return None;
         }
         let first = self.ends.get(&seq).map(|ends| ends.first);
-        successors(first, |&place| self.places[place].behind)
-            .map(|place| self.places[place].client)
+        successors(first, |&waiter| self.waiters[waiter].behind)
+            .map(|waiter| self.waiters[waiter].client)
             .find(|&client| clients[client].pinned_to.is_none_or(|pinned| pinned == slot))
     }
 
@@ -100,6 +100,6 @@ impl WaitQueue {
 
     /// In no particular order.
     pub fn clients(&self) -> impl Iterator<Item = ClientId> {
-        self.places.iter().map(|(_, place)| place.client)
+        self.waiters.iter().map(|(_, waiter)| waiter.client)
     }
 }

@@ -13,7 +13,7 @@ pub struct ClientInfo {
     pub addresses: Addresses,
     pub proxy_header: Option<ProxyHeader>,
     /// Of the innermost TLS that was terminated.
-    pub tls: Option<tls::Facts>,
+    pub tls: Option<tls::SessionInfo>,
     /// The SNI of a ClientHello that a route has read, and left encrypted.
     pub passed_sni: Option<String>,
 }

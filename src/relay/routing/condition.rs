@@ -2,7 +2,7 @@
 
 use super::{ClientInfo, NamePattern, PathPattern, Peers};
 use crate::tls;
-use crate::wire::{Answer, ClientHello, HttpRequest, Protocol};
+use crate::wire::{ClientHello, HttpRequest, Parsed, Protocol};
 
 #[derive(Debug)]
 pub enum Condition {
@@ -33,7 +33,7 @@ pub struct Tlv {
 
 /// In this order, "all of these" is the least of their verdicts, and "any of these" the greatest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Verdict {
+pub enum Matches {
     No,
     NeedMore,
     Yes,
@@ -41,8 +41,8 @@ pub enum Verdict {
 
 impl Condition {
     /// Once it is `Yes` or `No`, more bytes do not change it.
-    pub fn judge_all(conditions: &[Self], info: &ClientInfo, bytes: &[u8]) -> Verdict {
-        conditions.iter().map(|it| it.judge(info, bytes)).min().unwrap_or(Verdict::Yes)
+    pub fn evaluate_all(conditions: &[Self], info: &ClientInfo, bytes: &[u8]) -> Matches {
+        conditions.iter().map(|it| it.evaluate(info, bytes)).min().unwrap_or(Matches::Yes)
     }
 
     /// The protocol that a stream has to speak for this to hold.
@@ -89,13 +89,14 @@ impl Condition {
         }
     }
 
-    fn judge(&self, info: &ClientInfo, bytes: &[u8]) -> Verdict {
+    fn evaluate(&self, info: &ClientInfo, bytes: &[u8]) -> Matches {
         let is_named = |patterns: &[NamePattern], name: Option<&String>| {
             name.is_some_and(|name| patterns.iter().any(|pattern| pattern.matches(name)))
         };
         let is_listed =
             |values: &[String], value: &Vec<u8>| values.iter().any(|it| it.as_bytes() == value);
-        let tls = |holds: &dyn Fn(&tls::Facts) -> bool| info.tls.as_ref().is_some_and(holds).into();
+        let tls =
+            |holds: &dyn Fn(&tls::SessionInfo) -> bool| info.tls.as_ref().is_some_and(holds).into();
         match self {
             Self::Protocol(protocols) => {
                 any(protocols.iter().map(|it| when(it.detect(bytes), |()| true)))
@@ -138,27 +139,27 @@ impl Tlv {
     }
 }
 
-impl From<bool> for Verdict {
+impl From<bool> for Matches {
     fn from(holds: bool) -> Self {
         if holds { Self::Yes } else { Self::No }
     }
 }
 
-fn any(verdicts: impl Iterator<Item = Verdict>) -> Verdict {
-    verdicts.max().unwrap_or(Verdict::No)
+fn any(verdicts: impl Iterator<Item = Matches>) -> Matches {
+    verdicts.max().unwrap_or(Matches::No)
 }
 
-fn when<T>(answer: Answer<T>, holds: impl FnOnce(T) -> bool) -> Verdict {
+fn when<T>(answer: Parsed<T>, holds: impl FnOnce(T) -> bool) -> Matches {
     match answer {
-        Answer::Yes { value, .. } => holds(value).into(),
-        Answer::No(()) => Verdict::No,
-        Answer::NeedMore => Verdict::NeedMore,
+        Parsed::Yes { value, .. } => holds(value).into(),
+        Parsed::No(()) => Matches::No,
+        Parsed::NeedMore => Matches::NeedMore,
     }
 }
 
-fn starts_with(bytes: &[u8], prefix: &[u8]) -> Verdict {
+fn starts_with(bytes: &[u8], prefix: &[u8]) -> Matches {
     if bytes.len() < prefix.len() && prefix.starts_with(bytes) {
-        Verdict::NeedMore
+        Matches::NeedMore
     } else {
         bytes.starts_with(prefix).into()
     }

@@ -12,7 +12,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 pub use self::client_info::ClientInfo;
-pub use self::condition::{Condition, Tlv, Verdict};
+pub use self::condition::{Condition, Matches, Tlv};
 pub use self::patterns::{NamePattern, PathPattern, Peers};
 use super::Upstream;
 use crate::layers::WebSocketSettings;
@@ -50,13 +50,13 @@ pub struct Route {
     /// It counts through all routes of all listeners.
     pub number: usize,
     pub conditions: Vec<Condition>,
-    pub unwraps: Vec<Unwrap>,
+    pub actions: Vec<Action>,
     /// With none, the client goes on to the next route.
     pub destination: Option<Destination>,
 }
 
 #[derive(Debug)]
-pub enum Unwrap {
+pub enum Action {
     ProxyHeader {
         trusted: Peers,
         is_optional: bool,
@@ -90,9 +90,9 @@ pub struct RouteCounter {
 
 impl Routing {
     pub fn route_reports(&self) -> impl Iterator<Item = RouteReport> {
-        self.route_counters.iter().map(|meter| RouteReport {
-            name: meter.name.clone(),
-            connections_total: meter.connections.load(Relaxed),
+        self.route_counters.iter().map(|counter| RouteReport {
+            name: counter.name.clone(),
+            connections_total: counter.connections.load(Relaxed),
         })
     }
 
@@ -117,9 +117,9 @@ impl Listener {
     }
 
     /// The route that takes every client as it is, if there is one, and its upstream.
-    pub(super) fn straight_route(&self) -> Option<(&Route, usize)> {
+    pub(super) fn direct_route(&self) -> Option<(&Route, usize)> {
         let route = &self.routes[0];
-        let is_plain = route.conditions.is_empty() && route.unwraps.is_empty();
+        let is_plain = route.conditions.is_empty() && route.actions.is_empty();
         match route.destination {
             Some(Destination::Upstream(upstream)) if is_plain => Some((route, upstream)),
             _ => None,
@@ -161,9 +161,9 @@ impl Routing {
 impl Route {
     pub fn for_test(
         conditions: impl Into<Vec<Condition>>,
-        unwraps: impl Into<Vec<Unwrap>>,
+        actions: impl Into<Vec<Action>>,
         destination: Option<Destination>,
     ) -> Self {
-        Self { number: 0, conditions: conditions.into(), unwraps: unwraps.into(), destination }
+        Self { number: 0, conditions: conditions.into(), actions: actions.into(), destination }
     }
 }

@@ -46,12 +46,12 @@ fn a_condition_that_fails_spares_the_wait_for_the_others() {
         Condition::Prefix(vec![b"AB".into(), b"AXY".into()]),
         Condition::Source(peers("10.0.0.0/8")),
     ];
-    let judge = |ip, bytes: &str| {
-        Condition::judge_all(&conditions, &ClientInfo::at(from(ip)), bytes.as_bytes())
+    let evaluate = |ip, bytes: &str| {
+        Condition::evaluate_all(&conditions, &ClientInfo::at(from(ip)), bytes.as_bytes())
     };
-    assert_eq!(judge("11.0.0.1", ""), Verdict::No);
-    let verdicts = ["", "AX", "ABC", "AXZ"].map(|bytes| judge("10.0.0.1", bytes));
-    assert_eq!(verdicts, [Verdict::NeedMore, Verdict::NeedMore, Verdict::Yes, Verdict::No]);
+    assert_eq!(evaluate("11.0.0.1", ""), Matches::No);
+    let verdicts = ["", "AX", "ABC", "AXZ"].map(|bytes| evaluate("10.0.0.1", bytes));
+    assert_eq!(verdicts, [Matches::NeedMore, Matches::NeedMore, Matches::Yes, Matches::No]);
 }
 
 #[test]

@@ -5,9 +5,9 @@ use std::sync::mpsc;
 use super::*;
 use crate::io::Driver;
 use crate::relay::access_log::{
-    ClosedConnection, ConnectionRecord, Failure, Origin, RecordSink, Traffic,
+    ClosedConnection, ConnectionRecord, FailureKind, Origin, RecordSink, Traffic,
 };
-use crate::relay::routing::{Condition, Destination, Route, Unwrap};
+use crate::relay::routing::{Action, Condition, Destination, Route};
 use crate::stats::DetectionFailure;
 
 /// Events go through the driver, so that the bytes which a route puts back come again.
@@ -26,8 +26,8 @@ impl RecordSink for mpsc::Sender<(ClosedConnection, bool)> {
 
 impl Logged {
     fn new(settings: Settings) -> Self {
-        let (Rig { mut relay, driver, now, .. }, (sender, records)) =
-            (Rig::new(settings), mpsc::channel());
+        let (RelayRig { mut relay, driver, now, .. }, (sender, records)) =
+            (RelayRig::new(settings), mpsc::channel());
         relay.set_access_log(AccessLog::new(sender));
         Self { relay, driver, records, now }
     }
@@ -122,15 +122,15 @@ fn pooled_clients_are_each_told_their_own_share_with_the_proxys_naks() {
         request_bytes_max: 100,
         reply_bytes_max: 100,
     };
-    let (mut rig, link) =
+    let (mut rig, shared) =
         (Logged::new(settings_for(&[&[1]], Policy { pool: Some(pool), ..policy() })), 2);
     rig.accept();
     rig.accept();
     rig.receive(0, "REQ 1\nREQ 2\n");
-    rig.event(link, CONNECTED);
+    rig.event(shared, CONNECTED);
     rig.receive(1, "REQ 3 abc\n");
-    rig.receive(link, "ACK 1\nACK 3 abc\n");
-    rig.event(link, SocketEvent::Ended);
+    rig.receive(shared, "ACK 1\nACK 3 abc\n");
+    rig.event(shared, SocketEvent::Ended);
     let to_first = "ACK 1\nNAK 2 PROXY_CONNECTION_LOST\n".len() as u64;
     let records = rig.stop();
     let told =
@@ -143,7 +143,7 @@ fn pooled_clients_are_each_told_their_own_share_with_the_proxys_naks() {
 fn bytes_that_a_route_has_read_count_once_and_a_header_not_at_all() {
     for (destination, bytes_out) in [(Destination::Echo, 6), (Destination::Discard, 0)] {
         let header =
-            Unwrap::ProxyHeader { trusted: "10.0.0.0/8".parse().unwrap(), is_optional: false };
+            Action::ProxyHeader { trusted: "10.0.0.0/8".parse().unwrap(), is_optional: false };
         let mut rig = Logged::routed(vec![
             Route::for_test([], [header], None),
             Route::for_test([Condition::Prefix(vec!["REQ".into()])], [], Some(destination)),
@@ -169,7 +169,7 @@ fn refused_clients_have_records_too() {
 
     rig.receive(CLIENT, "B");
     let ClosedConnection { record, reason, .. } = rig.only_record();
-    let failure = Some(Failure::Detection(DetectionFailure::NoRoute));
+    let failure = Some(FailureKind::Detection(DetectionFailure::NoRoute));
     assert_eq!(
         (reason, record.failure, record.route.is_none()),
         (CloseReason::DetectionFailed, failure, true)

@@ -1,12 +1,12 @@
 use super::*;
 
-fn three_addresses() -> Rig {
-    Rig::new(settings_for(&[&[1, 2, 3]], policy()))
+fn three_addresses() -> RelayRig {
+    RelayRig::new(settings_for(&[&[1, 2, 3]], policy()))
 }
 
 #[test]
 fn the_client_is_not_read_until_the_server_has_answered() {
-    let mut rig = Rig::new(settings());
+    let mut rig = RelayRig::new(settings());
     rig.accept();
     assert!(!rig.socket(CLIENT).is_read);
     rig.event(SERVER, SocketEvent::Connected);
@@ -54,7 +54,7 @@ fn the_address_that_answered_is_the_next_clients_first() {
 
 #[test]
 fn past_the_limit_clients_are_refused_until_one_leaves() {
-    let mut rig = Rig::new(settings());
+    let mut rig = RelayRig::new(settings());
     (0..=CONNECTIONS_MAX).for_each(|_| rig.accept());
     assert!(rig.driver.sockets.last().unwrap().is_closed);
     assert_eq!(rig.dialled_ports().len(), CONNECTIONS_MAX);
@@ -67,7 +67,7 @@ fn past_the_limit_clients_are_refused_until_one_leaves() {
 
 #[test]
 fn a_client_waits_for_a_descriptor_until_its_timeout() {
-    let mut rig = Rig::new(settings());
+    let mut rig = RelayRig::new(settings());
     rig.accept();
     while !rig.socket(CLIENT).is_closed {
         rig.event(rig.driver.sockets.len() - 1, SocketEvent::ConnectFailed(Errno::MFILE));

@@ -2,7 +2,7 @@ use super::*;
 
 #[test]
 fn messages_count_by_their_type_whichever_way_they_travel() {
-    let mut rig = Rig::connected(settings());
+    let mut rig = RelayRig::connected(settings());
     rig.pass(CLIENT, "REQ 1 a\nACK 7\n\nRE");
     rig.pass(SERVER, "REQ 9\nNAK 1\nhello\n");
     rig.pass(CLIENT, "Q 2\n");
@@ -21,7 +21,7 @@ fn messages_count_by_their_type_whichever_way_they_travel() {
 
 #[test]
 fn an_unfinished_line_counts_once_however_the_stream_ends() {
-    let mut rig = Rig::connected(settings());
+    let mut rig = RelayRig::connected(settings());
     rig.pass(CLIENT, "REQ 1");
     rig.pass(SERVER, "ACK 1");
     rig.event(CLIENT, SocketEvent::Ended);
@@ -33,7 +33,7 @@ fn an_unfinished_line_counts_once_however_the_stream_ends() {
 
 #[test]
 fn a_reply_is_timed_against_the_request_with_its_seq() {
-    let mut rig = Rig::connected(settings());
+    let mut rig = RelayRig::connected(settings());
     rig.pass(CLIENT, "REQ 005\n");
     rig.now = rig.now + Duration::from_micros(200);
     rig.pass(CLIENT, "REQ 6\n");
@@ -45,7 +45,7 @@ fn a_reply_is_timed_against_the_request_with_its_seq() {
 
 #[test]
 fn in_the_end_every_request_is_timed_or_counted_as_untimed() {
-    let mut rig = Rig::connected(settings());
+    let mut rig = RelayRig::connected(settings());
     let scattered: String = (0..2000).map(|number| format!("REQ {}\n", 2 * number)).collect();
     rig.pass(CLIENT, &scattered);
     rig.pass(CLIENT, "REQ 99999999999999999999\n");

@@ -2,7 +2,7 @@ use super::*;
 
 #[test]
 fn a_client_that_is_owed_nothing_is_closed_at_once() {
-    let mut rig = Rig::connected(settings());
+    let mut rig = RelayRig::connected(settings());
     rig.pass(CLIENT, "REQ 1\nnot Foo");
     rig.pass(SERVER, "ACK 1\n");
     rig.drain();
@@ -14,7 +14,7 @@ fn a_client_that_is_owed_nothing_is_closed_at_once() {
 
 #[test]
 fn requests_that_had_arrived_are_served_and_later_ones_are_not() {
-    let mut rig = Rig::connected(settings());
+    let mut rig = RelayRig::connected(settings());
     rig.pass(CLIENT, "REQ 1\n");
     rig.socket(CLIENT).unread = "REQ 2\nREQ".len();
     rig.drain();
@@ -33,7 +33,7 @@ fn requests_that_had_arrived_are_served_and_later_ones_are_not() {
 
 #[test]
 fn nak_0_answers_a_bad_line_first_and_then_a_request() {
-    let mut rig = Rig::connected(settings());
+    let mut rig = RelayRig::connected(settings());
     rig.pass(CLIENT, "nonsense\nREQ 1 two words\n");
     rig.drain();
     rig.pass(SERVER, "NAK 0 ERRDECODE\n");
@@ -44,7 +44,7 @@ fn nak_0_answers_a_bad_line_first_and_then_a_request() {
 
 #[test]
 fn a_client_that_was_not_even_accepted_is_served() {
-    let mut rig = Rig::new(settings());
+    let mut rig = RelayRig::new(settings());
     rig.driver.queued_clients = 1;
     rig.drain();
     assert!(!rig.relay.is_drained());
@@ -58,7 +58,7 @@ fn a_client_that_was_not_even_accepted_is_served() {
 
 #[test]
 fn replies_are_not_awaited_from_a_server_that_has_ended() {
-    let mut rig = Rig::connected(settings());
+    let mut rig = RelayRig::connected(settings());
     rig.pass(CLIENT, "REQ 1\n");
     rig.drain();
     rig.event(SERVER, SocketEvent::Ended);
@@ -68,7 +68,7 @@ fn replies_are_not_awaited_from_a_server_that_has_ended() {
 
 #[test]
 fn the_drain_timeout_ends_the_wait() {
-    let mut rig = Rig::connected(settings());
+    let mut rig = RelayRig::connected(settings());
     rig.pass(CLIENT, "REQ 1\n");
     rig.drain();
     rig.wait_ms(4999);
@@ -80,7 +80,7 @@ fn the_drain_timeout_ends_the_wait() {
 
 #[test]
 fn requests_that_the_driver_has_yet_to_tell_of_are_served() {
-    let mut rig = Rig::connected(settings());
+    let mut rig = RelayRig::connected(settings());
     rig.driver.is_behind = true;
     rig.drain();
     rig.pass(CLIENT, "REQ 1\n");

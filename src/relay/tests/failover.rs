@@ -2,14 +2,14 @@ use super::*;
 use crate::stats::ServerState;
 
 /// Servers on ports 1, 2 and 3.
-fn three_servers(balance: Balance) -> Rig {
-    let mut rig = Rig::new(settings_for(&[&[1], &[2], &[3]], Policy { balance, ..policy() }));
+fn three_servers(balance: Balance) -> RelayRig {
+    let mut rig = RelayRig::new(settings_for(&[&[1], &[2], &[3]], Policy { balance, ..policy() }));
     rig.lift_connection_limit();
     rig
 }
 
 /// A client from this source, for which the servers on `dead` refuse. Returns the ports it tried.
-fn visit_from(rig: &mut Rig, source: u8, dead: &[u16]) -> Vec<u16> {
+fn visit_from(rig: &mut RelayRig, source: u8, dead: &[u16]) -> Vec<u16> {
     let client = rig.driver.new_socket();
     let first = rig.driver.sockets.len();
     rig.socket(first - 1).peer_ip = Some([198, 51, 100, source].into());
@@ -23,7 +23,7 @@ fn visit_from(rig: &mut Rig, source: u8, dead: &[u16]) -> Vec<u16> {
     tried
 }
 
-fn visits(rig: &mut Rig, count: usize, dead: &[u16]) -> Vec<u16> {
+fn visits(rig: &mut RelayRig, count: usize, dead: &[u16]) -> Vec<u16> {
     (0..count).flat_map(|_| visit_from(rig, 0, dead)).collect()
 }
 
@@ -33,7 +33,7 @@ fn servers_take_turns_and_each_has_its_own_counts() {
     assert_eq!(visits(&mut rig, 4, &[]), [1, 2, 3, 1]);
     rig.pass(CLIENT, "REQ 1\nREQ 2\n");
     rig.pass(SERVER, "NAK 1\n");
-    let counts = |rig: &Rig| {
+    let counts = |rig: &RelayRig| {
         Vec::from_iter(rig.servers().iter().map(|it| {
             [
                 it.clients_active,
@@ -118,7 +118,7 @@ fn with_every_server_out_each_client_still_tries_one() {
 
 #[test]
 fn an_address_that_this_host_cannot_use_does_not_hide_a_dead_server() {
-    let mut rig = Rig::new(settings_for(&[&[1, 2]], policy()));
+    let mut rig = RelayRig::new(settings_for(&[&[1, 2]], policy()));
     rig.accept();
     rig.event(SERVER, SocketEvent::ConnectFailed(Errno::ADDRNOTAVAIL));
     rig.event(SERVER + 1, REFUSED);
@@ -127,7 +127,7 @@ fn an_address_that_this_host_cannot_use_does_not_hide_a_dead_server() {
 
 #[test]
 fn new_connections_follow_a_server_that_has_moved() {
-    let mut rig = Rig::connected(settings());
+    let mut rig = RelayRig::connected(settings());
     rig.upstream().servers[0].move_to(vec![address(9).into()]);
     rig.accept();
     assert_eq!(rig.dialled_ports(), [1, 9]);

@@ -2,19 +2,19 @@
 
 use super::*;
 use crate::io::Driver;
-use crate::relay::routing::{Condition, Destination, Route, Unwrap};
+use crate::relay::routing::{Action, Condition, Destination, Route};
 use crate::stats::DetectionFailure;
 use crate::wire::{Protocol, ProxyVersion};
 
 const HEADER: &str = "PROXY TCP4 1.2.3.4 5.6.7.8 11 22\r\n";
 
 /// Upstream `n` is one server on port `n`, which is told of the client.
-fn rig(routes: Vec<Route>, on_silence: Option<usize>) -> Rig {
+fn rig(routes: Vec<Route>, on_silence: Option<usize>) -> RelayRig {
     let policy = Policy { send_proxy: Some(ProxyVersion::V1), ..policy() };
     let upstreams = (0..3).map(|port| Upstream::for_test([vec![address(port)]], policy.clone()));
     let mut routing = Routing::for_test(routes, upstreams.collect());
     (routing.listeners[0].on_silence, routing.listeners[0].matching_max) = (on_silence, 1);
-    let mut rig = Rig::new(Settings { routing: Arc::new(routing), ..settings() });
+    let mut rig = RelayRig::new(Settings { routing: Arc::new(routing), ..settings() });
     let client = rig.driver.new_socket();
     rig.socket(CLIENT).peer_ip = Some([10, 0, 0, 1].into());
     rig.relay.handle_event(&mut rig.driver, rig.now, Event::Accepted(client));
@@ -32,12 +32,12 @@ fn prefix(text: &str) -> [Condition; 1] {
 fn accept_proxy(range: &str, is_optional: bool) -> Route {
     Route::for_test(
         [],
-        [Unwrap::ProxyHeader { trusted: range.parse().unwrap(), is_optional }],
+        [Action::ProxyHeader { trusted: range.parse().unwrap(), is_optional }],
         None,
     )
 }
 
-impl Rig {
+impl RelayRig {
     /// Connects the server, and returns what it gets: a header, and the bytes that were put back.
     fn replayed(&mut self) -> String {
         self.event(SERVER, CONNECTED);
@@ -190,7 +190,7 @@ fn a_drain_closes_a_silent_client_and_waits_for_one_that_has_begun() {
 #[test]
 fn a_client_keeps_the_routing_that_it_came_with() {
     let mut rig = rig(vec![to(1, prefix("A"))], None);
-    rig.relay.follow(&Routing::straight_to(Upstream::for_test([vec![address(9)]], policy())));
+    rig.relay.set_routing(&Routing::straight_to(Upstream::for_test([vec![address(9)]], policy())));
     rig.receive(CLIENT, "A");
     rig.accept();
     assert_eq!(rig.dialled_ports(), [1, 9]);
@@ -215,7 +215,7 @@ fn a_reset_that_the_receive_slept_through_is_no_failure_and_no_leak() {
 #[test]
 fn a_client_that_resets_at_once_does_not_pass_for_the_proxy_itself() {
     let policy = Policy { send_proxy: Some(ProxyVersion::V2), ..policy() };
-    let mut rig = Rig::new(settings_for(&[&[1]], policy));
+    let mut rig = RelayRig::new(settings_for(&[&[1]], policy));
     let client = rig.driver.new_socket();
     rig.socket(CLIENT).is_broken = true;
     rig.relay.handle_event(&mut rig.driver, rig.now, Event::Accepted(client));

@@ -28,7 +28,7 @@ const REFUSED: SocketEvent = SocketEvent::ConnectFailed(Errno::CONNREFUSED);
 
 const CONNECTIONS_MAX: usize = 2;
 
-struct Rig {
+struct RelayRig {
     relay: Relay,
     driver: Layers<FakeDriver>,
     aggregator: Aggregator,
@@ -65,7 +65,7 @@ fn settings_for(servers: &[&[u16]], policy: Policy) -> Settings {
     }
 }
 
-impl Rig {
+impl RelayRig {
     fn new(settings: Settings) -> Self {
         let counters = Arc::<WorkerCounters>::default();
         let worker = ObservedWorker { cpu: None, counters: Arc::clone(&counters) };

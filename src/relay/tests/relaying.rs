@@ -1,8 +1,8 @@
 use super::*;
 use crate::relay::peer_socket::BACKLOG_BYTES_MAX;
 
-fn with_idle_timeout(seconds: u64) -> Rig {
-    Rig::connected(Settings { idle_timeout: Some(Duration::from_secs(seconds)), ..settings() })
+fn with_idle_timeout(seconds: u64) -> RelayRig {
+    RelayRig::connected(Settings { idle_timeout: Some(Duration::from_secs(seconds)), ..settings() })
 }
 
 fn too_much() -> String {
@@ -11,7 +11,7 @@ fn too_much() -> String {
 
 #[test]
 fn a_backlog_pauses_its_source_and_not_the_other_direction() {
-    let mut rig = Rig::connected(settings());
+    let mut rig = RelayRig::connected(settings());
     rig.receive(CLIENT, &too_much());
     assert!(!rig.socket(CLIENT).is_read && rig.socket(SERVER).is_read);
     rig.pass(SERVER, "ACK 1\n");
@@ -23,7 +23,7 @@ fn a_backlog_pauses_its_source_and_not_the_other_direction() {
 
 #[test]
 fn a_half_close_follows_the_backlog_and_leaves_the_replies_alone() {
-    let mut rig = Rig::connected(settings());
+    let mut rig = RelayRig::connected(settings());
     rig.receive(CLIENT, "REQ 1\n");
     rig.event(CLIENT, SocketEvent::Ended);
     assert!(!rig.socket(SERVER).is_shut_down);
@@ -38,7 +38,7 @@ fn a_half_close_follows_the_backlog_and_leaves_the_replies_alone() {
 
 #[test]
 fn a_client_may_go_on_after_the_servers_half_close() {
-    let mut rig = Rig::connected(settings());
+    let mut rig = RelayRig::connected(settings());
     rig.event(SERVER, SocketEvent::Ended);
     assert!(rig.socket(CLIENT).is_shut_down);
     rig.pass(CLIENT, "REQ 1\n");
@@ -48,7 +48,7 @@ fn a_client_may_go_on_after_the_servers_half_close() {
 
 #[test]
 fn what_came_before_a_reset_is_delivered_before_the_close() {
-    let mut rig = Rig::connected(settings());
+    let mut rig = RelayRig::connected(settings());
     rig.receive(SERVER, "ACK 1\nACK");
     rig.event(SERVER, SocketEvent::ReceiveFailed);
     assert!(rig.socket(SERVER).is_closed);
@@ -65,7 +65,7 @@ fn what_came_before_a_reset_is_delivered_before_the_close() {
 
 #[test]
 fn a_side_that_cannot_be_written_is_still_read_to_its_end() {
-    let mut rig = Rig::connected(settings());
+    let mut rig = RelayRig::connected(settings());
     rig.receive(CLIENT, &too_much());
     rig.socket(SERVER).backlog.clear();
     rig.event(SERVER, SocketEvent::SendFailed);
@@ -81,7 +81,7 @@ fn a_side_that_cannot_be_written_is_still_read_to_its_end() {
 #[test]
 fn a_survivor_gets_time_only_while_it_reads() {
     for failure in [SocketEvent::ReceiveFailed, SocketEvent::SendFailed] {
-        let mut rig = Rig::connected(settings());
+        let mut rig = RelayRig::connected(settings());
         rig.receive(SERVER, &too_much());
         rig.event(SERVER, failure);
         for _ in 0..3 {
@@ -100,7 +100,7 @@ fn a_survivor_gets_time_only_while_it_reads() {
 
 #[test]
 fn a_reset_is_noticed_on_a_socket_that_is_no_longer_read() {
-    let mut rig = Rig::connected(settings());
+    let mut rig = RelayRig::connected(settings());
     rig.event(CLIENT, SocketEvent::Ended);
     rig.wait_ms(60_000);
     rig.socket(CLIENT).is_broken = true;
@@ -110,7 +110,7 @@ fn a_reset_is_noticed_on_a_socket_that_is_no_longer_read() {
 
 #[test]
 fn a_quiet_connection_needs_no_timer() {
-    let mut rig = Rig::connected(settings());
+    let mut rig = RelayRig::connected(settings());
     rig.pass(CLIENT, "REQ 1\n");
     rig.wait_ms(2000);
     assert_eq!(rig.relay.next_deadline(), None);
@@ -145,7 +145,7 @@ fn a_slow_reader_is_not_idle() {
 #[test]
 fn the_shortest_idle_timeout_ends_the_connection_and_not_the_worker() {
     let mut rig =
-        Rig::connected(Settings { idle_timeout: Some(Duration::from_nanos(1)), ..settings() });
+        RelayRig::connected(Settings { idle_timeout: Some(Duration::from_nanos(1)), ..settings() });
     rig.socket(CLIENT).unacknowledged = 1;
     rig.wait_ms(10);
     rig.assert_closed(CloseReason::IdleTimeout);
@@ -153,7 +153,7 @@ fn the_shortest_idle_timeout_ends_the_connection_and_not_the_worker() {
 
 #[test]
 fn a_survivor_that_is_reset_in_silence_is_not_waited_for() {
-    let mut rig = Rig::connected(settings());
+    let mut rig = RelayRig::connected(settings());
     rig.socket(CLIENT).unacknowledged = 1;
     rig.event(SERVER, SocketEvent::ReceiveFailed);
     rig.socket(CLIENT).is_broken = true;

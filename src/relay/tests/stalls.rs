@@ -2,7 +2,7 @@
 
 use super::*;
 
-impl Rig {
+impl RelayRig {
     /// The worker is stopped for an hour, just as probes and reviews come due. It wakes from an
     /// interrupted wait, and its next turn does not tell of everything.
     pub(super) fn stall(&mut self) {
@@ -17,13 +17,13 @@ impl Rig {
     }
 }
 
-fn idle_after_30_s() -> Rig {
-    Rig::connected(Settings { idle_timeout: Some(Duration::from_secs(30)), ..settings() })
+fn idle_after_30_s() -> RelayRig {
+    RelayRig::connected(Settings { idle_timeout: Some(Duration::from_secs(30)), ..settings() })
 }
 
 #[test]
 fn a_connect_that_is_told_late_has_not_timed_out() {
-    let mut rig = Rig::new(settings());
+    let mut rig = RelayRig::new(settings());
     rig.accept();
     rig.stall();
     rig.event(SERVER, CONNECTED);
@@ -32,7 +32,7 @@ fn a_connect_that_is_told_late_has_not_timed_out() {
 
 #[test]
 fn a_timeout_that_comes_late_leaves_the_next_address_its_share() {
-    let mut rig = Rig::new(settings_for(&[&[1, 2]], policy()));
+    let mut rig = RelayRig::new(settings_for(&[&[1, 2]], policy()));
     rig.accept();
     rig.stall();
     rig.wait_ms(2999);
@@ -47,7 +47,7 @@ fn a_retry_does_not_wait_for_a_busy_worker_to_rest() {
     let shared = Policy { pool: Some(pool::by_seq(1)), ..policy() };
     for policy in [policy(), shared] {
         let is_pooled = policy.pool.is_some();
-        let mut rig = Rig::new(settings_for(&[&[1]], policy));
+        let mut rig = RelayRig::new(settings_for(&[&[1]], policy));
         rig.driver.is_busy = true;
         rig.accept();
         if is_pooled {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::group::Upstream;
-use super::health::is_our_own_shortage;
+use super::health::is_local_shortage;
 use super::server::Server;
 use crate::io::{Errno, Location, Owner, SocketEvent, SocketId};
 use crate::layers::{Layer, Layering};
@@ -22,7 +22,7 @@ const SHORTAGE_WAIT: Duration = Duration::from_millis(10);
 pub struct Dial {
     target: DialTarget,
     give_up_at: Moment,
-    attempt: Attempt,
+    attempt: AddressAttempt,
     /// The failure to report. It is that of the first address, which is the likeliest one, unless
     /// that failure says nothing about the server.
     first_failure: Option<(Errno, Option<HandshakeFailure>)>,
@@ -47,7 +47,7 @@ pub struct DialTarget {
 
 /// A connect to one of the server's addresses.
 #[derive(Debug)]
-struct Attempt {
+struct AddressAttempt {
     socket: SocketId,
     address: usize,
     /// How many addresses are yet to be tried, this one included.
@@ -142,7 +142,7 @@ impl Dial {
     ) -> Option<Dialled> {
         let handshake = driver.failure(self.attempt.socket);
         self.first_failure
-            .take_if(|(first, _)| is_our_own_shortage(*first) && !is_our_own_shortage(failure));
+            .take_if(|(first, _)| is_local_shortage(*first) && !is_local_shortage(failure));
         let (failure, handshake) = *self.first_failure.get_or_insert((failure, handshake));
         if self.attempt.addresses_left > 1 && now < self.give_up_at {
             self.dial_again(driver, now, 1);
@@ -160,7 +160,7 @@ impl Dial {
 
     /// Replaces the attempt with one that is `skip` addresses further on.
     fn dial_again(&mut self, driver: &mut impl Layering, now: Moment, skip: usize) {
-        let Attempt { address, addresses_left, .. } = self.attempt;
+        let AddressAttempt { address, addresses_left, .. } = self.attempt;
         self.abandon(driver);
         self.attempt = self.target.attempt(
             driver,
@@ -195,7 +195,7 @@ impl DialTarget {
         give_up_at: Moment,
         address: usize,
         addresses_left: usize,
-    ) -> Attempt {
+    ) -> AddressAttempt {
         let address = address % self.addresses.len();
         let socket = driver.connect(self.addresses[address].clone(), None, self.owner);
         if let Some((name, connector)) = self.server.tls_name.as_ref().zip(self.connector.as_ref())
@@ -204,7 +204,7 @@ impl DialTarget {
                 (connector.clone(), name.clone(), self.preamble.to_vec());
             driver.wrap(socket, self.owner, Layer::ConnectTls { connector, name, preamble });
         }
-        Attempt {
+        AddressAttempt {
             socket,
             address,
             addresses_left,

@@ -119,7 +119,7 @@ impl Health {
     }
 
     pub fn record_failure(&self, now: Moment, errno: Errno) {
-        if !is_our_own_shortage(errno) {
+        if !is_local_shortage(errno) {
             self.go_down(now, errno.raw_os_error());
         }
     }
@@ -134,7 +134,7 @@ impl Health {
 
     /// Marks the server as down until a check passes, so that no client has to try it.
     pub fn record_failed_check(&self, now: Moment, errno: Errno) {
-        if !is_our_own_shortage(errno) {
+        if !is_local_shortage(errno) {
             self.record_failure(now, errno);
             self.retry_at_nanos.store(NEVER, Relaxed);
             self.failed_checks.fetch_add(1, Relaxed);
@@ -161,7 +161,7 @@ impl Health {
 }
 
 /// Whether this host ran out of descriptors, memory or ports, which says nothing about the server.
-pub fn is_our_own_shortage(errno: Errno) -> bool {
+pub fn is_local_shortage(errno: Errno) -> bool {
     [Errno::MFILE, Errno::NFILE, Errno::NOBUFS, Errno::NOMEM, Errno::ADDRNOTAVAIL].contains(&errno)
 }
 

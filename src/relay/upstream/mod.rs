@@ -15,7 +15,7 @@ mod server;
 pub(super) use self::balance::ServerSearch;
 pub(super) use self::dial::{Dial, DialTarget, Dialled};
 pub use self::group::{SERVERS_MAX, Upstream};
-pub use self::health::is_our_own_shortage;
+pub use self::health::is_local_shortage;
 pub use self::policy::{Balance, Payload, Policy, PoolPolicy};
 pub(super) use self::server::Lease;
 pub use self::server::Server;

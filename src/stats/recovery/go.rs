@@ -6,13 +6,13 @@ use serde::Deserialize;
 
 use super::history::{History, Now};
 use crate::stats::latency::Latencies;
-use crate::stats::window::Step;
+use crate::stats::window::WindowStep;
 
 const SLOTS: usize = 10;
 const SLOT_LENGTH: Duration = Duration::from_secs(1);
 
 #[derive(Deserialize)]
-pub(super) struct File {
+pub(super) struct GoFile {
     /// The slot it would have written next.
     index: usize,
     /// When the newest slot ended, in Unix seconds.
@@ -21,7 +21,7 @@ pub(super) struct File {
     responses_10s: [u64; SLOTS],
 }
 
-impl File {
+impl GoFile {
     /// The error is a time stamp that lies in the future. The file holds only a window, so without a
     /// date nothing in it is of use.
     pub fn into_history(self, now: Now) -> Result<History, u64> {
@@ -31,7 +31,7 @@ impl File {
         let steps = (0..SLOTS).map(|position| {
             let slot = (oldest_slot + position) % SLOTS;
             let start = saved_at - SLOT_LENGTH * (SLOTS - position) as u32;
-            Step {
+            WindowStep {
                 start,
                 end: start + SLOT_LENGTH,
                 requests: self.requests_10s[slot],
@@ -39,6 +39,9 @@ impl File {
                 latencies: Latencies::default(),
             }
         });
-        Ok(History { steps: steps.filter(Step::has_messages).collect(), ..History::default() })
+        Ok(History {
+            steps: steps.filter(WindowStep::has_messages).collect(),
+            ..History::default()
+        })
     }
 }

@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use crate::stats::totals::Totals;
-use crate::stats::window::Step;
+use crate::stats::window::WindowStep;
 use crate::time::{Clock, Moment};
 
 /// A file dated further ahead than this comes from a clock that has since been set back, and the
@@ -14,7 +14,7 @@ const CLOCK_SKEW_MAX: Duration = Duration::from_secs(1);
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct History {
     pub(in crate::stats) totals: Totals,
-    pub(in crate::stats) steps: Vec<Step>,
+    pub(in crate::stats) steps: Vec<WindowStep>,
 }
 
 /// One instant on both clocks. Only the wall clock means anything to another run.

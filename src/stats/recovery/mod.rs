@@ -32,7 +32,7 @@ pub enum DecodeError {
 
 pub fn encode(history: &History, now: Now) -> Vec<u8> {
     let mut bytes =
-        serde_json::to_vec(&v1::File::new(history, now)).expect("every key is a string");
+        serde_json::to_vec(&v1::V1File::new(history, now)).expect("every key is a string");
     bytes.push(b'\n');
     bytes
 }
@@ -53,10 +53,10 @@ pub fn decode(bytes: &[u8], now: Now) -> Result<History, DecodeError> {
         return Ok(History::default());
     }
     let mut history = match serde_json::from_str::<AnyFile>(text)?.version {
-        None => serde_json::from_str::<go::File>(text)?
+        None => serde_json::from_str::<go::GoFile>(text)?
             .into_history(now)
             .map_err(DecodeError::InTheFuture)?,
-        Some(v1::VERSION) => serde_json::from_str::<v1::File>(text)?.into_history(now),
+        Some(v1::VERSION) => serde_json::from_str::<v1::V1File>(text)?.into_history(now),
         Some(other) => return Err(DecodeError::UnknownVersion(other)),
     };
     history.steps.retain(|step| step.end > now.moment - LONG_WINDOW);

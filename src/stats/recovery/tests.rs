@@ -3,7 +3,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use super::*;
 use crate::stats::latency::{Bucket, Latencies};
-use crate::stats::window::Step;
+use crate::stats::window::WindowStep;
 use crate::stats::{
     Aggregator, CloseReason, Count, ObservedWorker, Snapshot, Totals, WorkerCounters,
 };
@@ -204,7 +204,7 @@ fn the_largest_window_fits_the_size_limit() {
     let latencies: Latencies = Bucket::all().map(|bucket| (bucket, u64::MAX)).collect();
     let steps = (0..11).map(|age| {
         let end = Moment::START - Duration::from_secs(age);
-        Step {
+        WindowStep {
             start: end,
             end,
             requests: u64::MAX,

@@ -12,7 +12,7 @@ use crate::stats::declare::Declared;
 use crate::stats::latency::{Bucket, Latencies};
 use crate::stats::reasons::CloseReason;
 use crate::stats::totals::Totals;
-use crate::stats::window::Step;
+use crate::stats::window::WindowStep;
 use crate::time::Moment;
 
 pub(super) const VERSION: u64 = 1;
@@ -33,7 +33,7 @@ const FIRST_REASONS: [CloseReason; 11] = [
 ];
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct File {
+pub(super) struct V1File {
     version: u64,
     saved_at_unix_ms: u64,
     totals: SavedTotals,
@@ -90,7 +90,7 @@ struct SavedLatencies {
     samples_us: Vec<(u32, u64)>,
 }
 
-impl File {
+impl V1File {
     pub fn new(history: &History, now: Now) -> Self {
         let messages =
             history.steps.iter().filter(|step| step.has_messages()).map(|step| SavedMessages {
@@ -113,15 +113,13 @@ impl File {
             return History { totals, steps: Vec::new() };
         };
         let messages =
-            self.messages.into_iter().map(|SavedMessages { age_ms, requests, responses }| Step {
-                requests,
-                responses,
-                ..age_ms.empty_step(saved_at)
+            self.messages.into_iter().map(|SavedMessages { age_ms, requests, responses }| {
+                WindowStep { requests, responses, ..age_ms.empty_step(saved_at) }
             });
         let latencies = self.latencies.into_iter().map(|SavedLatencies { age_ms, samples_us }| {
             let samples =
                 samples_us.into_iter().map(|(micros, count)| (Bucket::of_micros(micros), count));
-            Step { latencies: samples.collect(), ..age_ms.empty_step(saved_at) }
+            WindowStep { latencies: samples.collect(), ..age_ms.empty_step(saved_at) }
         });
         History { totals, steps: latencies.chain(messages).collect() }
     }
@@ -175,14 +173,14 @@ impl Ages {
         Self(millis(now.since(start)), millis(now.since(end)))
     }
 
-    fn empty_step(self, saved_at: Moment) -> Step {
+    fn empty_step(self, saved_at: Moment) -> WindowStep {
         let [start, end] = [self.0, self.1].map(|age_ms| saved_at - Duration::from_millis(age_ms));
-        Step { start, end, requests: 0, responses: 0, latencies: Latencies::default() }
+        WindowStep { start, end, requests: 0, responses: 0, latencies: Latencies::default() }
     }
 }
 
 /// Latencies are the bulk of the file, so they are saved at a coarser step than the counts.
-fn latencies_by_second(steps: &[Step], now: Moment) -> Vec<SavedLatencies> {
+fn latencies_by_second(steps: &[WindowStep], now: Moment) -> Vec<SavedLatencies> {
     let timed: Vec<_> = steps.iter().filter(|step| !step.latencies.is_empty()).collect();
     let seconds = timed
         .chunk_by(|one, next| now.since(one.start).as_secs() == now.since(next.start).as_secs());

@@ -4,7 +4,7 @@ use enum_map::{Enum, EnumMap};
 use fastrand::Rng;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Enum)]
-pub enum Fault {
+pub enum NetworkFault {
     ShortSend,
     FullSocket,
     CutRead,
@@ -40,7 +40,7 @@ pub struct Odds {
 pub(super) struct Dice {
     pub rng: Rng,
     pub odds: Odds,
-    pub faults: EnumMap<Fault, bool>,
+    pub faults: EnumMap<NetworkFault, bool>,
 }
 
 impl Dice {
@@ -58,7 +58,7 @@ impl Dice {
     }
 
     /// Returns `has_happened`.
-    pub fn note(&mut self, fault: Fault, has_happened: bool) -> bool {
+    pub fn note(&mut self, fault: NetworkFault, has_happened: bool) -> bool {
         if has_happened {
             self.faults[fault] = true;
         }

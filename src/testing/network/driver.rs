@@ -4,9 +4,9 @@ use std::io;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::dice::Fault;
+use super::dice::NetworkFault;
 use super::kernel::Completion;
-use super::socket::{Dial, Send, Socket};
+use super::socket::{ConnectState, Send, Socket};
 use super::{Endpoint, EndpointId, Network};
 use crate::io::{
     Addresses, BufferPool, Chunk, Driver, Event, Location, Owner, SocketEvent, SocketId,
@@ -34,7 +34,7 @@ impl Driver for Network {
         self.was_quiet = !self.run_kernel();
         self.tellable = self.completions.len();
         if self.tellable > 0 && self.dice.delays() {
-            self.dice.note(Fault::LateCompletion, true);
+            self.dice.note(NetworkFault::LateCompletion, true);
             self.tellable = self.dice.rng.usize(..self.tellable);
         }
         self.pass_time(timeout);
@@ -76,7 +76,7 @@ impl Driver for Network {
         let now = self.stamp();
         assert!(self.stopped_accepting.replace(now).is_none(), "the port was closed twice");
         let queued = std::mem::take(&mut self.accept_queue);
-        self.dice.note(Fault::QueuedAtStop, !queued.is_empty());
+        self.dice.note(NetworkFault::QueuedAtStop, !queued.is_empty());
         queued.into_iter().map(|client| self.insert_client(client)).collect()
     }
 
@@ -88,7 +88,7 @@ impl Driver for Network {
 
     fn connect(&mut self, address: Location, _: Option<IpAddr>, owner: Owner) -> SocketId {
         let dialling =
-            Socket { dialled: address.as_tcp(), dial: Dial::Wanted, ..Socket::default() };
+            Socket { dialled: address.as_tcp(), dial: ConnectState::Wanted, ..Socket::default() };
         let id = self.insert(Socket { owner: Some(owner), first_owner: Some(owner), ..dialling });
         self.log(format_args!("  connect {id:?} to {address} for {owner:?}"));
         id
@@ -188,12 +188,12 @@ impl Network {
         let socket = &mut self.sockets[slot];
         socket.send = if is_short { Send::AwaitingRoom } else { Send::Idle };
         let Some(taken) = taken else {
-            self.dice.note(Fault::FailedSend, true);
+            self.dice.note(NetworkFault::FailedSend, true);
             socket.outbox.clear(&mut self.pool);
             socket.notice_reset();
             return Some(SocketEvent::SendFailed);
         };
-        socket.outbox.settle(taken, &mut self.pool, &mut self.spare_queues);
+        socket.outbox.finish_send(taken, &mut self.pool, &mut self.spare_queues);
         let zero_copy = self.dice.chance(10);
         (taken > 0).then(|| SocketEvent::Sent { backlog: socket.backlog(), zero_copy })
     }
@@ -214,7 +214,7 @@ impl Network {
             SocketEvent::Connected => socket.opened = Some(now),
             SocketEvent::ConnectFailed(errno) => socket.connect_error = Some(*errno),
             SocketEvent::Received(chunk) => {
-                self.dice.note(Fault::ChunkAfterPause, socket.is_paused);
+                self.dice.note(NetworkFault::ChunkAfterPause, socket.is_paused);
                 self.handed_out.push(chunk.buffer);
                 socket.receipts.push((now, socket.received() + chunk.length()));
             }

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use super::dice::Fault;
-use super::socket::{Dial, Receive, Send};
-use super::{EndpointId, Network, Outage, Read};
+use super::dice::NetworkFault;
+use super::socket::{ConnectState, Receive, Send};
+use super::{EndpointId, Network, Outage, ReadResult};
 use crate::io::outbox::Offer;
 use crate::io::{BufferPool, Errno, SocketEvent};
 
@@ -70,7 +70,7 @@ impl Network {
         while !self.dice.delays()
             && let Some(&client) = self.accept_queue.front()
         {
-            if self.lacks_descriptor(Fault::FailedAccept) {
+            if self.lacks_descriptor(NetworkFault::FailedAccept) {
                 self.accepts_again_at = self.now() + ACCEPT_BACKOFF;
                 self.completions.push_back(Completion::Accept(Err(Errno::MFILE)));
                 break;
@@ -86,25 +86,25 @@ impl Network {
         let now = self.now();
         let dial = self.sockets[slot].dial;
         self.sockets[slot].dial = match dial {
-            Dial::Wanted if self.lacks_descriptor(Fault::NoDescriptor) => {
-                Dial::AnsweredAt(now, Err(Errno::MFILE))
+            ConnectState::Wanted if self.lacks_descriptor(NetworkFault::NoDescriptor) => {
+                ConnectState::AnsweredAt(now, Err(Errno::MFILE))
             }
-            Dial::Wanted => {
+            ConnectState::Wanted => {
                 let host = self.conditions.hosts.iter().find(|host| host.address == address);
                 let host = host.expect("a connect to an address that nobody gave");
                 match host.outage.as_ref().filter(|(period, _)| period.contains(&now)) {
-                    None => Dial::AnsweredAt(now + host.handshake, Ok(())),
+                    None => ConnectState::AnsweredAt(now + host.handshake, Ok(())),
                     Some((_, Outage::Refuses)) => {
-                        self.dice.note(Fault::RefusedConnect, true);
-                        Dial::AnsweredAt(now + host.handshake, Err(Errno::CONNREFUSED))
+                        self.dice.note(NetworkFault::RefusedConnect, true);
+                        ConnectState::AnsweredAt(now + host.handshake, Err(Errno::CONNREFUSED))
                     }
                     Some((_, Outage::Silent)) => {
-                        self.dice.note(Fault::SilentConnect, true);
-                        Dial::Done
+                        self.dice.note(NetworkFault::SilentConnect, true);
+                        ConnectState::Done
                     }
                 }
             }
-            Dial::AnsweredAt(due, answer) if due <= now => {
+            ConnectState::AnsweredAt(due, answer) if due <= now => {
                 if answer.is_ok() {
                     let near = self.new_connection();
                     self.sockets[slot].endpoint = Some(near);
@@ -113,9 +113,9 @@ impl Network {
                 let event =
                     answer.map_or_else(SocketEvent::ConnectFailed, |()| SocketEvent::Connected);
                 self.complete(slot, event);
-                Dial::Done
+                ConnectState::Done
             }
-            Dial::AnsweredAt(..) | Dial::Done => return false,
+            ConnectState::AnsweredAt(..) | ConnectState::Done => return false,
         };
         true
     }
@@ -143,8 +143,10 @@ impl Network {
         let near = &mut self.connections[endpoint.0 / 2][0];
         let taken = near.write(&offered[..self.dice.cut(offered.len())]);
         let is_short = taken.is_some_and(|taken| taken < offered.len());
-        self.dice
-            .note(if taken == Some(0) { Fault::FullSocket } else { Fault::ShortSend }, is_short);
+        self.dice.note(
+            if taken == Some(0) { NetworkFault::FullSocket } else { NetworkFault::ShortSend },
+            is_short,
+        );
         socket.send = Send::InFlight;
         socket.completions_due += 1;
         self.completions.push_back(Completion::Send { slot, taken, is_short });
@@ -180,19 +182,20 @@ impl Network {
     /// Returns whether another read may follow.
     fn read_once(&mut self, slot: usize, endpoint: EndpointId) -> bool {
         let is_starved = self.pool.held() == self.conditions.buffer_count;
-        if self.dice.note(Fault::ExhaustedBuffers, is_starved) {
+        if self.dice.note(NetworkFault::ExhaustedBuffers, is_starved) {
             return false;
         }
         let length = self.dice.cut(self.conditions.buffer_bytes.min(self[endpoint].unread()));
         let (event, next) = match self[endpoint].read(length) {
-            Read::WouldBlock => return false,
-            Read::Ended => (SocketEvent::Ended, Some(Receive::Over)),
-            Read::Failed => (SocketEvent::ReceiveFailed, Some(Receive::Over)),
-            Read::Bytes(bytes) => {
+            ReadResult::WouldBlock => return false,
+            ReadResult::Ended => (SocketEvent::Ended, Some(Receive::Over)),
+            ReadResult::Failed => (SocketEvent::ReceiveFailed, Some(Receive::Over)),
+            ReadResult::Bytes(bytes) => {
                 let is_cut = self[endpoint].unread() > 0;
-                self.dice.note(Fault::CutRead, is_cut);
+                self.dice.note(NetworkFault::CutRead, is_cut);
                 let sleeps = !is_cut && self[endpoint].has_error() && self.dice.chance(30);
-                let next = self.dice.note(Fault::MissedReset, sleeps).then_some(Receive::Asleep);
+                let next =
+                    self.dice.note(NetworkFault::MissedReset, sleeps).then_some(Receive::Asleep);
                 (SocketEvent::Received(self.pool.chunk(&bytes)), next)
             }
         };
@@ -205,7 +208,7 @@ impl Network {
         let socket = &mut self.sockets[slot];
         if socket.completions_due == 0 {
             socket.is_released = true;
-            let has_backlog = self.dice.note(Fault::DroppedBacklog, socket.backlog() > 0);
+            let has_backlog = self.dice.note(NetworkFault::DroppedBacklog, socket.backlog() > 0);
             socket.outbox.clear(&mut self.pool);
             match socket.endpoint {
                 Some(endpoint) if has_backlog => self[endpoint].reset(),
@@ -221,7 +224,7 @@ impl Network {
         self.completions.push_back(Completion::Other { slot, event });
     }
 
-    fn lacks_descriptor(&mut self, fault: Fault) -> bool {
+    fn lacks_descriptor(&mut self, fault: NetworkFault) -> bool {
         let is_lacking = self.dice.chance(self.dice.odds.no_descriptor);
         self.dice.note(fault, is_lacking)
     }

@@ -20,10 +20,10 @@ use enum_map::EnumMap;
 use fastrand::Rng;
 
 use self::dice::Dice;
-pub use self::dice::{Fault, Odds};
+pub use self::dice::{NetworkFault, Odds};
 use self::kernel::Completion;
 pub use self::socket::Socket;
-pub use self::tcp::{Endpoint, EndpointId, Read};
+pub use self::tcp::{Endpoint, EndpointId, ReadResult};
 use super::fake_driver::FakePool;
 use crate::io::outbox::SpareQueues;
 use crate::time::Moment;
@@ -136,7 +136,7 @@ impl Network {
         self.pool.held()
     }
 
-    pub fn faults(&self) -> EnumMap<Fault, bool> {
+    pub fn faults(&self) -> EnumMap<NetworkFault, bool> {
         self.dice.faults
     }
 

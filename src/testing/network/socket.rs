@@ -30,7 +30,7 @@ pub struct Socket {
     pub is_paused: bool,
     pub was_resumed: bool,
     pub(super) is_shut_down: bool,
-    pub(super) dial: Dial,
+    pub(super) dial: ConnectState,
     pub(super) receive: Receive,
     pub(super) send: Send,
     pub(super) outbox: Outbox,
@@ -40,7 +40,7 @@ pub struct Socket {
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) enum Dial {
+pub(super) enum ConnectState {
     /// Or there will never be an answer.
     #[default]
     Done,
@@ -78,7 +78,7 @@ impl Socket {
 
     pub(super) fn answered_at(&self) -> Option<Moment> {
         match self.dial {
-            Dial::AnsweredAt(moment, _) if self.closed.is_none() => Some(moment),
+            ConnectState::AnsweredAt(moment, _) if self.closed.is_none() => Some(moment),
             _ => None,
         }
     }

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use super::Stamp;
-use super::dice::{Dice, Fault};
+use super::dice::{Dice, NetworkFault};
 use crate::time::Moment;
 
 /// How long keepalive takes to give up on a host that has vanished.
@@ -21,7 +21,7 @@ impl EndpointId {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Read {
+pub enum ReadResult {
     Bytes(Vec<u8>),
     WouldBlock,
     Ended,
@@ -74,17 +74,17 @@ impl Endpoint {
     }
 
     /// What arrived before a reset can still be read.
-    pub fn read(&mut self, length_max: usize) -> Read {
+    pub fn read(&mut self, length_max: usize) -> ReadResult {
         if !self.unread.is_empty() {
             self.is_stirred = true;
             let rest = self.unread.split_off(length_max.min(self.unread.len()));
-            Read::Bytes(std::mem::replace(&mut self.unread, rest))
+            ReadResult::Bytes(std::mem::replace(&mut self.unread, rest))
         } else if !self.is_readable() {
-            Read::WouldBlock
+            ReadResult::WouldBlock
         } else if !self.has_fin && std::mem::take(&mut self.has_error) {
-            Read::Failed
+            ReadResult::Failed
         } else {
-            Read::Ended
+            ReadResult::Ended
         }
     }
 
@@ -159,7 +159,7 @@ impl Endpoint {
     /// Moves at most one segment. Returns whether there was anything to do.
     pub(super) fn transmit(&mut self, to: &mut Self, dice: &mut Dice, now: Stamp) -> bool {
         if self.times_out_at.is_some() && self.times_out_at().is_some_and(|due| due <= now.at) {
-            return dice.note(Fault::KeepaliveTimeout, self.fail(now.at));
+            return dice.note(NetworkFault::KeepaliveTimeout, self.fail(now.at));
         }
         let window = to.capacity - to.unread.len();
         let has_segment = if self.unsent.is_empty() { self.fin == Fin::Queued } else { window > 0 };
@@ -172,7 +172,7 @@ impl Endpoint {
             (State::Aborting, _) if dice.delays() => {}
             (State::Aborting, _) => {
                 self.state = State::Dead;
-                dice.note(Fault::Reset, to.fail(now.at));
+                dice.note(NetworkFault::Reset, to.fail(now.at));
             }
             _ => return false,
         }
@@ -186,7 +186,7 @@ impl Endpoint {
             if self.fin == Fin::Queued {
                 (self.fin, self.unacknowledged, to.has_fin) = (Fin::Sent, 1, true);
             }
-        } else if dice.note(Fault::DataAfterClose, to.is_closed) {
+        } else if dice.note(NetworkFault::DataAfterClose, to.is_closed) {
             to.reset();
         } else if window > 0 {
             let length = dice.cut(window.min(self.unsent.len()));

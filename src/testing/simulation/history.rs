@@ -11,7 +11,7 @@ use crate::testing::foo_model::ends_inside_message;
 use crate::testing::network::{Endpoint, Socket, Stamp};
 
 /// One accepted client, and the sockets that were dialled for it.
-pub struct Visit<'a> {
+pub struct ClientHistory<'a> {
     pub client: Party<'a>,
     pub attempts: Vec<&'a Socket>,
     /// The attempt that the relay heard had succeeded.
@@ -36,26 +36,27 @@ pub struct Party<'a> {
 }
 
 /// In the order they were accepted. A dialled socket belongs to the last client with its key.
-pub fn visits(world: &World) -> Vec<Visit<'_>> {
+pub fn histories(world: &World) -> Vec<ClientHistory<'_>> {
     let key_of = |socket: &Socket| socket.owner.map(|owner| Side::of_owner(owner).0);
-    let mut visits = Vec::<Visit>::new();
+    let mut histories = Vec::<ClientHistory>::new();
     for socket in &world.network.sockets {
         let party = Party::of(socket, world);
         if socket.dialled.is_none() {
             let client = party.expect("an accepted socket is open");
-            visits.push(Visit { client, attempts: Vec::new(), server: None });
+            histories.push(ClientHistory { client, attempts: Vec::new(), server: None });
             continue;
         }
-        let visit = visits.iter_mut().rfind(|visit| key_of(visit.client.socket) == key_of(socket));
-        let visit = visit.expect("a connect on behalf of no client");
-        assert!(visit.server.is_none(), "a connect for a client that has a server");
-        visit.attempts.push(socket);
-        visit.server = party;
+        let history =
+            histories.iter_mut().rfind(|history| key_of(history.client.socket) == key_of(socket));
+        let history = history.expect("a connect on behalf of no client");
+        assert!(history.server.is_none(), "a connect for a client that has a server");
+        history.attempts.push(socket);
+        history.server = party;
     }
-    visits
+    histories
 }
 
-impl<'a> Visit<'a> {
+impl<'a> ClientHistory<'a> {
     pub fn pair(&self, world: &World) -> Option<Pair<'a>> {
         let drain = world.network.stopped_accepting;
         self.server.map(|server| Pair { client: self.client, server, drain })

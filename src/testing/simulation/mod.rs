@@ -18,7 +18,7 @@ use std::collections::BTreeMap;
 use std::fmt::Debug;
 use std::{env, panic};
 
-use self::scenario::Scenario;
+use self::scenario::SeededScenario;
 use self::world::World;
 use crate::stats::CloseReason;
 
@@ -55,7 +55,7 @@ fn no_seed_misroutes_at_the_front_door() {
 #[test]
 fn a_seed_always_gives_the_same_run() {
     for (seed, draw) in
-        (0..90).zip([Scenario::new, pooled::scenario, door::scenario].into_iter().cycle())
+        (0..90).zip([SeededScenario::new, pooled::scenario, door::scenario].into_iter().cycle())
     {
         let [first, second] = [(); 2].map(|()| {
             let mut world = World::new(seed, draw, false);
@@ -104,7 +104,7 @@ fn run_pooled(seed: u64, is_verbose: bool, reach: &mut Reach) {
 }
 
 fn run_dedicated(seed: u64, is_verbose: bool, reach: &mut Reach) {
-    let mut world = World::new(seed, Scenario::new, is_verbose);
+    let mut world = World::new(seed, SeededScenario::new, is_verbose);
     world.run();
     reach.add(checks::at_end(&world));
     reach.add(world.network.faults());

@@ -7,10 +7,10 @@ use fastrand::Rng;
 use memchr::{memchr, memchr_iter};
 
 use super::pooled::misbehave;
-use super::script::{Answers, Bytes, Cue, Exit, Script, Step};
+use super::script::{Answers, Bytes, Cue, Exit, Script, ScriptStep};
 use super::wrapping::Wrapping;
 use crate::testing::foo_model;
-use crate::testing::network::{EndpointId, Network, Read};
+use crate::testing::network::{EndpointId, Network, ReadResult};
 use crate::time::Moment;
 use crate::wire::{Kind, Line};
 
@@ -33,7 +33,7 @@ pub struct Peer {
     pub wakes_at: Option<Moment>,
     rng: Rng,
     started_at: Moment,
-    steps: VecDeque<Step>,
+    steps: VecDeque<ScriptStep>,
     /// When the step in front stops waiting.
     step_ends_at: Option<Moment>,
     stalls: VecDeque<(usize, Duration)>,
@@ -110,9 +110,9 @@ impl Peer {
         }
         let length_max = self.rng.usize(1..=self.read_bytes_max);
         match self.wrapping.read(&mut network[self.endpoint], length_max) {
-            Read::WouldBlock => {}
-            Read::Ended | Read::Failed => self.has_read_all = true,
-            Read::Bytes(bytes) => {
+            ReadResult::WouldBlock => {}
+            ReadResult::Ended | ReadResult::Failed => self.has_read_all = true,
+            ReadResult::Bytes(bytes) => {
                 let lines = memchr_iter(b'\n', &bytes).count();
                 self.lines_read += lines;
                 self.received.extend_from_slice(&bytes);
@@ -137,8 +137,8 @@ impl Peer {
         // The step in front may be half done.
         let last = self.steps.len();
         let place = if answers.is_in_order { last } else { self.rng.usize(last.min(1)..=last) };
-        self.steps.insert(place, Step::Write(Bytes(reply)));
-        self.steps.insert(place, Step::Sleep(answers.delay));
+        self.steps.insert(place, ScriptStep::Write(Bytes(reply)));
+        self.steps.insert(place, ScriptStep::Sleep(answers.delay));
     }
 
     fn write(&mut self, network: &mut Network) {
@@ -146,7 +146,7 @@ impl Peer {
         self.wrapping.flush(&mut network[self.endpoint]);
         while let Some(step) = self.steps.front_mut() {
             let is_over = match *step {
-                Step::Write(Bytes(ref mut bytes)) => {
+                ScriptStep::Write(Bytes(ref mut bytes)) => {
                     let Some(taken) = self.wrapping.write(&mut network[self.endpoint], bytes)
                     else {
                         return self.steps.clear();
@@ -155,12 +155,16 @@ impl Peer {
                     bytes.drain(..taken);
                     bytes.is_empty()
                 }
-                Step::AwaitLines(lines, _) if self.lines_read >= lines || self.has_read_all => true,
-                Step::Sleep(span) | Step::AwaitLines(_, span) => {
+                ScriptStep::AwaitLines(lines, _)
+                    if self.lines_read >= lines || self.has_read_all =>
+                {
+                    true
+                }
+                ScriptStep::Sleep(span) | ScriptStep::AwaitLines(_, span) => {
                     let end = *self.step_ends_at.get_or_insert(now + span);
                     self.has_come(end, now)
                 }
-                Step::HalfClose => self.wrapping.end_one(&mut network[self.endpoint]),
+                ScriptStep::HalfClose => self.wrapping.end_one(&mut network[self.endpoint]),
             };
             if !is_over {
                 return;

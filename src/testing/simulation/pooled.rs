@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::scenario::Scenario;
+use super::scenario::SeededScenario;
 use super::script::{
-    Answers, Scale, Script, Step, data, end_stream, pick, span, write_with_pauses,
+    Answers, Scale, Script, ScriptStep, data, end_stream, pick, span, write_with_pauses,
 };
 use crate::relay::routing::Routing;
 use crate::relay::{Policy, PoolPolicy, Upstream};
@@ -23,7 +23,7 @@ const PADDED: &str = "!padded";
 
 /// What the servers of a scenario may do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Conduct {
+pub enum PoolBehaviour {
     /// One is always there, and they answer each request once, so none may be lost or time out.
     Sound,
     /// They also stall, die and repeat themselves. Unless promised not to, they ignore requests.
@@ -32,15 +32,23 @@ pub enum Conduct {
     Faithless,
 }
 
-pub fn scenario(rng: &mut Rng) -> Scenario {
-    let mut scenario = Scenario::new(rng);
+pub fn scenario(rng: &mut Rng) -> SeededScenario {
+    let mut scenario = SeededScenario::new(rng);
     let (scale, millis) = (scenario.scale, Duration::from_millis);
-    let conduct = pick(rng, [Conduct::Sound, Conduct::Faulty, Conduct::Faulty, Conduct::Faithless]);
-    let is_sound = conduct == Conduct::Sound;
+    let conduct = pick(
+        rng,
+        [
+            PoolBehaviour::Sound,
+            PoolBehaviour::Faulty,
+            PoolBehaviour::Faulty,
+            PoolBehaviour::Faithless,
+        ],
+    );
+    let is_sound = conduct == PoolBehaviour::Sound;
     let line_bytes_max = if scale == Scale::Bulk { 110_000 } else { 48 };
     let pool = PoolPolicy {
         connections_max: pick(rng, [1, 1, 2, 3]),
-        is_in_order: conduct == Conduct::Faithless || rng.u8(..3) == 0,
+        is_in_order: conduct == PoolBehaviour::Faithless || rng.u8(..3) == 0,
         request_timeout: millis(if is_sound { 20_000 } else { pick(rng, [50, 1000, 5000]) }),
         request_bytes_max: line_bytes_max,
         reply_bytes_max: line_bytes_max,
@@ -64,27 +72,31 @@ pub fn scenario(rng: &mut Rng) -> Scenario {
         (arrival, client(rng, scale, tag, conduct, pool))
     });
     scenario.clients = clients.collect();
-    Scenario { conduct: Some(conduct), ..scenario }
+    SeededScenario { conduct: Some(conduct), ..scenario }
 }
 
-pub fn server(rng: &mut Rng, scenario: &Scenario, conduct: Conduct) -> Script {
-    let is_promised = policy_of(scenario).is_in_order && conduct != Conduct::Faithless;
+pub fn server(rng: &mut Rng, scenario: &SeededScenario, conduct: PoolBehaviour) -> Script {
+    let is_promised = policy_of(scenario).is_in_order && conduct != PoolBehaviour::Faithless;
     let delay = if rng.bool() { Duration::ZERO } else { span(rng) / 8 };
     let answers = Answers {
-        delay: if conduct == Conduct::Sound { delay.min(Duration::from_millis(50)) } else { delay },
+        delay: if conduct == PoolBehaviour::Sound {
+            delay.min(Duration::from_millis(50))
+        } else {
+            delay
+        },
         is_in_order: is_promised || rng.u8(..4) == 0,
         refuses_other_lines: true,
         is_blocking: rng.u8(..4) == 0,
     };
     let script = Script::with_faults(rng, scenario.scale, Vec::new(), Some(answers));
-    if conduct == Conduct::Sound {
+    if conduct == PoolBehaviour::Sound {
         Script { stalls: Vec::new(), exit: None, ..script }
     } else {
         script
     }
 }
 
-pub fn policy_of(scenario: &Scenario) -> PoolPolicy {
+pub fn policy_of(scenario: &SeededScenario) -> PoolPolicy {
     scenario.settings.routing.upstreams[0].policy.pool.expect("it is pooled")
 }
 
@@ -105,12 +117,18 @@ pub fn misbehave(reply: Vec<u8>) -> Vec<u8> {
     }
 }
 
-fn client(rng: &mut Rng, scale: Scale, tag: usize, conduct: Conduct, pool: PoolPolicy) -> Script {
+fn client(
+    rng: &mut Rng,
+    scale: Scale,
+    tag: usize,
+    conduct: PoolBehaviour,
+    pool: PoolPolicy,
+) -> Script {
     let mut words = vec![""; 20];
-    if conduct != Conduct::Sound {
+    if conduct != PoolBehaviour::Sound {
         words.extend([UNDECODABLE, REPEATED, AFTER_STRAY]);
         words.extend((scale == Scale::Lines).then_some(PADDED));
-        words.extend((!pool.is_in_order || conduct == Conduct::Faithless).then_some(IGNORED));
+        words.extend((!pool.is_in_order || conduct == PoolBehaviour::Faithless).then_some(IGNORED));
     }
     let (mut steps, mut lines) = (Vec::new(), 0);
     let waits_for_replies = rng.bool();
@@ -124,7 +142,7 @@ fn client(rng: &mut Rng, scale: Scale, tag: usize, conduct: Conduct, pool: PoolP
                 _ if word == REPEATED => format!("REQ {}", 1000 * (tag + 1) + lines),
                 0 => pick(rng, ["req 1", "REQ", "ACK 1", "REQ 99999999999999999999"]).into(),
                 1 => format!("REQ\t+00{lines}"),
-                2 if conduct != Conduct::Sound => "REQ 0".into(),
+                2 if conduct != PoolBehaviour::Sound => "REQ 0".into(),
                 3 => format!("REQ {lines} {}", "long".repeat(8)),
                 4..12 => "REQ 1".into(),
                 _ => format!("REQ {lines}"),
@@ -135,7 +153,7 @@ fn client(rng: &mut Rng, scale: Scale, tag: usize, conduct: Conduct, pool: PoolP
         }
         write_with_pauses(rng, batch, &mut steps);
         if waits_for_replies {
-            steps.push(Step::AwaitLines(lines, Duration::from_secs(1)));
+            steps.push(ScriptStep::AwaitLines(lines, Duration::from_secs(1)));
         }
     }
     end_stream(rng, &mut steps);

@@ -5,7 +5,7 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::door::Door;
-use super::pooled::Conduct;
+use super::pooled::PoolBehaviour;
 use super::script::{Scale, Script, pick, span};
 use crate::relay::routing::Routing;
 use crate::relay::{Balance, Payload, Policy, Settings, Upstream};
@@ -13,11 +13,11 @@ use crate::testing::network::{Conditions, Host, Odds, Outage};
 use crate::time::Moment;
 
 #[derive(Debug)]
-pub struct Scenario {
+pub struct SeededScenario {
     pub scale: Scale,
     pub settings: Settings,
     /// `None` if each client gets a connection of its own.
-    pub conduct: Option<Conduct>,
+    pub conduct: Option<PoolBehaviour>,
     /// `None` if the listener has nothing to match.
     pub door: Option<Door>,
     pub connections_max: usize,
@@ -31,7 +31,7 @@ pub struct Scenario {
     pub drain_after_lags: Option<usize>,
 }
 
-impl Scenario {
+impl SeededScenario {
     pub fn new(rng: &mut Rng) -> Self {
         let scale = if rng.u8(..8) == 0 { Scale::Bulk } else { Scale::Lines };
         let conditions = conditions(rng, scale);

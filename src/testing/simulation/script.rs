@@ -41,7 +41,7 @@ pub enum Scale {
 pub struct Script {
     /// Around all that it writes and reads. The first is nearest the wire.
     pub wrappers: Vec<Wrapper>,
-    pub steps: Vec<Step>,
+    pub steps: Vec<ScriptStep>,
     /// Having read so many bytes, it reads no more for so long. In order.
     pub stalls: Vec<(usize, Duration)>,
     pub read_bytes_max: usize,
@@ -50,7 +50,7 @@ pub struct Script {
 }
 
 #[derive(Clone, Debug)]
-pub enum Step {
+pub enum ScriptStep {
     Write(Bytes),
     Sleep(Duration),
     /// Until it has read so many lines, or the stream has ended, or it has lost patience.
@@ -108,7 +108,7 @@ impl Script {
             }
             write_with_pauses(rng, batch, &mut steps);
             if waits_for_replies {
-                steps.push(Step::AwaitLines(requests, Duration::from_secs(1)));
+                steps.push(ScriptStep::AwaitLines(requests, Duration::from_secs(1)));
             }
         }
         end_stream(rng, &mut steps);
@@ -139,7 +139,7 @@ impl Script {
     pub fn with_faults(
         rng: &mut Rng,
         scale: Scale,
-        steps: Vec<Step>,
+        steps: Vec<ScriptStep>,
         answers: Option<Answers>,
     ) -> Self {
         let (stream_bytes, read_bytes_max) = match scale {
@@ -191,22 +191,23 @@ pub fn data(rng: &mut Rng, scale: Scale) -> &'static [u8] {
     &NOISE[rng.usize(..NOISE.len() - length)..][..length]
 }
 
-pub fn write_with_pauses(rng: &mut Rng, mut bytes: Vec<u8>, steps: &mut Vec<Step>) {
+pub fn write_with_pauses(rng: &mut Rng, mut bytes: Vec<u8>, steps: &mut Vec<ScriptStep>) {
     if rng.u8(..3) == 0 {
         let rest = bytes.split_off(rng.usize(..bytes.len()));
-        steps.push(Step::Write(Bytes(std::mem::replace(&mut bytes, rest))));
-        steps.push(Step::Sleep(span(rng)));
+        steps.push(ScriptStep::Write(Bytes(std::mem::replace(&mut bytes, rest))));
+        steps.push(ScriptStep::Sleep(span(rng)));
     }
-    steps.push(Step::Write(Bytes(bytes)));
+    steps.push(ScriptStep::Write(Bytes(bytes)));
 }
 
 /// Perhaps inside a line, and perhaps only after the other side has.
-pub fn end_stream(rng: &mut Rng, steps: &mut Vec<Step>) {
+pub fn end_stream(rng: &mut Rng, steps: &mut Vec<ScriptStep>) {
     if rng.u8(..6) == 0 {
-        steps.push(Step::Write(Bytes(pick(rng, ["RE", "REQ 9", "ACK 9 cut", "junk"]).into())));
+        steps
+            .push(ScriptStep::Write(Bytes(pick(rng, ["RE", "REQ 9", "ACK 9 cut", "junk"]).into())));
     }
     if rng.bool() {
-        steps.push(Step::AwaitLines(usize::MAX, span(rng)));
+        steps.push(ScriptStep::AwaitLines(usize::MAX, span(rng)));
     }
-    steps.push(Step::HalfClose);
+    steps.push(ScriptStep::HalfClose);
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::peer::Peer;
-use super::scenario::Scenario;
+use super::scenario::SeededScenario;
 use super::script::Script;
 use super::{checks, pooled};
 use crate::io::Driver;
@@ -21,7 +21,7 @@ const RUN_MAX: Duration = Duration::from_secs(3600);
 const TURNS_MAX: usize = 200_000;
 
 pub struct World {
-    pub scenario: Scenario,
+    pub scenario: SeededScenario,
     pub network: Layers<Network>,
     pub relay: Relay,
     pub counters: Arc<WorkerCounters>,
@@ -35,7 +35,7 @@ pub struct World {
 }
 
 impl World {
-    pub fn new(seed: u64, draw: fn(&mut Rng) -> Scenario, is_verbose: bool) -> Self {
+    pub fn new(seed: u64, draw: fn(&mut Rng) -> SeededScenario, is_verbose: bool) -> Self {
         let mut rng = Rng::with_seed(seed);
         let scenario = draw(&mut rng);
         let mut network = Network::new(scenario.conditions.clone(), rng.fork());
@@ -81,7 +81,7 @@ impl World {
             && *due <= now
         {
             self.sockets_before_reload.get_or_insert(self.network.sockets.len());
-            self.relay.follow(routing);
+            self.relay.set_routing(routing);
         }
         while let Some(event) = self.network.next_event() {
             self.relay.handle_event(&mut self.network, now, event);

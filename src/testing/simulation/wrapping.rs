@@ -12,9 +12,9 @@ use tungstenite::protocol::frame::coding::{Control, Data, OpCode};
 use tungstenite::protocol::frame::{Frame, FrameHeader};
 
 use crate::testing::Pki;
-use crate::testing::network::{Endpoint, Read};
+use crate::testing::network::{Endpoint, ReadResult};
 use crate::tls::Acceptor;
-use crate::wire::{Answer, Endpoints, ProxyHeader, ProxyVersion};
+use crate::wire::{Endpoints, Parsed, ProxyHeader, ProxyVersion};
 
 const UPGRADE: &[u8] = b"GET /foo HTTP/1.1\r\nHost: a\r\nUpgrade: websocket\r\n\
     Connection: Upgrade\r\nSec-WebSocket-Version: 13\r\n\
@@ -50,7 +50,7 @@ pub enum Wrapper {
 #[derive(Debug)]
 pub struct Wrapping {
     /// The first is nearest the wire.
-    pub layers: Vec<Layer>,
+    pub layers: Vec<PeerLayer>,
     /// After each write, how many bytes there had been on the wire and inside all layers.
     pub marks: Vec<(usize, usize)>,
     /// It has read something that its layers cannot take.
@@ -62,7 +62,7 @@ pub struct Wrapping {
 }
 
 #[derive(Debug)]
-pub struct Layer {
+pub struct PeerLayer {
     /// On its outer side, as is the next.
     pub sent: Vec<u8>,
     pub got: Vec<u8>,
@@ -78,7 +78,7 @@ pub struct Layer {
 
 impl Wrapping {
     pub fn new(wrappers: &[Wrapper], rng: Rng) -> Self {
-        let layers = wrappers.iter().copied().map(Layer::new).collect();
+        let layers = wrappers.iter().copied().map(PeerLayer::new).collect();
         let (marks, outgoing) = (Vec::new(), Vec::new());
         let mut wrapping = Self { layers, marks, has_given_up: false, outgoing, ended: 0, rng };
         wrapping.encode(&[]);
@@ -132,16 +132,16 @@ impl Wrapping {
         self.flush(endpoint) != Some(false)
     }
 
-    pub fn read(&mut self, endpoint: &mut Endpoint, length_max: usize) -> Read {
+    pub fn read(&mut self, endpoint: &mut Endpoint, length_max: usize) -> ReadResult {
         match endpoint.read(length_max) {
-            Read::Bytes(wire) if !self.layers.is_empty() => {
+            ReadResult::Bytes(wire) if !self.layers.is_empty() => {
                 let inside = self.layers.iter_mut().try_fold(wire, |it, layer| layer.decode(&it));
                 self.has_given_up = inside.is_none();
                 self.encode(&[]);
-                inside.map_or(Read::Failed, Read::Bytes)
+                inside.map_or(ReadResult::Failed, ReadResult::Bytes)
             }
-            Read::Bytes(bytes) => Read::Bytes(bytes),
-            Read::WouldBlock => Read::WouldBlock,
+            ReadResult::Bytes(bytes) => ReadResult::Bytes(bytes),
+            ReadResult::WouldBlock => ReadResult::WouldBlock,
             end => {
                 self.has_given_up = !self.is_ready();
                 end
@@ -166,7 +166,7 @@ impl Wrapping {
     }
 }
 
-impl Layer {
+impl PeerLayer {
     fn new(wrapper: Wrapper) -> Self {
         let mut tls = match wrapper {
             Wrapper::Tls => Some(Connection::from(Pki::dial(&KEYS.client, "localhost"))),
@@ -223,11 +223,11 @@ impl Layer {
             (_, Wrapper::WebSocket { .. }) => self.read_messages(&mut inside)?,
             (_, Wrapper::ServersHeader) if self.header.is_none() => {
                 match ProxyHeader::parse(&self.got) {
-                    Answer::Yes { value, used } => {
+                    Parsed::Yes { value, used } => {
                         (self.header, inside) = (Some(value), self.got[used..].to_vec());
                     }
-                    Answer::NeedMore => {}
-                    Answer::No(cause) => panic!("a server got {cause:?}"),
+                    Parsed::NeedMore => {}
+                    Parsed::No(cause) => panic!("a server got {cause:?}"),
                 }
             }
             _ => inside.extend_from_slice(outside),

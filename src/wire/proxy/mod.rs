@@ -5,17 +5,17 @@ mod v1;
 mod v2;
 
 pub use self::header::{Endpoints, ProxyHeader, ProxyRefusal, ProxyVersion};
-use super::answer::Answer;
+use super::parse::Parsed;
 
 pub(super) const SIGNATURES: [&[u8]; 2] = [v1::SIGNATURE, v2::SIGNATURE];
 
 impl ProxyHeader {
     /// What follows the 16 fixed bytes of version 2 is looked at only once it is whole.
-    pub fn parse(bytes: &[u8]) -> Answer<Self, ProxyRefusal> {
+    pub fn parse(bytes: &[u8]) -> Parsed<Self, ProxyRefusal> {
         if bytes.first() == v1::SIGNATURE.first() {
-            Answer::within(bytes, v1::LINE_BYTES_MAX, ProxyRefusal::TooLong, v1::parse)
+            Parsed::within(bytes, v1::LINE_BYTES_MAX, ProxyRefusal::TooLong, v1::parse)
         } else {
-            Answer::of(bytes, v2::parse)
+            Parsed::of(bytes, v2::parse)
         }
     }
 

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::str::FromStr;
 
 use super::header::{Endpoints, ProxyHeader, ProxyRefusal, ProxyVersion};
-use crate::wire::answer::{Cursor, Stop, require};
+use crate::wire::parse::{Cursor, Stop, require};
 
 pub const SIGNATURE: &[u8] = b"PROXY ";
 pub const LINE_BYTES_MAX: usize = 107;
@@ -13,9 +13,9 @@ pub const LINE_BYTES_MAX: usize = 107;
 const ADDRESS_ENDINGS: [&str; 10] =
     ["", "0", ".0", "0.0", ".0.0", "0.0.0", ".0.0.0", "0.0.0.0", ":", "::"];
 
-type Parsed<T> = Result<T, Stop<ProxyRefusal>>;
+type Field<T> = Result<T, Stop<ProxyRefusal>>;
 
-pub fn parse(cursor: &mut Cursor) -> Parsed<ProxyHeader> {
+pub fn parse(cursor: &mut Cursor) -> Field<ProxyHeader> {
     cursor.literal(SIGNATURE, ProxyRefusal::NotAHeader)?;
     let endpoints = match cursor.one_of(&[b"TCP4 ", b"TCP6 ", b"UNKNOWN"], ProxyRefusal::Family)? {
         0 => Some(endpoints::<Ipv4Addr>(cursor)?),
@@ -46,7 +46,7 @@ pub fn encode(endpoints: Option<Endpoints>) -> String {
     format!("PROXY {family} {from} {to} {} {}\r\n", source.port(), destination.port())
 }
 
-fn endpoints<Ip: FromStr + Into<IpAddr>>(cursor: &mut Cursor) -> Parsed<Endpoints> {
+fn endpoints<Ip: FromStr + Into<IpAddr>>(cursor: &mut Cursor) -> Field<Endpoints> {
     let (from, to) = (address::<Ip>(cursor)?, address::<Ip>(cursor)?);
     let source = (from, port(cursor)?).into();
     cursor.literal(b" ", ProxyRefusal::Port)?;
@@ -54,7 +54,7 @@ fn endpoints<Ip: FromStr + Into<IpAddr>>(cursor: &mut Cursor) -> Parsed<Endpoint
 }
 
 /// Takes the space after it too.
-fn address<Ip: FromStr + Into<IpAddr>>(cursor: &mut Cursor) -> Parsed<Ip> {
+fn address<Ip: FromStr + Into<IpAddr>>(cursor: &mut Cursor) -> Field<Ip> {
     let text = cursor.take_while(|byte| byte.is_ascii_hexdigit() || matches!(byte, b'.' | b':'));
     let text = str::from_utf8(text).unwrap_or_default();
     if cursor.is_empty() {
@@ -65,7 +65,7 @@ fn address<Ip: FromStr + Into<IpAddr>>(cursor: &mut Cursor) -> Parsed<Ip> {
     text.parse().map_err(|_| Stop::No(ProxyRefusal::Address))
 }
 
-fn port(cursor: &mut Cursor) -> Parsed<u16> {
+fn port(cursor: &mut Cursor) -> Field<u16> {
     cursor.peek()?;
     let digits = cursor.take_while(|byte| byte.is_ascii_digit());
     require(!matches!(digits, [b'0', _, ..]), ProxyRefusal::Port)?;

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use super::header::{Endpoints, ProxyHeader, ProxyRefusal, ProxyVersion};
-use crate::wire::answer::{Cursor, Short, Stop, require};
+use crate::wire::parse::{Cursor, Stop, Truncated, require};
 
 pub const SIGNATURE: &[u8] = b"\r\n\r\n\0\r\nQUIT\n";
 pub const FIXED_BYTES: usize = 16;
@@ -78,7 +78,7 @@ pub fn encode(
     [SIGNATURE, &command_and_protocol, &(block.len() as u16).to_be_bytes(), &block].concat()
 }
 
-fn endpoints<const N: usize>(mut block: Cursor) -> Result<Endpoints, Short>
+fn endpoints<const N: usize>(mut block: Cursor) -> Result<Endpoints, Truncated>
 where
     IpAddr: From<[u8; N]>,
 {

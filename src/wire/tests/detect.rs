@@ -29,7 +29,7 @@ fn each_protocol_is_known_by_its_opening_and_by_no_other() {
         let stream = [opening, b"x\r\n"].concat();
         for other in Protocol::ALL {
             if other != protocol && (protocol, other) != (WebSocket, Http) {
-                assert_eq!(other.detect(&stream), Answer::No(()), "{other:?} of {protocol:?}");
+                assert_eq!(other.detect(&stream), Parsed::No(()), "{other:?} of {protocol:?}");
             }
         }
     }
@@ -38,7 +38,7 @@ fn each_protocol_is_known_by_its_opening_and_by_no_other() {
 #[test]
 fn the_shortest_real_openings_hold_up_no_other_protocol() {
     for (protocol, opening) in [(Foo, &b"REQ 1\n"[..]), (Socks5, b"\x05\x01\x00")] {
-        let undecided = Protocol::ALL.map(|other| other.detect(opening) == Answer::NeedMore);
+        let undecided = Protocol::ALL.map(|other| other.detect(opening) == Parsed::NeedMore);
         assert_eq!(undecided, [false; 8], "{protocol:?}");
     }
 }
@@ -74,7 +74,7 @@ fn no_comes_at_the_first_byte_that_rules_it_out() {
 fn an_endless_opening_is_refused_at_the_limit() {
     assert_eq!(decided(|bytes| Foo.detect(bytes), format!("{:512}", "REQ").as_bytes()), Err(()));
     let line = [b"GET /", &[b'a'; HEAD_BYTES_MAX][..], b" HTTP/1.1\r\n"].concat();
-    assert_eq!(Http.detect(&line[..HEAD_BYTES_MAX - 1]), Answer::NeedMore);
-    assert_eq!(Http.detect(&line[..HEAD_BYTES_MAX]), Answer::No(()));
-    assert_eq!(Http.detect(&line), Answer::No(()));
+    assert_eq!(Http.detect(&line[..HEAD_BYTES_MAX - 1]), Parsed::NeedMore);
+    assert_eq!(Http.detect(&line[..HEAD_BYTES_MAX]), Parsed::No(()));
+    assert_eq!(Http.detect(&line), Parsed::No(()));
 }

@@ -172,7 +172,7 @@ fn a_response_that_never_ends_is_too_large() {
         "\r\n".repeat(20_000),
     ] {
         let answer = handshake_of_the_rfc().parse_response(endless.as_bytes());
-        assert_eq!(answer, Answer::No(ResponseFault::TooLarge));
+        assert_eq!(answer, Parsed::No(ResponseFault::TooLarge));
     }
 }
 

@@ -4,8 +4,8 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 
 use super::handshake::accept_value;
-use crate::wire::answer::{Answer, Stop};
 use crate::wire::http1::{self, HEAD_BYTES_MAX, ResponseHead};
+use crate::wire::parse::{Parsed, Stop};
 
 const SWITCHING_PROTOCOLS: u16 = 101;
 
@@ -52,8 +52,8 @@ impl ClientHandshake {
 
     /// Skips interim responses such as 103, as RFC 9110 asks in section 15.2. They count towards
     /// the limit on the response's size.
-    pub fn parse_response(&self, bytes: &[u8]) -> Answer<(), ResponseFault> {
-        Answer::within(bytes, HEAD_BYTES_MAX, ResponseFault::TooLarge, |cursor| {
+    pub fn parse_response(&self, bytes: &[u8]) -> Parsed<(), ResponseFault> {
+        Parsed::within(bytes, HEAD_BYTES_MAX, ResponseFault::TooLarge, |cursor| {
             loop {
                 match http1::with_response_head(cursor, |head| self.check(head)) {
                     Ok(Err(ResponseFault::Status(100..200))) => {}

@@ -1,6 +1,6 @@
 //! One frame's header and its masking (sections 5.2 and 5.3).
 
-use crate::wire::answer::{Answer, Stop, require};
+use crate::wire::parse::{Parsed, Stop, require};
 
 pub const HEADER_BYTES_MAX: usize = 14;
 const CONTROL_BYTES_MAX: u8 = 125;
@@ -65,11 +65,11 @@ impl Header {
         role: Role,
         is_inside_message: bool,
         room: usize,
-    ) -> Answer<Self, Violation> {
+    ) -> Parsed<Self, Violation> {
         use Opcode::{Binary, Close, Continuation, Ping, Pong, Text};
         use Violation::{Malformed, TooLarge};
 
-        Answer::of(bytes, |cursor| {
+        Parsed::of(bytes, |cursor| {
             let first = cursor.u8()?;
             let is_final = first & FINAL != 0;
             // The reserved bits stay in, so that any of them makes the opcode an unknown one.

@@ -4,9 +4,9 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 use ring::digest::{SHA1_FOR_LEGACY_USE_ONLY, digest};
 
-use crate::wire::answer::{Answer, Cursor, Stop, require};
 use crate::wire::host::split_authority;
 use crate::wire::http1::{self, HEAD_BYTES_MAX, Head};
+use crate::wire::parse::{Cursor, Parsed, Stop, require};
 
 const KEY_SUFFIX: &[u8] = b"258EAFA5-E914-47DA-95CA-C5AB0DC85B11";
 
@@ -33,8 +33,8 @@ pub enum UpgradeRefusal {
 }
 
 impl Upgrade {
-    pub fn parse(bytes: &[u8]) -> Answer<Self, UpgradeRefusal> {
-        Answer::within(bytes, HEAD_BYTES_MAX, UpgradeRefusal::TooLarge, |cursor| {
+    pub fn parse(bytes: &[u8]) -> Parsed<Self, UpgradeRefusal> {
+        Parsed::within(bytes, HEAD_BYTES_MAX, UpgradeRefusal::TooLarge, |cursor| {
             match http1::with_head(cursor, Self::from_head) {
                 Ok(upgrade) => upgrade.map_err(Stop::No),
                 Err(Stop::No(())) => Err(Stop::No(UpgradeRefusal::Malformed)),

@@ -1,7 +1,7 @@
 //! Turns the peer's frames into a byte stream, wherever its reads were cut.
 
 use super::frame::{HEADER_BYTES_MAX, Header, Opcode, Role, Violation, append_with_mask};
-use crate::wire::answer::{Answer, Cursor};
+use crate::wire::parse::{Cursor, Parsed};
 
 /// Data is passed on as it comes, so this holds no more than a header or a control frame.
 #[derive(Debug)]
@@ -72,13 +72,13 @@ impl FrameReader {
         let room =
             self.message_bytes_max - self.message.as_ref().map_or(0, |message| message.bytes);
         match Header::parse(&self.held, self.role, self.message.is_some(), room) {
-            Answer::Yes { value: header, used } => {
+            Parsed::Yes { value: header, used } => {
                 input.take_up_to(used - held_before);
                 self.held.clear();
                 Ok(Some(header))
             }
-            Answer::No(violation) => Err(violation),
-            Answer::NeedMore => Ok(None),
+            Parsed::No(violation) => Err(violation),
+            Parsed::NeedMore => Ok(None),
         }
     }
 

@@ -48,13 +48,13 @@ fn a_pool_outlives_a_reload_unless_it_changed_and_then_lasts_as_long_as_its_clie
     let proxy = site.start(&["forward = 'a'"]);
     let mut first = proxy.connect();
     first.send("REQ 1\n");
-    let mut link = server.accept();
-    link.expect("REQ 1\n");
+    let mut shared = server.accept();
+    shared.expect("REQ 1\n");
 
     reload(&proxy);
     let mut second = proxy.connect();
     second.send("REQ 2\n");
-    link.expect("REQ 2\n");
+    shared.expect("REQ 2\n");
 
     site.upstreams = site.upstreams.replace("pool = 1", "pool = 2");
     site.write(&["forward = 'a'"]);
@@ -62,11 +62,11 @@ fn a_pool_outlives_a_reload_unless_it_changed_and_then_lasts_as_long_as_its_clie
     let mut third = proxy.connect();
     third.send("REQ 3\n");
     server.accept().expect("REQ 3\n");
-    link.send("ACK 2\nACK 1\n");
+    shared.send("ACK 2\nACK 1\n");
     first.expect("ACK 1\n");
     second.expect("ACK 2\n");
     drop((first, second));
-    assert!(link.is_dropped());
+    assert!(shared.is_dropped());
 }
 
 #[test]

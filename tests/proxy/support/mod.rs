@@ -25,7 +25,7 @@ pub const PATIENCE: Duration = Duration::from_secs(60);
 pub fn engine() -> Engine {
     static DENIAL: LazyLock<Option<String>> = LazyLock::new(|| {
         // When the kernel frees the trial ring, it interrupts whatever that thread is waiting for.
-        let trial = thread::spawn(|| EngineChoice::Auto.settle(1).unwrap());
+        let trial = thread::spawn(|| EngineChoice::Auto.resolve(1).unwrap());
         let (_, fallback) = trial.join().unwrap();
         fallback.map(|cause| cause.to_string())
     });

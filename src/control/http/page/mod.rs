@@ -6,12 +6,12 @@ pub const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self
     frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'";
 
 #[derive(Clone, Copy, Debug)]
-pub struct File {
+pub struct Asset {
     pub content_type: &'static str,
     pub text: &'static str,
 }
 
-pub fn file_at(path: &str) -> Option<File> {
+pub fn asset_at(path: &str) -> Option<Asset> {
     const SCRIPT: &str = "text/javascript; charset=utf-8";
     let (content_type, text) = match path {
         "/" => ("text/html; charset=utf-8", include_str!("index.html")),
@@ -24,5 +24,5 @@ pub fn file_at(path: &str) -> Option<File> {
         "/page/units.js" => (SCRIPT, include_str!("units.js")),
         _ => return None,
     };
-    Some(File { content_type, text })
+    Some(Asset { content_type, text })
 }

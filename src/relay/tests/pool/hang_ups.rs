@@ -5,12 +5,12 @@ use crate::stats::ServerState;
 
 const TRIAL_MS: u64 = 100;
 
-impl Rig {
+impl RelayRig {
     /// The latest connect succeeds, and the server closes it after so long.
     fn hang_up_after_ms(&mut self, millis: u64) {
-        let link = self.answer_dial(CONNECTED);
+        let shared = self.answer_dial(CONNECTED);
         self.wait_ms(millis);
-        self.happen(link, SocketEvent::Ended);
+        self.happen(shared, SocketEvent::Ended);
     }
 
     fn states(&self) -> Vec<ServerState> {
@@ -20,13 +20,13 @@ impl Rig {
 
 #[test]
 fn a_server_that_accepts_and_closes_is_taken_out_at_the_cost_of_one_request() {
-    let (mut rig, [a]) = Rig::with_clients(pooled(&[&[1], &[2]], by_seq(1)));
+    let (mut rig, [a]) = RelayRig::with_clients(pooled(&[&[1], &[2]], by_seq(1)));
     rig.say(a, "REQ 1\n");
     rig.hang_up_after_ms(1);
     rig.say(a, "REQ 2\n");
     rig.hang_up_after_ms(1);
-    let link = rig.answer_dial(CONNECTED);
-    rig.expect(link, "REQ 2\n");
+    let shared = rig.answer_dial(CONNECTED);
+    rig.expect(shared, "REQ 2\n");
     rig.expect(a, "NAK 1 PROXY_CONNECTION_LOST\n");
     assert_eq!(rig.dialled_ports(), [1, 1, 2]);
     assert_eq!(rig.states(), [ServerState::Down, ServerState::Up]);
@@ -34,7 +34,7 @@ fn a_server_that_accepts_and_closes_is_taken_out_at_the_cost_of_one_request() {
 
 #[test]
 fn its_back_off_doubles_and_only_a_reply_brings_it_back() {
-    let (mut rig, [a]) = Rig::with_clients(pooled(&[&[1]], by_seq(1)));
+    let (mut rig, [a]) = RelayRig::with_clients(pooled(&[&[1]], by_seq(1)));
     rig.say(a, "REQ 1\n");
     rig.hang_up_after_ms(0);
     for back_off_ms in [1000, 1000, 2000, 4000] {
@@ -45,17 +45,17 @@ fn its_back_off_doubles_and_only_a_reply_brings_it_back() {
         rig.wait_ms(1);
     }
     rig.say(a, "REQ 2\n");
-    let link = rig.answer_dial(CONNECTED);
+    let shared = rig.answer_dial(CONNECTED);
     rig.wait_ms(TRIAL_MS);
-    rig.expect(link, "REQ 2\n");
+    rig.expect(shared, "REQ 2\n");
     assert_eq!(rig.states(), [ServerState::Retrying]);
-    rig.say(link, "ACK 2\n");
+    rig.say(shared, "ACK 2\n");
     assert_eq!(rig.states(), [ServerState::Up]);
 }
 
 #[test]
-fn a_server_that_closes_every_second_link_goes_on_with_the_first() {
-    let (mut rig, [a, b, c], link) = Rig::sharing(by_seq(2));
+fn a_server_that_closes_every_second_connection_goes_on_with_the_first() {
+    let (mut rig, [a, b, c], shared) = RelayRig::sharing(by_seq(2));
     rig.say(a, "REQ 1\n");
     rig.say(b, "REQ 9 lost\n");
     rig.hang_up_after_ms(1);
@@ -64,13 +64,13 @@ fn a_server_that_closes_every_second_link_goes_on_with_the_first() {
     rig.wait_ms(2000);
     rig.say(c, "REQ 3\n");
     rig.hang_up_after_ms(1);
-    rig.expect(link, &lines("REQ", 1..=3));
+    rig.expect(shared, &lines("REQ", 1..=3));
     assert_eq!((rig.stats()[Count::LostRequests], rig.states()), (1, vec![ServerState::Up]));
 }
 
 #[test]
 fn lines_that_make_servers_hang_up_never_take_the_last_one_out() {
-    let (mut rig, [a]) = Rig::with_clients(pooled(&[&[1], &[2]], by_seq(1)));
+    let (mut rig, [a]) = RelayRig::with_clients(pooled(&[&[1], &[2]], by_seq(1)));
     for line in 1..=10 {
         rig.say(a, "REQ 1 poison\n");
         rig.hang_up_after_ms(TRIAL_MS);

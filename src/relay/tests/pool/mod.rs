@@ -31,7 +31,7 @@ fn lines(kind: &str, seqs: impl IntoIterator<Item = usize>) -> String {
     seqs.into_iter().map(|seq| format!("{kind} {seq}\n")).collect()
 }
 
-impl Rig {
+impl RelayRig {
     /// Returns the clients' sockets.
     fn with_clients<const N: usize>(settings: Settings) -> (Self, [usize; N]) {
         let mut rig = Self::new(settings);
@@ -40,15 +40,15 @@ impl Rig {
         (rig, std::array::from_fn(|client| client))
     }
 
-    /// With one link open, which has been used once. Returns that too.
+    /// With one connection open, which has been used once. Returns that too.
     fn sharing<const N: usize>(pool: PoolPolicy) -> (Self, [usize; N], usize) {
         let (mut rig, clients) = Self::with_clients(pooled(&[&[1]], pool));
         rig.say(0, "REQ -1\n");
-        let link = rig.answer_dial(CONNECTED);
-        rig.expect(link, "REQ -1\n");
-        rig.say(link, "ACK -1\n");
+        let shared = rig.answer_dial(CONNECTED);
+        rig.expect(shared, "REQ -1\n");
+        rig.say(shared, "ACK -1\n");
         rig.expect(0, "ACK -1\n");
-        (rig, clients, link)
+        (rig, clients, shared)
     }
 
     fn end_turn(&mut self) {
@@ -81,10 +81,13 @@ impl Rig {
     /// Ends the latest connect, and returns its socket.
     #[track_caller]
     fn answer_dial(&mut self, event: SocketEvent) -> usize {
-        let link = self.driver.sockets.len() - 1;
-        assert!(self.socket(link).dialled.is_some() && !self.socket(link).is_read, "no new dial");
-        self.happen(link, event);
-        link
+        let shared = self.driver.sockets.len() - 1;
+        assert!(
+            self.socket(shared).dialled.is_some() && !self.socket(shared).is_read,
+            "no new dial"
+        );
+        self.happen(shared, event);
+        shared
     }
 
     fn closed_as(&mut self, reason: CloseReason) -> u64 {

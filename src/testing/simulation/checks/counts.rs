@@ -6,16 +6,16 @@ use memchr::memchr_iter;
 use crate::relay::inspect::Side;
 use crate::stats::Count;
 use crate::testing::foo_model;
-use crate::testing::simulation::history::{Pair, Visit};
+use crate::testing::simulation::history::{ClientHistory, Pair};
 use crate::testing::simulation::world::World;
 use crate::wire::{Kind, Line};
 
-pub fn check(visits: &[Visit], world: &World) {
+pub fn check(histories: &[ClientHistory], world: &World) {
     let mut expected = EnumMap::<Count, u64>::default();
-    expected[Count::Connections] = visits.len() as u64;
+    expected[Count::Connections] = histories.len() as u64;
     expected[Count::AcceptFailures] = world.network.accept_failures;
     expected[Count::ZeroCopySends] = world.network.zero_copy_sends;
-    for pair in visits.iter().filter_map(|visit| visit.pair(world)) {
+    for pair in histories.iter().filter_map(|history| history.pair(world)) {
         count(&pair, &mut expected);
     }
     assert_eq!(world.counters.totals().counts, expected, "the relay's and the model's");

@@ -9,7 +9,7 @@ use super::{Case, Cases};
 use crate::io::Errno;
 use crate::relay::inspect::{LINGER, Side};
 use crate::stats::CloseReason;
-use crate::testing::simulation::history::{Pair, Visit};
+use crate::testing::simulation::history::{ClientHistory, Pair};
 use crate::testing::simulation::world::World;
 use crate::time::Moment;
 
@@ -59,33 +59,34 @@ impl Timeouts {
 }
 
 /// The relay counts reasons and not whose they were, so each count has a least and a most.
-pub fn check(visits: &[Visit], world: &World, cases: &mut Cases) {
+pub fn check(histories: &[ClientHistory], world: &World, cases: &mut Cases) {
     let (mut least, mut most) = <(EnumMap<CloseReason, u64>, EnumMap<CloseReason, u64>)>::default();
-    for (index, visit) in visits.iter().enumerate() {
-        let accepted = visit.client.opened();
+    for (index, history) in histories.iter().enumerate() {
+        let accepted = history.client.opened();
         let is_inside =
-            |earlier: &&Visit| !earlier.attempts.is_empty() && earlier.closed() > accepted;
+            |earlier: &&ClientHistory| !earlier.attempts.is_empty() && earlier.closed() > accepted;
         let is_full =
-            visits[..index].iter().filter(is_inside).count() >= world.scenario.connections_max;
-        assert_eq!(visit.attempts.is_empty(), is_full, "whether client {index} was refused");
-        let causes = match visit.pair(world) {
+            histories[..index].iter().filter(is_inside).count() >= world.scenario.connections_max;
+        assert_eq!(history.attempts.is_empty(), is_full, "whether client {index} was refused");
+        let causes = match history.pair(world) {
             Some(pair) => causes_of_pair(&pair, world, cases),
             None if is_full => vec![CloseReason::ConnectionLimit],
-            None => causes_without_server(visit, world),
+            None => causes_without_server(history, world),
         };
         assert!(!causes.is_empty(), "client {index} was closed without a cause");
         for &cause in &causes {
             most[cause] += 1;
             least[cause] += u64::from(causes.len() == 1);
         }
-        let is_late = drain_deadline(world).is_some_and(|end| visit.closed().at > end + PROMPTLY);
+        let is_late = drain_deadline(world).is_some_and(|end| history.closed().at > end + PROMPTLY);
         assert!(!is_late, "client {index} outlasted the drain");
         let has_one_server = world.scenario.settings.routing.upstreams[0].servers.len() == 1;
-        cases[if has_one_server { Case::SecondAddress } else { Case::SecondServer }] |=
-            visit.server.is_some_and(|server| server.socket.dialled != visit.attempts[0].dialled);
+        cases[if has_one_server { Case::SecondAddress } else { Case::SecondServer }] |= history
+            .server
+            .is_some_and(|server| server.socket.dialled != history.attempts[0].dialled);
     }
     let closed = world.counters.totals().closed;
-    assert_eq!(closed.values().sum::<u64>(), visits.len() as u64, "closes in all");
+    assert_eq!(closed.values().sum::<u64>(), histories.len() as u64, "closes in all");
     for (reason, count) in closed {
         let range = least[reason]..=most[reason];
         assert!(range.contains(&count), "{count} closed as {reason:?}, and not {range:?}");
@@ -102,21 +103,21 @@ pub fn last_activity(pair: &Pair) -> Moment {
     stamps.flatten().chain(pair.drained()).max().expect("both were opened").at
 }
 
-fn causes_without_server(visit: &Visit, world: &World) -> Vec<CloseReason> {
+fn causes_without_server(history: &ClientHistory, world: &World) -> Vec<CloseReason> {
     let upstream = &world.scenario.settings.routing.upstreams[0];
-    let closed = visit.closed().at;
-    let waited = closed.since(visit.client.opened().at);
+    let closed = history.closed().at;
+    let waited = closed.since(history.client.opened().at);
     assert!(
         waited < upstream.policy.connect_timeout * upstream.servers.len() as u32 + PROMPTLY,
         "a client waited {waited:?} for a server"
     );
     let was_tried = |address| {
-        let mut attempts = visit.attempts.iter();
+        let mut attempts = history.attempts.iter();
         attempts.any(|it| it.dialled == Some(address) && it.connect_error != Some(Errno::MFILE))
     };
-    let errors = || visit.attempts.iter().map(|attempt| attempt.connect_error);
+    let errors = || history.attempts.iter().map(|attempt| attempt.connect_error);
     // A server may be passed over for what it did to an earlier client.
-    let is_ruled_out = |address| was_tried(address) || has_failed_before(address, visit, world);
+    let is_ruled_out = |address| was_tried(address) || has_failed_before(address, history, world);
     let is_out_of_addresses =
         world.scenario.conditions.hosts.iter().map(|host| host.address).all(is_ruled_out)
             && errors().next_back() == Some(Some(Errno::CONNREFUSED));
@@ -129,10 +130,10 @@ fn causes_without_server(visit: &Visit, world: &World) -> Vec<CloseReason> {
     ])
 }
 
-fn has_failed_before(address: SocketAddr, visit: &Visit, world: &World) -> bool {
+fn has_failed_before(address: SocketAddr, history: &ClientHistory, world: &World) -> bool {
     let mut attempts = world.network.sockets.iter().filter(|it| it.dialled == Some(address));
     world.scenario.settings.routing.upstreams[0].servers.len() > 1
-        && attempts.any(|it| it.opened.is_none() && it.closed <= Some(visit.closed()))
+        && attempts.any(|it| it.opened.is_none() && it.closed <= Some(history.closed()))
 }
 
 fn causes_of_pair(pair: &Pair, world: &World, cases: &mut Cases) -> Vec<CloseReason> {

@@ -8,7 +8,7 @@ pub mod pool;
 
 use enum_map::{Enum, EnumMap};
 
-use super::history::visits;
+use super::history::histories;
 use super::world::World;
 use crate::relay::inspect::BACKLOG_BYTES_MAX;
 use crate::relay::inspect::Side;
@@ -44,7 +44,7 @@ pub fn at_rest(world: &World) {
     if !is_held_up {
         return;
     }
-    for pair in visits(world).iter().filter_map(|visit| visit.pair(world)) {
+    for pair in histories(world).iter().filter_map(|history| history.pair(world)) {
         for from in Side::BOTH {
             let (source, backlog) = (pair[from].socket, pair[from.other()].socket.backlog());
             if source.closed.is_some() || source.ended.is_some() {
@@ -62,12 +62,12 @@ pub fn at_rest(world: &World) {
 pub fn at_end(world: &World) -> Cases {
     everything_came_back(world);
     let mut cases = Cases::default();
-    let visits = visits(world);
-    for pair in visits.iter().filter_map(|visit| visit.pair(world)) {
+    let histories = histories(world);
+    for pair in histories.iter().filter_map(|history| history.pair(world)) {
         bytes::check(&pair, world, &mut cases);
     }
-    counts::check(&visits, world);
-    endings::check(&visits, world, &mut cases);
+    counts::check(&histories, world);
+    endings::check(&histories, world, &mut cases);
     cases
 }
 

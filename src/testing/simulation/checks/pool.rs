@@ -11,14 +11,14 @@ use crate::stats::{Aggregator, CloseReason, Count, ObservedWorker};
 use crate::testing::foo_model;
 use crate::testing::network::{Socket, Stamp};
 use crate::testing::simulation::peer::Peer;
-use crate::testing::simulation::pooled::{Conduct, REFUSAL, UNDECODABLE, has, policy_of};
+use crate::testing::simulation::pooled::{PoolBehaviour, REFUSAL, UNDECODABLE, has, policy_of};
 use crate::testing::simulation::world::World;
 use crate::time::Moment;
 use crate::wire::{Kind, Line};
 
 /// What a run may come to. A check that applies only in some case names the case here.
 #[derive(Clone, Copy, Debug, Enum)]
-pub enum Case {
+pub enum PoolCase {
     WhollyAnswered,
     AnsweredInDrain,
     SeqSharedByClients,
@@ -33,11 +33,11 @@ pub enum Case {
     Discarded,
     OrderViolation,
     MisdeliveredOnFalsePromise,
-    SecondLink,
+    SecondConnection,
     Failover,
 }
 
-type Cases = EnumMap<Case, bool>;
+type PoolCases = EnumMap<PoolCase, bool>;
 
 /// For each request that reached a server: when, on which connection, and how far into it.
 type Arrivals<'a> = HashMap<&'a [u8], (Stamp, usize, usize)>;
@@ -45,19 +45,19 @@ type Arrivals<'a> = HashMap<&'a [u8], (Stamp, usize, usize)>;
 /// Whenever nothing moves until a timer fires.
 pub fn at_rest(world: &World) {
     let is_paused =
-        |link: &Socket| link.opened.is_some() && link.closed.is_none() && link.is_paused;
-    assert!(!links(world).any(is_paused), "a shared connection is paused");
+        |shared: &Socket| shared.opened.is_some() && shared.closed.is_none() && shared.is_paused;
+    assert!(!shared_sockets(world).any(is_paused), "a shared connection is paused");
     assert!(
         !world.relay.pools().any(|pool| pool.has_missed_a_wake()),
         "a request waits for nothing"
     );
 }
 
-pub fn at_end(world: &World) -> Cases {
+pub fn at_end(world: &World) -> PoolCases {
     everything_came_back(world);
-    assert!(world.relay.pools().all(|pool| pool.is_vacant()), "a seat or a link is held");
-    let mut cases = Cases::default();
-    links_stay_within_the_limit(world, &mut cases);
+    assert!(world.relay.pools().all(|pool| pool.is_vacant()), "a client or a connection is held");
+    let mut cases = PoolCases::default();
+    connections_stay_within_the_limit(world, &mut cases);
     let arrivals = servers_get_whole_requests_once(world, &mut cases);
     for client in clients(world) {
         let answers = only_its_own_replies(client, world, &arrivals, &mut cases);
@@ -67,23 +67,29 @@ pub fn at_end(world: &World) -> Cases {
     cases
 }
 
-fn links_stay_within_the_limit(world: &World, cases: &mut Cases) {
-    for (link, opened) in links(world).filter_map(|link| Some((link, link.opened?))) {
+fn connections_stay_within_the_limit(world: &World, cases: &mut PoolCases) {
+    for (shared, opened) in
+        shared_sockets(world).filter_map(|shared| Some((shared, shared.opened?)))
+    {
         let is_open =
-            |it: &&Socket| it.opened.is_some_and(|at| at <= opened) && it.closed > link.opened;
-        let open = links(world).filter(|it| it.dialled == link.dialled).filter(is_open).count();
-        assert!(open <= policy_of(&world.scenario).connections_max, "{open} links to one server");
-        cases[Case::SecondLink] |= open > 1;
-        let has_failed = |it: &Socket| it.opened.is_none() && it.closed < link.opened;
-        cases[Case::Failover] |=
-            links(world).any(|it| has_failed(it) && it.dialled != link.dialled);
+            |it: &&Socket| it.opened.is_some_and(|at| at <= opened) && it.closed > shared.opened;
+        let open =
+            shared_sockets(world).filter(|it| it.dialled == shared.dialled).filter(is_open).count();
+        assert!(
+            open <= policy_of(&world.scenario).connections_max,
+            "{open} connections to one server"
+        );
+        cases[PoolCase::SecondConnection] |= open > 1;
+        let has_failed = |it: &Socket| it.opened.is_none() && it.closed < shared.opened;
+        cases[PoolCase::Failover] |=
+            shared_sockets(world).any(|it| has_failed(it) && it.dialled != shared.dialled);
     }
 }
 
-fn servers_get_whole_requests_once<'a>(world: &'a World, cases: &mut Cases) -> Arrivals<'a> {
+fn servers_get_whole_requests_once<'a>(world: &'a World, cases: &mut PoolCases) -> Arrivals<'a> {
     let sent: Vec<_> = clients(world).flat_map(|client| whole_lines(&client.written)).collect();
     let mut arrivals = Arrivals::new();
-    for (link, server) in world.peers.iter().enumerate().filter(|(_, it)| it.answers.is_some()) {
+    for (shared, server) in world.peers.iter().enumerate().filter(|(_, it)| it.answers.is_some()) {
         let (mut end, mut seqs) = (0, Vec::new());
         for line in lines_of(&server.received) {
             // A connection that is closed may end inside a request.
@@ -94,12 +100,16 @@ fn servers_get_whole_requests_once<'a>(world: &'a World, cases: &mut Cases) -> A
             }
             let seq = seq_of_request(line).unwrap_or_else(|| panic!("{} got through", shown(line)));
             assert!(line.len() <= policy_of(&world.scenario).request_bytes_max);
-            cases[Case::SeqSharedByClients] |= seqs.contains(&seq);
+            cases[PoolCase::SeqSharedByClients] |= seqs.contains(&seq);
             seqs.push(seq);
             end += line.len();
             let stamps = &world.network[server.endpoint].arrivals;
             let (at, _) = stamps[stamps.partition_point(|&(_, total)| total < end)];
-            assert!(arrivals.insert(line, (at, link, end)).is_none(), "{} came twice", shown(line));
+            assert!(
+                arrivals.insert(line, (at, shared, end)).is_none(),
+                "{} came twice",
+                shown(line)
+            );
         }
     }
     arrivals
@@ -110,7 +120,7 @@ fn only_its_own_replies(
     client: &Peer,
     world: &World,
     arrivals: &Arrivals,
-    cases: &mut Cases,
+    cases: &mut PoolCases,
 ) -> usize {
     let conduct = world.scenario.conduct.expect("it is pooled");
     let mut lines: Vec<_> = lines_of(&client.written).collect();
@@ -121,8 +131,8 @@ fn only_its_own_replies(
         } else if let Some(index) = lines.iter().position(|it| it.get(3..) == answer.get(3..)) {
             served.push(lines.remove(index));
         } else {
-            assert_eq!(conduct, Conduct::Faithless, "a client got {}", shown(answer));
-            cases[Case::MisdeliveredOnFalsePromise] = true;
+            assert_eq!(conduct, PoolBehaviour::Faithless, "a client got {}", shown(answer));
+            cases[PoolCase::MisdeliveredOnFalsePromise] = true;
         }
     }
     let in_order_sent = whole_lines(&client.written).filter(|line| served.contains(line));
@@ -132,18 +142,22 @@ fn only_its_own_replies(
     for answer in untagged {
         let (case, seq) = case_of(answer);
         cases[case] = true;
-        let is_blameless = matches!(case, Case::BadRequest | Case::LineTooLong);
-        assert!(is_blameless || conduct != Conduct::Sound, "sound servers, and {}", shown(answer));
+        let is_blameless = matches!(case, PoolCase::BadRequest | PoolCase::LineTooLong);
+        assert!(
+            is_blameless || conduct != PoolBehaviour::Sound,
+            "sound servers, and {}",
+            shown(answer)
+        );
         let fits = |line: &[u8]| match case {
-            Case::ServersRefusal => has(line, UNDECODABLE),
-            Case::LineTooLong => line.len() > policy_of(&world.scenario).request_bytes_max,
-            Case::BadRequest => seq_of_request(line).is_none(),
-            Case::NoServer => seq_of_request(line) == seq && !arrivals.contains_key(line),
+            PoolCase::ServersRefusal => has(line, UNDECODABLE),
+            PoolCase::LineTooLong => line.len() > policy_of(&world.scenario).request_bytes_max,
+            PoolCase::BadRequest => seq_of_request(line).is_none(),
+            PoolCase::NoServer => seq_of_request(line) == seq && !arrivals.contains_key(line),
             _ => seq_of_request(line) == seq,
         };
         causes.push((0..lines.len()).filter(|&index| fits(lines[index])).collect());
     }
-    let is_called_for = conduct == Conduct::Faithless || each_has_its_own(&causes, &[]);
+    let is_called_for = conduct == PoolBehaviour::Faithless || each_has_its_own(&causes, &[]);
     assert!(is_called_for, "NAKs for the lines {causes:?}");
     whole_lines(&client.received).count()
 }
@@ -156,7 +170,7 @@ fn each_has_its_own(lists: &[Vec<usize>], taken: &[usize]) -> bool {
 }
 
 /// Unless the client left, or a limit or a timeout had the right to cut it off.
-fn every_line_is_answered(client: &Peer, answers: usize, world: &World, cases: &mut Cases) {
+fn every_line_is_answered(client: &Peer, answers: usize, world: &World, cases: &mut PoolCases) {
     let limit = policy_of(&world.scenario).request_bytes_max;
     let lines_in = |bytes: &[u8]| {
         let mut lines = lines_of(bytes);
@@ -178,10 +192,11 @@ fn every_line_is_answered(client: &Peer, answers: usize, world: &World, cases: &
     let due = lines_in(&client.written[..due.next_back().map_or(0, |&(_, total)| total)]);
     assert!(answers >= due, "{answers} answers to {due} lines");
     assert!(client.received.last().is_none_or(|&byte| byte == b'\n'), "a reply was cut");
-    cases[if drain.is_some() { Case::AnsweredInDrain } else { Case::WhollyAnswered }] |= due > 0;
+    cases[if drain.is_some() { PoolCase::AnsweredInDrain } else { PoolCase::WhollyAnswered }] |=
+        due > 0;
 }
 
-fn counts_add_up(world: &World, cases: &mut Cases) {
+fn counts_add_up(world: &World, cases: &mut PoolCases) {
     let worker = ObservedWorker { cpu: None, counters: world.counters.clone() };
     let stats = Aggregator::new("", vec![worker], History::default())
         .snapshot(Moment::START + crate::stats::STEP);
@@ -196,7 +211,7 @@ fn counts_add_up(world: &World, cases: &mut Cases) {
     for server in world.scenario.settings.routing.upstreams[0].reports(Moment::START) {
         assert_eq!((server.clients_active, server.connections_active), (0, 0));
     }
-    if world.scenario.conduct == Some(Conduct::Sound) {
+    if world.scenario.conduct == Some(PoolBehaviour::Sound) {
         assert_eq!(
             [
                 stats[Count::StrayReplies],
@@ -206,30 +221,30 @@ fn counts_add_up(world: &World, cases: &mut Cases) {
             [0; 3]
         );
     }
-    cases[Case::Stray] = stats[Count::StrayReplies] > 0;
-    cases[Case::Discarded] = stats[Count::DiscardedReplies] > 0;
-    cases[Case::OrderViolation] = stats[Count::OrderViolations] > 0;
+    cases[PoolCase::Stray] = stats[Count::StrayReplies] > 0;
+    cases[PoolCase::Discarded] = stats[Count::DiscardedReplies] > 0;
+    cases[PoolCase::OrderViolation] = stats[Count::OrderViolations] > 0;
 }
 
-fn case_of(answer: &[u8]) -> (Case, Option<i64>) {
+fn case_of(answer: &[u8]) -> (PoolCase, Option<i64>) {
     let text = String::from_utf8_lossy(answer);
     let ["NAK", seq, reason] = text.split_whitespace().collect::<Vec<_>>()[..] else {
         panic!("{text}")
     };
     let case = match reason {
-        "ERRDECODE" => Case::ServersRefusal,
-        "PROXY_BAD_REQUEST" => Case::BadRequest,
-        "PROXY_LINE_TOO_LONG" => Case::LineTooLong,
-        "PROXY_NO_SERVER" => Case::NoServer,
-        "PROXY_TIMEOUT" => Case::Timeout,
-        "PROXY_CONNECTION_LOST" => Case::ConnectionLost,
-        "PROXY_REPLY_TOO_LONG" => Case::ReplyTooLong,
+        "ERRDECODE" => PoolCase::ServersRefusal,
+        "PROXY_BAD_REQUEST" => PoolCase::BadRequest,
+        "PROXY_LINE_TOO_LONG" => PoolCase::LineTooLong,
+        "PROXY_NO_SERVER" => PoolCase::NoServer,
+        "PROXY_TIMEOUT" => PoolCase::Timeout,
+        "PROXY_CONNECTION_LOST" => PoolCase::ConnectionLost,
+        "PROXY_REPLY_TOO_LONG" => PoolCase::ReplyTooLong,
         _ => panic!("{text}"),
     };
     (case, seq.parse().ok())
 }
 
-fn links(world: &World) -> impl Iterator<Item = &Socket> {
+fn shared_sockets(world: &World) -> impl Iterator<Item = &Socket> {
     world.network.sockets.iter().filter(|socket| socket.dialled.is_some())
 }
 

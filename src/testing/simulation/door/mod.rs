@@ -9,9 +9,11 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use self::plan::{MATCH_TIMEOUT, Plan, Target};
-use super::scenario::Scenario;
-use super::script::{Answers, Bytes, Scale, Script, Step, data, pick, span, write_with_pauses};
+use self::plan::{MATCH_TIMEOUT, Plan, RouteTarget};
+use super::scenario::SeededScenario;
+use super::script::{
+    Answers, Bytes, Scale, Script, ScriptStep, data, pick, span, write_with_pauses,
+};
 use super::wrapping::Wrapper;
 use crate::relay::Payload;
 use crate::relay::routing::Routing;
@@ -46,11 +48,11 @@ pub struct Guest {
     pub is_fickle: bool,
 }
 
-pub fn scenario(rng: &mut Rng) -> Scenario {
-    let mut scenario = Scenario::new(rng);
+pub fn scenario(rng: &mut Rng) -> SeededScenario {
+    let mut scenario = SeededScenario::new(rng);
     let first = Plan::new(rng, None);
     let second = Plan::new(rng, Some(&first));
-    let host = |target: &Target| Host {
+    let host = |target: &RouteTarget| Host {
         address: target.address,
         handshake: pick(rng, [Duration::ZERO, Duration::from_millis(3)]),
         outage: None,
@@ -68,18 +70,18 @@ pub fn scenario(rng: &mut Rng) -> Scenario {
     }
     let (arrival, _) = scenario.clients[rng.usize(..guests.len())];
     let reload = rng.bool().then(|| (arrival + span(rng) / 4, Arc::clone(&second.routing)));
-    Scenario { door: Some(Door { plans: [first, second], reload, guests }), ..scenario }
+    SeededScenario { door: Some(Door { plans: [first, second], reload, guests }), ..scenario }
 }
 
 impl Door {
-    pub fn target_at(&self, address: SocketAddr) -> &Target {
+    pub fn target_at(&self, address: SocketAddr) -> &RouteTarget {
         let mut targets = self.plans.iter().flat_map(|plan| &plan.targets);
         targets.find(|target| target.address == address).expect("every host is an upstream's")
     }
 
     /// It answers in order. One that is not Foo's greets first, and one that is shared stays.
     pub fn server(&self, rng: &mut Rng, scale: Scale, address: SocketAddr) -> Script {
-        let Target { upstream, has_tls, .. } = self.target_at(address);
+        let RouteTarget { upstream, has_tls, .. } = self.target_at(address);
         let policy = &upstream.policy;
         let answers = Answers {
             delay: pick(rng, [Duration::ZERO, Duration::from_millis(2)]),
@@ -87,7 +89,8 @@ impl Door {
             refuses_other_lines: false,
             is_blocking: false,
         };
-        let greeting = (policy.payload == Payload::Tcp).then(|| Step::Write(Bytes("hi\n".into())));
+        let greeting =
+            (policy.payload == Payload::Tcp).then(|| ScriptStep::Write(Bytes("hi\n".into())));
         let mut script = brisk(rng, scale, greeting.into_iter().collect(), Some(answers));
         script.exit.take_if(|_| policy.pool.is_some());
         script.wrappers.extend(policy.send_proxy.map(|_| Wrapper::ServersHeader));
@@ -115,13 +118,13 @@ fn client(rng: &mut Rng, scale: Scale, tag: usize, plan: &Plan) -> (Guest, Scrip
     }
     let has_tls = wrappers.contains(&Wrapper::Tls);
     let hush_at = steps.len();
-    steps.extend(rng.bool().then(|| Step::Sleep(span(rng))));
+    steps.extend(rng.bool().then(|| ScriptStep::Sleep(span(rng))));
     for _ in 0..=wrappers.len() {
-        steps.extend([Step::HalfClose, Step::Sleep(span(rng) / 4)]);
+        steps.extend([ScriptStep::HalfClose, ScriptStep::Sleep(span(rng) / 4)]);
     }
     let mut script = brisk(rng, scale, steps, None);
     if !ends {
-        let hush = [Step::Sleep(PAST_THE_DEADLINE), Step::Write(Bytes(rest))];
+        let hush = [ScriptStep::Sleep(PAST_THE_DEADLINE), ScriptStep::Write(Bytes(rest))];
         script.steps.splice(hush_at..hush_at, hush);
     }
     let (is_deaf, is_fickle) = (has_tls && rng.u8(..16) == 0, script.exit.is_some());
@@ -137,9 +140,9 @@ fn wrappers(rng: &mut Rng, tag: usize, plan: &Plan) -> Vec<Wrapper> {
     let version = pick(rng, [ProxyVersion::V1, ProxyVersion::V2]);
     let header = Wrapper::Header(version, [10, rng.u8(..2), 0, tag as u8].into());
     let all = [header, Wrapper::Tls, Wrapper::WebSocket { is_eager: rng.bool() }];
-    let is_worn = |&(_, is_expected): &(_, bool)| rng.u8(..12) < if is_expected { 9 } else { 1 };
+    let is_chosen = |&(_, is_expected): &(_, bool)| rng.u8(..12) < if is_expected { 9 } else { 1 };
     let mut worn: Vec<_> =
-        all.into_iter().zip(plan.expects).filter(is_worn).map(|it| it.0).collect();
+        all.into_iter().zip(plan.expects).filter(is_chosen).map(|it| it.0).collect();
     if rng.u8(..12) == 0 {
         let forged = Wrapper::Header(version, [10, 6, 6, 6].into());
         worn.insert(rng.usize(..=worn.len()), forged);
@@ -147,9 +150,14 @@ fn wrappers(rng: &mut Rng, tag: usize, plan: &Plan) -> Vec<Wrapper> {
     worn
 }
 
-fn brisk(rng: &mut Rng, scale: Scale, mut steps: Vec<Step>, answers: Option<Answers>) -> Script {
+fn brisk(
+    rng: &mut Rng,
+    scale: Scale,
+    mut steps: Vec<ScriptStep>,
+    answers: Option<Answers>,
+) -> Script {
     for step in &mut steps {
-        if let Step::Sleep(pause) = step {
+        if let ScriptStep::Sleep(pause) = step {
             *pause = PAUSE_MAX.min(*pause);
         }
     }

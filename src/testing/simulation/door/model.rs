@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use super::Guest;
 use crate::io::Addresses;
-use crate::relay::routing::{Condition, Destination, Listener, Peers, Route, Unwrap};
+use crate::relay::routing::{Action, Condition, Destination, Listener, Peers, Route};
 use crate::stats::DetectionFailure;
 use crate::testing::simulation::wrapping::Wrapper;
 use crate::wire::Protocol;
@@ -38,12 +38,12 @@ impl<'a> Way<'a> {
     pub fn of(guest: &'a Guest, peer: IpAddr, listener: &Listener) -> (Self, Fate) {
         let on_silence = listener.on_silence;
         let mut way = Self { depth: 0, source: peer, routes: Vec::new(), guest, peer, on_silence };
-        let (Ok(fate) | Err(fate)) = way.follow(&listener.routes);
+        let (Ok(fate) | Err(fate)) = way.set_routing(&listener.routes);
         (way, fate)
     }
 
     /// An error is a fate that came before a destination.
-    fn follow(&mut self, routes: &[Route]) -> Result<Fate, Fate> {
+    fn set_routing(&mut self, routes: &[Route]) -> Result<Fate, Fate> {
         for route in routes {
             let verdicts: Vec<_> = route.conditions.iter().map(|it| self.holds(it)).collect();
             if verdicts.contains(&Some(false)) {
@@ -54,10 +54,10 @@ impl<'a> Way<'a> {
                 continue;
             }
             self.routes.push(route.number);
-            route.unwraps.iter().try_for_each(|unwrap| self.unwrap(unwrap))?;
+            route.actions.iter().try_for_each(|unwrap| self.unwrap(unwrap))?;
             return Ok(match &route.destination {
                 None => continue,
-                Some(Destination::Routes(nested)) => self.follow(nested)?,
+                Some(Destination::Routes(nested)) => self.set_routing(nested)?,
                 Some(Destination::Upstream(index)) => Fate::Upstream(*index),
                 Some(Destination::Echo) => Fate::Echo,
                 Some(Destination::Discard) => Fate::Discard,
@@ -80,24 +80,24 @@ impl<'a> Way<'a> {
         })
     }
 
-    fn unwrap(&mut self, unwrap: &Unwrap) -> Result<(), Fate> {
+    fn unwrap(&mut self, unwrap: &Action) -> Result<(), Fate> {
         let is_mute = self.wrapper().is_none() && self.guest.opening.is_empty();
         match (unwrap, self.wrapper()) {
-            (Unwrap::ProxyHeader { .. }, _) if self.source != self.peer => return Ok(()),
-            (Unwrap::ProxyHeader { trusted, .. }, Some(Wrapper::Header(_, named))) => {
+            (Action::ProxyHeader { .. }, _) if self.source != self.peer => return Ok(()),
+            (Action::ProxyHeader { trusted, .. }, Some(Wrapper::Header(_, named))) => {
                 if !includes(trusted, self.peer) {
                     return Err(Fate::Undetected(DetectionFailure::UntrustedProxyHeader));
                 }
                 self.source = named.into();
             }
-            (Unwrap::ProxyHeader { trusted, is_optional }, _) => {
+            (Action::ProxyHeader { trusted, is_optional }, _) => {
                 if !is_optional && includes(trusted, self.peer) && !(is_mute && self.guest.ends) {
                     return Err(Fate::Undetected(DetectionFailure::MissingProxyHeader));
                 }
                 return if is_mute { self.wait() } else { Ok(()) };
             }
-            (Unwrap::Tls(_), Some(Wrapper::Tls)) if !self.guest.is_deaf => {}
-            (Unwrap::WebSocket { .. }, Some(Wrapper::WebSocket { .. })) => {}
+            (Action::Tls(_), Some(Wrapper::Tls)) if !self.guest.is_deaf => {}
+            (Action::WebSocket { .. }, Some(Wrapper::WebSocket { .. })) => {}
             _ if is_mute => return self.wait(),
             _ => return Err(Fate::HandshakeFailed),
         }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use crate::layers::WebSocketSettings;
-use crate::relay::routing::{Condition, Destination, Peers, Route, RouteCounter, Routing, Unwrap};
+use crate::relay::routing::{Action, Condition, Destination, Peers, Route, RouteCounter, Routing};
 use crate::relay::{Balance, Payload, Policy, PoolPolicy, Server, Upstream};
 use crate::testing::Pki;
 use crate::testing::simulation::script::pick;
@@ -25,14 +25,14 @@ const POOLED: usize = 2;
 #[derive(Debug)]
 pub struct Plan {
     pub routing: Arc<Routing>,
-    pub targets: Vec<Target>,
+    pub targets: Vec<RouteTarget>,
     /// Whether its first routes take off a header, TLS and WebSocket.
     pub expects: [bool; 3],
 }
 
 /// An upstream of one server, which no other has.
 #[derive(Clone, Debug)]
-pub struct Target {
+pub struct RouteTarget {
     pub upstream: Arc<Upstream>,
     pub address: SocketAddr,
     pub has_tls: bool,
@@ -43,7 +43,7 @@ impl Plan {
     pub fn new(rng: &mut Rng, earlier: Option<&Self>) -> Self {
         let targets = [FOO, TCP, POOLED].map(|kind| match earlier {
             Some(earlier) if rng.bool() => earlier.targets[kind].clone(),
-            _ => Target::new(rng, kind, earlier.is_some()),
+            _ => RouteTarget::new(rng, kind, earlier.is_some()),
         });
         let expects = earlier.map_or([rng.bool(), rng.u8(..3) == 0, rng.bool()], |it| it.expects);
         let mut count = 0;
@@ -68,7 +68,7 @@ impl Plan {
     }
 }
 
-impl Target {
+impl RouteTarget {
     fn new(rng: &mut Rng, kind: usize, is_reloaded: bool) -> Self {
         let pool = (kind == POOLED).then(|| PoolPolicy {
             connections_max: rng.usize(1..=2),
@@ -104,7 +104,7 @@ fn some_routes(rng: &mut Rng, count: &mut usize, depth: usize) -> Vec<Route> {
         let conditions_max = if index + 1 == length { rng.usize(..=1) } else { 2 };
         let mut conditions: Vec<_> =
             (0..rng.usize(conditions_max / 2..=conditions_max)).map(|_| condition(rng)).collect();
-        let unwraps = (rng.u8(..16) == 0).then(|| {
+        let actions = (rng.u8(..16) == 0).then(|| {
             let protocol = pick(rng, [Protocol::Proxy, Protocol::Tls, Protocol::WebSocket]);
             unwrap(rng, protocol)
         });
@@ -117,13 +117,13 @@ fn some_routes(rng: &mut Rng, count: &mut usize, depth: usize) -> Vec<Route> {
                 Some(Destination::Routes(some_routes(rng, count, depth + 1).into()))
             }
             // A pool would answer each LF among the random bytes of TLS, and no run would repeat.
-            7..11 if unwraps.is_none() => {
+            7..11 if actions.is_none() => {
                 conditions.push(Condition::Protocol(vec![Protocol::Foo]));
                 Some(Destination::Upstream(POOLED))
             }
             _ => Some(Destination::Upstream(pick(rng, [FOO, FOO, TCP]))),
         };
-        numbered(count, conditions, Vec::from_iter(unwraps), destination)
+        numbered(count, conditions, Vec::from_iter(actions), destination)
     };
     (0..length).map(route).collect()
 }
@@ -131,11 +131,11 @@ fn some_routes(rng: &mut Rng, count: &mut usize, depth: usize) -> Vec<Route> {
 fn numbered(
     count: &mut usize,
     conditions: Vec<Condition>,
-    unwraps: Vec<Unwrap>,
+    actions: Vec<Action>,
     destination: Option<Destination>,
 ) -> Route {
     *count += 1;
-    Route { number: *count - 1, conditions, unwraps, destination }
+    Route { number: *count - 1, conditions, actions, destination }
 }
 
 fn condition(rng: &mut Rng) -> Condition {
@@ -149,14 +149,14 @@ fn condition(rng: &mut Rng) -> Condition {
     }
 }
 
-fn unwrap(rng: &mut Rng, protocol: Protocol) -> Unwrap {
+fn unwrap(rng: &mut Rng, protocol: Protocol) -> Action {
     match protocol {
-        Protocol::Proxy => Unwrap::ProxyHeader { trusted: peers(rng), is_optional: rng.bool() },
-        Protocol::Tls => Unwrap::Tls(KEYS.acceptor.clone()),
+        Protocol::Proxy => Action::ProxyHeader { trusted: peers(rng), is_optional: rng.bool() },
+        Protocol::Tls => Action::Tls(KEYS.acceptor.clone()),
         _ => {
             let (path, origins) = ("/foo".into(), Vec::new());
             let settings = WebSocketSettings { path, origins, message_bytes_max: 1 << 20 };
-            Unwrap::WebSocket { settings: Arc::new(settings), trusted: Peers::default() }
+            Action::WebSocket { settings: Arc::new(settings), trusted: Peers::default() }
         }
     }
 }

@@ -12,7 +12,7 @@ use crate::relay::inspect::{ConnectionId, UpstreamPool};
 use crate::stats::{CloseReason, DetectionFailure};
 use crate::testing::network::{Network, Socket};
 use crate::testing::simulation::door::model::{Fate, Way};
-use crate::testing::simulation::door::plan::Target;
+use crate::testing::simulation::door::plan::RouteTarget;
 use crate::testing::simulation::door::{Door, Guest};
 use crate::testing::simulation::peer::Peer;
 use crate::testing::simulation::world::World;
@@ -20,7 +20,7 @@ use crate::testing::simulation::wrapping::Wrapper;
 
 /// The first ones count only for a client that got all its bytes through.
 #[derive(Clone, Copy, Debug, Enum)]
-pub enum Case {
+pub enum RoutingCase {
     Dedicated,
     Pooled,
     Echoed,
@@ -41,10 +41,10 @@ pub enum Case {
     ExactCounts,
 }
 
-type Cases = EnumMap<Case, bool>;
+type RoutingCases = EnumMap<RoutingCase, bool>;
 
 /// One accepted client, with the model's word on it.
-struct Stay<'a> {
+struct RoutedClient<'a> {
     world: &'a World,
     door: &'a Door,
     guest: &'a Guest,
@@ -64,19 +64,20 @@ pub fn at_rest(World { relay, .. }: &World) {
     relay.assert_matching_is_counted();
 }
 
-pub fn at_end(world: &World) -> Cases {
+pub fn at_end(world: &World) -> RoutingCases {
     super::everything_came_back(world);
     at_rest(world);
     assert!(world.network.holds_nothing(), "a stack or a layer's buffer is held");
     assert!(world.relay.pools().all(UpstreamPool::is_vacant), "a pool holds something");
     assert!(!world.relay.pools().any(|pool| pool.is_retired), "a replaced pool is kept");
-    let (stays, mut cases) = (stays(world), Cases::default());
+    let (stays, mut cases) = (stays(world), RoutingCases::default());
     for stay in &stays {
         stay.check_identity(&mut cases);
         if stay.was_turned_away() {
-            let is_open = |it: &Stay| it.tag < stay.tag && it.socket.closed > stay.socket.opened;
+            let is_open =
+                |it: &RoutedClient| it.tag < stay.tag && it.socket.closed > stay.socket.opened;
             assert!(stays.iter().any(is_open), "client {} was turned away alone", stay.tag);
-            cases[Case::TurnedAway] = true;
+            cases[RoutingCase::TurnedAway] = true;
         } else if stay.guest.is_fickle {
             stay.check_what_a_leaver_sent();
         } else {
@@ -88,10 +89,10 @@ pub fn at_end(world: &World) -> Cases {
     cases
 }
 
-fn stays(world: &World) -> Vec<Stay<'_>> {
+fn stays(world: &World) -> Vec<RoutedClient<'_>> {
     let door = world.scenario.door.as_ref().expect("it is the front door's");
     let key_of = |socket: &Socket| socket.first_owner.map(|owner| Side::of_owner(owner).0);
-    let mut stays = Vec::<Stay>::new();
+    let mut stays = Vec::<RoutedClient>::new();
     for (index, socket) in world.network.sockets.iter().enumerate() {
         if socket.dialled.is_none() {
             let (tag, ip) = (stays.len(), Network::peer_ip(index));
@@ -99,7 +100,19 @@ fn stays(world: &World) -> Vec<Stay<'_>> {
             let (guest, dials) = (&door.guests[tag], Vec::new());
             let (way, fate) = Way::of(guest, ip, &door.plans[plan].routing.listeners[0]);
             let peer = peer_at(world, socket).expect("an accepted socket has a peer");
-            stays.push(Stay { world, door, guest, tag, socket, ip, peer, plan, way, fate, dials });
+            stays.push(RoutedClient {
+                world,
+                door,
+                guest,
+                tag,
+                socket,
+                ip,
+                peer,
+                plan,
+                way,
+                fate,
+                dials,
+            });
         } else if socket.first_owner.and_then(ConnectionId::of_owner).is_none() {
             let stay = stays.iter_mut().rfind(|stay| key_of(stay.socket) == key_of(socket));
             stay.expect("a connect on behalf of no client").dials.push(socket);
@@ -113,9 +126,9 @@ fn peer_at<'a>(world: &'a World, socket: &Socket) -> Option<&'a Peer> {
     world.peers.iter().find(|peer| peer.endpoint == far)
 }
 
-impl Stay<'_> {
+impl RoutedClient<'_> {
     /// Even a client that leaves has only its own address, or one that it may have been trusted with.
-    fn check_identity(&self, cases: &mut Cases) {
+    fn check_identity(&self, cases: &mut RoutingCases) {
         let layer = self.server().and_then(|(_, server)| server.wrapping.layers.first());
         let Some(header) = layer.and_then(|layer| layer.header.as_ref()) else { return };
         let named = header.endpoints.expect("a client passed for the proxy itself").source.ip();
@@ -123,7 +136,7 @@ impl Stay<'_> {
         let is_named_in = |it: &Wrapper| matches!(it, Wrapper::Header(_, ip) if named == *ip);
         let is_rerouted = self.guest.is_fickle && self.guest.wrappers.iter().any(is_named_in);
         assert!(named == self.way.source || is_cut_before_header || is_rerouted, "{named} named");
-        cases[Case::NamedToServer] = true;
+        cases[RoutingCase::NamedToServer] = true;
     }
 
     /// Where its stream was cut decides its route, and so the depth at which it is passed on.
@@ -150,7 +163,7 @@ impl Stay<'_> {
         }
     }
 
-    fn check_bytes(&self, cases: &mut Cases) {
+    fn check_bytes(&self, cases: &mut RoutingCases) {
         let (tag, (sent, got)) = (self.tag, self.streams(self.way.depth));
         let (is_whole, depth) = (self.is_whole(), self.way.depth);
         let compare = |arrived: &[u8], due: &[u8], whom: &str| {
@@ -164,11 +177,11 @@ impl Stay<'_> {
         let case = match (self.fate, self.server()) {
             (Fate::Echo, _) => {
                 compare(got, sent, "its echo");
-                Case::Echoed
+                RoutingCase::Echoed
             }
             (Fate::Discard, _) => {
                 compare(got, &[], "nobody");
-                Case::Discarded
+                RoutingCase::Discarded
             }
             (Fate::Upstream(_), Some((socket, server))) => {
                 compare(&server.received, sent, "its server");
@@ -176,17 +189,19 @@ impl Stay<'_> {
                 if closes.contains(&true) && server.wrapping.layers.is_empty() && self.stayed() {
                     assert_eq!(got.len(), socket.received(), "client {tag}: cut, yet closed well");
                 }
-                Case::Dedicated
+                RoutingCase::Dedicated
             }
             (Fate::Upstream(_), None) => {
                 compare(&self.tagged(got).concat(), &self.tagged(sent).concat(), "its replies");
                 let others = lines(got).filter(|line| !line.starts_with(b"NAK 0 "));
                 assert_eq!(others.count(), self.tagged(got).len(), "client {tag}: foreign lines");
-                Case::Pooled
+                RoutingCase::Pooled
             }
-            (fate, _) => return cases[Case::HandshakeFailed] |= fate == Fate::HandshakeFailed,
+            (fate, _) => {
+                return cases[RoutingCase::HandshakeFailed] |= fate == Fate::HandshakeFailed;
+            }
         };
-        cases[Case::StillWrapped] |= depth < self.guest.wrappers.len();
+        cases[RoutingCase::StillWrapped] |= depth < self.guest.wrappers.len();
         self.check_drain(cases);
         if !is_whole {
             return;
@@ -197,18 +212,18 @@ impl Stay<'_> {
         let reload_at = self.door.reload.as_ref().map(|&(moment, _)| moment);
         let is_open_at = |moment| self.socket.closed.is_some_and(|closed| closed.at > moment);
         cases[case] = true;
-        cases[Case::AfterHeader] |= self.way.source != self.ip;
-        cases[Case::InTls] |= has_tls;
-        cases[Case::InWebSocket] |= has_websocket;
-        cases[Case::InWebSocketInTls] |= has_tls && has_websocket;
-        cases[Case::ToTlsServer] |= self.target().is_some_and(|target| target.has_tls);
-        cases[Case::OnSilence] |= self.guest.opening.is_empty() && !self.guest.ends;
-        cases[Case::AfterReload] |= self.plan == 1;
-        cases[Case::AcrossReload] |= self.plan == 0 && reload_at.is_some_and(is_open_at);
+        cases[RoutingCase::AfterHeader] |= self.way.source != self.ip;
+        cases[RoutingCase::InTls] |= has_tls;
+        cases[RoutingCase::InWebSocket] |= has_websocket;
+        cases[RoutingCase::InWebSocketInTls] |= has_tls && has_websocket;
+        cases[RoutingCase::ToTlsServer] |= self.target().is_some_and(|target| target.has_tls);
+        cases[RoutingCase::OnSilence] |= self.guest.opening.is_empty() && !self.guest.ends;
+        cases[RoutingCase::AfterReload] |= self.plan == 1;
+        cases[RoutingCase::AcrossReload] |= self.plan == 0 && reload_at.is_some_and(is_open_at);
     }
 
     /// Each request that had reached the host when the drain began is answered.
-    fn check_drain(&self, cases: &mut Cases) {
+    fn check_drain(&self, cases: &mut RoutingCases) {
         let network = &self.world.network;
         let closed = self.world.counters.totals().closed;
         let (Some(start), Some(near)) = (network.stopped_accepting, self.socket.endpoint) else {
@@ -230,10 +245,10 @@ impl Stay<'_> {
         let asked = self.tagged(&self.peer.written[..arrived]).len();
         let answered = self.tagged(&self.peer.received).len();
         assert!(answered >= asked, "client {}: {answered} of {asked} in a drain", self.tag);
-        cases[Case::AnsweredInDrain] |= asked > 0 && self.was_drained();
+        cases[RoutingCase::AnsweredInDrain] |= asked > 0 && self.was_drained();
     }
 
-    fn target(&self) -> Option<&Target> {
+    fn target(&self) -> Option<&RouteTarget> {
         let Fate::Upstream(index) = self.fate else { return None };
         Some(&self.door.plans[self.plan].targets[index])
     }

@@ -15,7 +15,7 @@ use crate::time::Clock;
 
 /// The stats and the routing, which the thread's tasks share.
 #[derive(Clone)]
-pub struct Stats {
+pub struct ControlState {
     pub aggregator: Rc<RefCell<Aggregator>>,
     pub routing: Arc<ArcSwap<Routing>>,
     pub is_draining: Rc<Cell<bool>>,
@@ -23,7 +23,7 @@ pub struct Stats {
     pub clock: Clock,
 }
 
-impl Stats {
+impl ControlState {
     /// The aggregator, brought up to date.
     pub fn collected(&self) -> RefMut<'_, Aggregator> {
         let mut aggregator = self.aggregator.borrow_mut();

@@ -11,24 +11,24 @@ use crate::io::{Errno, listener, net};
 /// A storm of new clients must not hold up those that are there.
 const ACCEPTS_PER_TURN_MAX: usize = 128;
 
-pub struct Acceptor {
+pub struct AcceptLoop {
     index: u16,
     listener: Socket,
     is_unix: bool,
     /// If not, no edge will tell of a client, so it has to look.
     is_watched: bool,
-    next: Next,
+    state: AcceptState,
     accepts_left: usize,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Next {
+enum AcceptState {
     AwaitClients,
     Accept,
     BackOff { until: Instant },
 }
 
-impl Acceptor {
+impl AcceptLoop {
     pub fn new(index: u16, listener: Socket, poller: &Poller) -> io::Result<Self> {
         listener.set_nonblocking(true)?;
         poller.watch(&listener, Token::Listener(index))?;
@@ -38,41 +38,41 @@ impl Acceptor {
             listener,
             is_unix,
             is_watched: true,
-            next: Next::AwaitClients,
+            state: AcceptState::AwaitClients,
             accepts_left: 0,
         })
     }
 
     /// How long it has nothing to do, unless a client comes.
-    pub fn patience(&self) -> Duration {
-        match self.next {
-            Next::AwaitClients => Duration::MAX,
-            Next::Accept => Duration::ZERO,
-            Next::BackOff { until } => until.saturating_duration_since(Instant::now()),
+    pub fn wait_limit(&self) -> Duration {
+        match self.state {
+            AcceptState::AwaitClients => Duration::MAX,
+            AcceptState::Accept => Duration::ZERO,
+            AcceptState::BackOff { until } => until.saturating_duration_since(Instant::now()),
         }
     }
 
     pub fn note_clients(&mut self) {
-        if self.next == Next::AwaitClients {
-            self.next = Next::Accept;
+        if self.state == AcceptState::AwaitClients {
+            self.state = AcceptState::Accept;
         }
     }
 
     pub fn begin_turn(&mut self) {
         self.accepts_left = ACCEPTS_PER_TURN_MAX;
-        if self.patience().is_zero() {
-            self.next = Next::Accept;
+        if self.wait_limit().is_zero() {
+            self.state = AcceptState::Accept;
         }
     }
 
     /// Returns a client, or a failure that is worth telling.
     pub fn accept(&mut self) -> Option<Result<Socket, Errno>> {
-        while self.next == Next::Accept && self.accepts_left > 0 {
+        while self.state == AcceptState::Accept && self.accepts_left > 0 {
             self.accepts_left -= 1;
             match self.listener.accept().map_err(net::errno_of) {
                 Err(Errno::AGAIN) if !self.is_watched => self.back_off(),
-                Err(Errno::AGAIN) => self.next = Next::AwaitClients,
-                Err(errno) if listener::is_passing(errno) => {}
+                Err(Errno::AGAIN) => self.state = AcceptState::AwaitClients,
+                Err(errno) if listener::is_transient(errno) => {}
                 Err(errno) => return Some(Err(errno)),
                 Ok((client, _)) => return Some(Ok(listener::prepare(client, self.is_unix))),
             }
@@ -81,7 +81,7 @@ impl Acceptor {
     }
 
     /// Of the workers that watch one listener, the kernel wakes the one that has watched longest.
-    pub fn go_to_back_of_line(&mut self, poller: &Poller) {
+    pub fn rotate_waiters(&mut self, poller: &Poller) {
         if self.is_unix {
             // It fails only if the last watch did.
             let _ = poller.forget(&self.listener);
@@ -90,7 +90,7 @@ impl Acceptor {
     }
 
     pub fn back_off(&mut self) {
-        self.next = Next::BackOff { until: Instant::now() + listener::BACKOFF };
+        self.state = AcceptState::BackOff { until: Instant::now() + listener::BACKOFF };
     }
 
     pub fn stop(self) -> Vec<Socket> {

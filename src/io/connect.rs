@@ -7,12 +7,12 @@ use socket2::{SockAddr, Socket};
 use super::{Errno, Location, SocketEvent, net};
 
 #[derive(Debug)]
-pub struct Dial {
+pub struct PendingConnect {
     pub address: SockAddr,
     source: Option<IpAddr>,
 }
 
-impl Dial {
+impl PendingConnect {
     /// Boxed, so that the address stays put while the kernel reads it, and an open socket is small.
     pub fn new(address: &Location, source: Option<IpAddr>) -> Box<Self> {
         let address = address.to_kernel().expect("a path's length is checked when it is parsed");
@@ -26,7 +26,7 @@ impl Dial {
     }
 
     /// What to tell once the kernel has reported success.
-    pub fn conclude(&self, socket: &Socket) -> SocketEvent {
+    pub fn success_event(&self, socket: &Socket) -> SocketEvent {
         if net::is_connected_to_itself(socket, &self.address) {
             // Closed in order, it would keep the server's port busy for a minute.
             net::reset_on_close(socket);

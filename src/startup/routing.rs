@@ -1,4 +1,4 @@
-//! From the configured paths to the routing that the threads share, at the start and on a reload.
+//! From the configuration to the routing that the threads share, at the start and on a reload.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::error::Error;
 use super::listeners::Ports;
 use super::loops;
-use crate::config::{self, Address, RoutingConfig, ServerAddress};
+use crate::config::{Address, RoutingConfig, ServerAddress, UpstreamConfig};
 use crate::control;
 use crate::io::Location;
 use crate::relay::routing::{Listener, RouteCounter, Routing};
@@ -15,7 +15,7 @@ use crate::relay::{Balance, Payload, Policy, Server, Upstream};
 
 /// What stays the same for as long as the process runs.
 #[derive(Debug)]
-pub struct Router {
+pub struct RoutingBuilder {
     workers: usize,
     /// As each listener was configured, and where it was bound.
     addresses: Vec<Address>,
@@ -24,9 +24,9 @@ pub struct Router {
     demo_server: Option<SocketAddr>,
 }
 
-impl Router {
+impl RoutingBuilder {
     pub fn new(
-        paths: &RoutingConfig,
+        configured: &RoutingConfig,
         ports: &Ports,
         workers: usize,
         demo_server: Option<SocketAddr>,
@@ -43,7 +43,7 @@ impl Router {
         };
         Self {
             workers,
-            addresses: paths.listeners.iter().map(|it| it.listen.address.clone()).collect(),
+            addresses: configured.listeners.iter().map(|it| it.listen.address.clone()).collect(),
             bound: ports.bound.clone(),
             own_http: Arc::new(Upstream::new("http".into(), vec![Arc::new(http)], policy, None)),
             demo_server,
@@ -54,22 +54,24 @@ impl Router {
     /// kept with its counts: routes, servers, and upstreams that have not changed, with their pools.
     pub fn build(
         &self,
-        paths: &RoutingConfig,
+        configured: &RoutingConfig,
         earlier: Option<&Routing>,
     ) -> Result<Routing, Error> {
-        let listeners = self.in_bound_order(paths)?;
-        let mut wanted = paths.upstreams.clone();
+        let listeners = self.in_bound_order(configured)?;
+        let mut wanted = configured.upstreams.clone();
         if let Some(address) = self.demo_server {
             wanted[0].servers = vec![Address::Literal(address).into()];
         }
         let known = earlier.map_or(&[][..], |routing| &routing.upstreams);
         let upstreams = wanted.iter().map(|config| self.upstream(config, known));
         let upstreams = upstreams.collect::<Result<Vec<_>, _>>()?;
-        let feeders = loops::feeders(&listeners, &self.bound, &upstreams);
-        for ((config, upstream), feeders) in wanted.iter().zip(&upstreams).zip(feeders) {
-            tend_servers(config, upstream, feeders, known)?;
+        let inbound_listeners = loops::inbound_listeners(&listeners, &self.bound, &upstreams);
+        for ((config, upstream), inbound_listeners) in
+            wanted.iter().zip(&upstreams).zip(inbound_listeners)
+        {
+            check_and_follow_servers(config, upstream, inbound_listeners, known)?;
         }
-        let route_counters = paths.route_names.iter().map(|name| {
+        let route_counters = configured.route_names.iter().map(|name| {
             let kept = earlier
                 .and_then(|routing| routing.route_counters.iter().find(|it| it.name == *name));
             kept.cloned().unwrap_or_else(|| Arc::new(RouteCounter::new(name.clone())))
@@ -82,8 +84,8 @@ impl Router {
         })
     }
 
-    fn in_bound_order(&self, paths: &RoutingConfig) -> Result<Vec<Listener>, Error> {
-        let mut left: Vec<_> = paths.listeners.iter().collect();
+    fn in_bound_order(&self, configured: &RoutingConfig) -> Result<Vec<Listener>, Error> {
+        let mut left: Vec<_> = configured.listeners.iter().collect();
         let mut take = |address: &Address| {
             let index = left.iter().position(|it| it.listen.address == *address);
             let index = index.ok_or_else(|| Error::ListenersChanged(address.clone()))?;
@@ -97,10 +99,10 @@ impl Router {
     /// An upstream with TLS is made anew, since its CA file may have changed.
     fn upstream(
         &self,
-        config: &config::Upstream,
+        config: &UpstreamConfig,
         known: &[Arc<Upstream>],
     ) -> Result<Arc<Upstream>, Error> {
-        let config::Upstream { name, policy, connector, .. } = config.clone();
+        let UpstreamConfig { name, policy, connector, .. } = config.clone();
         let earlier = known.iter().find(|upstream| upstream.name == name);
         let has_same_lookups =
             earlier.is_some_and(|it| it.policy.resolve_interval == policy.resolve_interval);
@@ -136,32 +138,32 @@ impl Router {
     }
 }
 
-/// Refuses a server that is one of the upstream's own `feeders`, and has each new server's name
+/// Refuses a server that is one of the upstream's own `inbound_listeners`, and has each new server's name
 /// looked up again for as long as that server is in use.
-fn tend_servers(
-    config: &config::Upstream,
+fn check_and_follow_servers(
+    config: &UpstreamConfig,
     upstream: &Upstream,
-    feeders: Vec<Location>,
+    inbound_listeners: Vec<Location>,
     known: &[Arc<Upstream>],
 ) -> Result<(), Error> {
     for (ServerAddress { address, .. }, server) in config.servers.iter().zip(&upstream.servers) {
-        if loops::any_leads_back(&server.addresses(), &feeders) {
+        if loops::any_leads_back(&server.addresses(), &inbound_listeners) {
             return Err(Error::Loop(config.origin.clone(), server.name.clone()));
         }
         let is_new = !known.iter().flat_map(|it| &it.servers).any(|it| Arc::ptr_eq(it, server));
         if let Some(interval) =
             config.policy.resolve_interval.filter(|_| is_new && address.needs_lookup())
         {
-            let (address, feeders) = (address.clone(), feeders.clone());
-            control::follow_name(server, interval, move || look_up(&address, &feeders))?;
+            let (address, inbound_listeners) = (address.clone(), inbound_listeners.clone());
+            control::follow_name(server, interval, move || look_up(&address, &inbound_listeners))?;
         }
     }
     Ok(())
 }
 
-fn look_up(address: &Address, feeders: &[Location]) -> std::io::Result<Vec<Location>> {
+fn look_up(address: &Address, inbound_listeners: &[Location]) -> std::io::Result<Vec<Location>> {
     let found = address.locations()?;
-    if loops::any_leads_back(&found, feeders) {
+    if loops::any_leads_back(&found, inbound_listeners) {
         return Err(std::io::Error::other("it now leads to the proxy's own listening address"));
     }
     Ok(found)

@@ -2,7 +2,7 @@
 
 /// Once it is `Yes` or `No`, more bytes do not change it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Answer<T = (), Cause = ()> {
+pub enum Parsed<T = (), Cause = ()> {
     Yes { value: T, used: usize },
     No(Cause),
     NeedMore,
@@ -15,15 +15,15 @@ pub(super) enum Stop<Cause = ()> {
 }
 
 /// The bytes ran out.
-pub(super) struct Short;
+pub(super) struct Truncated;
 
-impl<Cause> From<Short> for Stop<Cause> {
-    fn from(_: Short) -> Self {
+impl<Cause> From<Truncated> for Stop<Cause> {
+    fn from(_: Truncated) -> Self {
         Self::NeedMore
     }
 }
 
-impl<T, Cause> Answer<T, Cause> {
+impl<T, Cause> Parsed<T, Cause> {
     pub(super) fn of<'a>(
         bytes: &'a [u8],
         parse: impl FnOnce(&mut Cursor<'a>) -> Result<T, Stop<Cause>>,
@@ -71,8 +71,8 @@ impl<'a> Cursor<'a> {
         self.0.is_empty()
     }
 
-    pub fn take(&mut self, length: usize) -> Result<&'a [u8], Short> {
-        self.0.split_off(..length).ok_or(Short)
+    pub fn take(&mut self, length: usize) -> Result<&'a [u8], Truncated> {
+        self.0.split_off(..length).ok_or(Truncated)
     }
 
     /// Takes as many of `length` bytes as there are.
@@ -85,19 +85,19 @@ impl<'a> Cursor<'a> {
         self.take_up_to(self.0.iter().take_while(|&&byte| belongs(byte)).count())
     }
 
-    pub fn array<const N: usize>(&mut self) -> Result<[u8; N], Short> {
-        self.take(N)?.try_into().map_err(|_| Short)
+    pub fn array<const N: usize>(&mut self) -> Result<[u8; N], Truncated> {
+        self.take(N)?.try_into().map_err(|_| Truncated)
     }
 
-    pub fn peek(&self) -> Result<u8, Short> {
-        self.0.first().copied().ok_or(Short)
+    pub fn peek(&self) -> Result<u8, Truncated> {
+        self.0.first().copied().ok_or(Truncated)
     }
 
-    pub fn u8(&mut self) -> Result<u8, Short> {
+    pub fn u8(&mut self) -> Result<u8, Truncated> {
         self.array().map(u8::from_be_bytes)
     }
 
-    pub fn u16(&mut self) -> Result<u16, Short> {
+    pub fn u16(&mut self) -> Result<u16, Truncated> {
         self.array().map(u16::from_be_bytes)
     }
 
@@ -117,13 +117,13 @@ impl<'a> Cursor<'a> {
     }
 
     /// Bytes that follow their own length, which has one byte.
-    pub fn vector8(&mut self) -> Result<&'a [u8], Short> {
+    pub fn vector8(&mut self) -> Result<&'a [u8], Truncated> {
         let length = self.u8()?;
         self.take(length.into())
     }
 
     /// Bytes that follow their own length, which has two bytes.
-    pub fn vector16(&mut self) -> Result<&'a [u8], Short> {
+    pub fn vector16(&mut self) -> Result<&'a [u8], Truncated> {
         let length = self.u16()?;
         self.take(length.into())
     }

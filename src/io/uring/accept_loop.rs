@@ -14,48 +14,48 @@ use crate::io::{Errno, listener};
 static BACKOFF: Timespec =
     Timespec::new().sec(listener::BACKOFF.as_secs()).nsec(listener::BACKOFF.subsec_nanos());
 
-pub struct Acceptor {
+pub struct AcceptLoop {
     index: u16,
     listener: Socket,
     is_unix: bool,
-    next: Next,
+    state: AcceptState,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Next {
+enum AcceptState {
     Accept,
     BackOff,
     AwaitCompletion,
     Nothing,
 }
 
-impl Acceptor {
+impl AcceptLoop {
     pub fn new(index: u16, listener: Socket) -> Self {
         let is_unix = listener::is_unix(&listener);
-        Self { index, listener, is_unix, next: Next::Accept }
+        Self { index, listener, is_unix, state: AcceptState::Accept }
     }
 
     /// Pushes at most one entry.
     pub fn submit(&mut self, ring: &mut Ring) {
-        let (entry, token) = match self.next {
+        let (entry, token) = match self.state {
             // The kernel wakes the accept that has waited longest. A multishot one would stay that.
-            Next::Accept if self.is_unix => {
+            AcceptState::Accept if self.is_unix => {
                 let accept =
                     opcode::Accept::new(Fd(self.listener.as_raw_fd()), null_mut(), null_mut());
                 (accept.flags(libc::SOCK_CLOEXEC).build(), Token::Accept(self.index))
             }
-            Next::Accept => {
+            AcceptState::Accept => {
                 let accept = opcode::AcceptMulti::new(Fd(self.listener.as_raw_fd()));
                 (accept.flags(libc::SOCK_CLOEXEC).build(), Token::Accept(self.index))
             }
-            Next::BackOff => {
+            AcceptState::BackOff => {
                 (opcode::Timeout::new(&BACKOFF).build(), Token::AcceptBackoff(self.index))
             }
-            Next::AwaitCompletion | Next::Nothing => return,
+            AcceptState::AwaitCompletion | AcceptState::Nothing => return,
         };
         // SAFETY: the accept points to nothing, and the timeout to a static.
         unsafe { ring.push(entry, token) };
-        self.next = Next::AwaitCompletion;
+        self.state = AcceptState::AwaitCompletion;
     }
 
     /// Returns a client, or a failure that is worth telling.
@@ -66,27 +66,31 @@ impl Acceptor {
                 let client = unsafe { Socket::from_raw_fd(fd as RawFd) };
                 Some(Ok(listener::prepare(client, self.is_unix)))
             }
-            Err(errno) if listener::is_passing(errno) => None,
-            Err(errno) => (self.next != Next::Nothing).then_some(Err(errno)),
+            Err(errno) if listener::is_transient(errno) => None,
+            Err(errno) => (self.state != AcceptState::Nothing).then_some(Err(errno)),
         };
         if completion.is_last() {
-            self.go_on(if let Some(Err(_)) = outcome { Next::BackOff } else { Next::Accept });
+            self.go_on(if let Some(Err(_)) = outcome {
+                AcceptState::BackOff
+            } else {
+                AcceptState::Accept
+            });
         }
         outcome
     }
 
     pub fn complete_backoff(&mut self) {
-        self.go_on(Next::Accept);
+        self.go_on(AcceptState::Accept);
     }
 
     pub fn stop(&mut self) -> Vec<Socket> {
-        self.next = Next::Nothing;
+        self.state = AcceptState::Nothing;
         listener::stop(&self.listener)
     }
 
-    fn go_on(&mut self, next: Next) {
-        if self.next != Next::Nothing {
-            self.next = next;
+    fn go_on(&mut self, state: AcceptState) {
+        if self.state != AcceptState::Nothing {
+            self.state = state;
         }
     }
 }
