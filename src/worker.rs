@@ -23,6 +23,7 @@ use crate::time::Clock;
 /// Even an idle worker takes a turn this often, which is how the health check knows it is alive.
 const WAIT_MAX: Duration = Duration::from_millis(500);
 
+/// The settings that all workers start with.
 #[derive(Debug)]
 pub struct WorkerPlan {
     /// Workers take these in turn.
@@ -54,6 +55,7 @@ pub struct Workers {
     exits: Vec<oneshot::Receiver<()>>,
 }
 
+/// The state that the worker threads share.
 #[derive(Debug)]
 struct WorkerGroup {
     plan: WorkerPlan,

@@ -5,6 +5,8 @@
 //! ```
 //!
 //! The thread polls the queues, since waking it would cost a worker a lock and a system call.
+//!
+//! This folder may import `relay::access_log`, `log`, `output` and `time`.
 
 mod file;
 mod line;
@@ -27,6 +29,7 @@ use crate::time::Clock;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
+/// The handle of the thread that writes the access log.
 #[derive(Debug)]
 pub struct AccessLogThread {
     state: Arc<WriterState>,

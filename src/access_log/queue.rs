@@ -9,7 +9,7 @@ use crate::relay::access_log::{ClosedConnection, RecordSink};
 
 const RECORDS_MAX: usize = 4096;
 
-/// The worker's end.
+/// The worker's end of the queue of finished records.
 #[derive(Debug)]
 pub struct Queue {
     ring: Producer<ClosedConnection>,
@@ -18,6 +18,7 @@ pub struct Queue {
     overflow: mpsc::Sender<ClosedConnection>,
 }
 
+/// The log thread's end of that queue.
 pub struct Collector {
     ring: Consumer<ClosedConnection>,
     overflow: mpsc::Receiver<ClosedConnection>,

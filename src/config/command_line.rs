@@ -9,7 +9,7 @@ use clap_complete::Shell;
 
 use crate::text::printable;
 
-/// Why the program has nothing to run.
+/// The reason why the program exits without running anything.
 #[derive(Debug, PartialEq, Eq)]
 pub enum EarlyExit {
     /// The help, the version or a completion script was asked for, and this is it.

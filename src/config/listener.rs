@@ -23,6 +23,7 @@ pub struct ListenerConfig {
     pub routing: routing::Listener,
 }
 
+/// An address to listen on.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Listen {
     pub address: Address,

@@ -1,4 +1,8 @@
-//! From flags, variables and the file to one validated value.
+//! Turns flags, variables and the config file into one checked [`Config`].
+//!
+//! `flags`, `listener` and `upstream` declare the flags, and `file/` reads the same settings from
+//! TOML. This folder may import the settings of `relay`, `layers`, `tls`, `io` and `log`, and also
+//! `wire` and `text`.
 
 mod address;
 pub mod command_line;
@@ -35,6 +39,7 @@ use crate::text::printable;
 /// The flags that say what to do, and not how. The file has no keys for them.
 const COMMANDS: [&str; 3] = ["config", "check", "demo"];
 
+/// The whole configuration, after it has been checked.
 #[derive(Debug)]
 pub struct Config {
     pub routing: RoutingConfig,

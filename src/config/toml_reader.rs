@@ -9,7 +9,7 @@ use toml::de::{DeTable, DeValue};
 
 use crate::text::{decode_text, read_at_most};
 
-/// An error is one line: the file, the line and the cause.
+/// The result of reading a value. An error is one line: the file, the line and the cause.
 pub type Read<T> = Result<T, String>;
 
 const FILE_BYTES_MAX: u64 = 1 << 20;
@@ -21,6 +21,7 @@ pub struct Document {
     pub text: String,
 }
 
+/// One value of a document, with its key and its position.
 #[derive(Clone, Copy, Debug)]
 pub struct Value<'a> {
     document: &'a Document,
@@ -29,6 +30,7 @@ pub struct Value<'a> {
     value: &'a DeValue<'a>,
 }
 
+/// A table that remembers which keys were asked for, so that it can refuse the others.
 #[derive(Debug)]
 pub struct Table<'a> {
     pub whole: Value<'a>,

@@ -1,4 +1,7 @@
-//! The control thread: it aggregates the stats, serves them, saves them, and answers signals.
+//! The control thread. It aggregates the stats, serves and saves them, answers signals, checks the
+//! servers' health and runs reloads.
+//!
+//! This folder may import `relay`, `stats`, `io` and the helpers at the top of `src/`.
 
 mod health_checks;
 mod http;
@@ -42,6 +45,7 @@ use crate::time::Clock;
 /// How long past the drain timeout a worker is waited for.
 const DRAIN_GRACE: Duration = Duration::from_secs(1);
 
+/// Everything that the control thread is given at its start.
 #[derive(Debug)]
 pub struct Control {
     pub aggregator: Aggregator,

@@ -27,7 +27,8 @@ pub struct RecoveryFile {
     disk: Disk,
 }
 
-/// The file itself is replaced by every save, so the lock is on one beside it.
+/// The lock that keeps other proxies off the recovery file. Every save replaces that file, so the
+/// lock is on another beside it.
 #[derive(Debug)]
 struct Lock {
     inode: u64,

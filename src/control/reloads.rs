@@ -10,7 +10,8 @@ use tracing::{info, warn};
 use super::health_checks;
 use super::state::ControlState;
 
-/// It may block. It returns what was read, or why the old settings stay.
+/// A function that reloads the configuration, and may block. It returns what was read, or why the
+/// old settings stay.
 pub type Reload = Arc<dyn Fn() -> Result<String, String> + Send + Sync>;
 
 /// Requests that come during a reload are served by one more.

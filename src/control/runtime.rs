@@ -19,7 +19,7 @@ pub enum Runtime {
     Plain(tokio::runtime::Runtime),
 }
 
-/// The steps that a save is made of. Each works only on the runtime that gave it out.
+/// The way to run a save's file operations. It works only on the runtime that gave it out.
 #[derive(Clone, Copy, Debug)]
 pub enum Disk {
     Ring,

@@ -11,8 +11,8 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR2};
 use signal_hook::low_level;
 use tokio::sync::{Notify, mpsc};
 
-/// `timeout` and other wrappers deliver one stop twice: to the process, and to its group. So an
-/// orderly stop gets this long, however soon the second signal follows.
+/// A second stop signal within this time takes effect only once the time is over. `timeout` and
+/// other wrappers deliver one stop twice: to the process, and to its group.
 const ORDERLY_STOP_MIN: Duration = Duration::from_millis(250);
 
 /// More than so many unanswered requests are dropped, as the kernel merges signals too.

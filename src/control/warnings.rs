@@ -141,7 +141,7 @@ impl Warnings {
     }
 }
 
-/// A server whose going out and coming back are told.
+/// A server for which the log says when it goes down and when it comes back.
 #[derive(Clone, Debug)]
 struct WatchedServer {
     server: Arc<Server>,
@@ -168,6 +168,7 @@ impl WatchedServer {
     }
 }
 
+/// Limits one kind of warning to one line per interval.
 #[derive(Debug)]
 struct Throttle {
     /// Each worker's count when the last line was written.
@@ -175,6 +176,7 @@ struct Throttle {
     quiet_until: Moment,
 }
 
+/// How much a counter has grown since it was last logged.
 #[derive(Debug, PartialEq, Eq)]
 struct Increase {
     count: u64,

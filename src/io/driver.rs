@@ -74,6 +74,7 @@ pub enum SocketEvent {
     SendFailed,
 }
 
+/// The addresses of a socket's two ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Addresses {
     Tcp {
@@ -94,13 +95,15 @@ pub enum ZeroCopy {
     Never,
 }
 
+/// The owner of the buffers that chunks point into.
 pub trait BufferPool {
     fn bytes(&self, chunk: &Chunk) -> &[u8];
 
     fn release(&mut self, chunk: Chunk);
 }
 
-/// No command blocks or fails: what goes wrong comes back as an event.
+/// The interface to a worker's sockets. No command blocks or fails: what goes wrong comes back as
+/// an event.
 pub trait Driver: BufferPool {
     /// Carries out the commands given since the last turn, then waits at most `timeout` for events.
     /// It may return early with none.

@@ -20,7 +20,7 @@ pub enum EngineChoice {
     Only(Engine),
 }
 
-/// Why `auto` came to epoll. It displays as the warning that the user is owed.
+/// The reason why `auto` chose epoll. It displays as a warning for the user.
 #[derive(Debug)]
 pub struct Fallback(SetupError);
 

@@ -41,7 +41,7 @@ pub enum SetupError {
     Epoll(io::Error),
 }
 
-/// What a driver had to give up for lack of locked memory. A lesser one has given up more.
+/// How much of the locked memory that a driver wanted it got. A smaller grant sorts first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct MemoryGrant {
     pub(super) has_full_queues: bool,

@@ -1,4 +1,6 @@
-//! Sockets: the [`Driver`] interface, and io_uring and epoll behind it. All unsafe code lives here.
+//! Sockets: the [`Driver`] interface, and io_uring and epoll behind it. The files beside this one
+//! hold what both drivers share. All unsafe code lives in this folder, which may import only
+//! `retry`.
 
 mod connect;
 mod driver;

@@ -11,7 +11,8 @@ use super::driver::{BufferPool, Chunk, Errno, SocketEvent};
 /// How much memory a driver keeps in queues that no socket is using.
 const SPARE_BYTES_MAX: usize = 4 << 20;
 
-/// Nearly always there is one, and two fit in the room that a `Vec` would take.
+/// The chunks that wait for a send. Nearly always there is one, and two fit in the room that a
+/// `Vec` would take.
 type Chunks = SmallVec<[Chunk; 2]>;
 
 #[derive(Debug, Default)]
@@ -25,7 +26,8 @@ pub struct Outbox {
     offered: usize,
 }
 
-/// Two halves, because the one that the kernel reads must not move when more bytes come.
+/// A socket's own copy of its unsent bytes. It has two halves, because the one that the kernel
+/// reads must not move when more bytes come.
 #[derive(Debug, Default)]
 struct PrivateQueue {
     sending: Vec<u8>,

@@ -5,7 +5,8 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use rustix::event::{EventfdFlags, eventfd};
 
-/// Drivers watch it for writes and never read it, so one waker serves any number of them.
+/// An eventfd that ends a driver's wait. Drivers watch it and never read it, so one waker serves
+/// any number of them.
 #[derive(Debug)]
 pub struct Waker(OwnedFd);
 

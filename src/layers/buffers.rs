@@ -11,6 +11,7 @@ const SPARE_BYTES_MAX: usize = 4 << 20;
 const FIRST_LENT: u16 = Chunk::KERNEL_BUFFERS_MAX;
 const LENT_MAX: usize = (u16::MAX - FIRST_LENT) as usize + 1;
 
+/// Empty buffers that are kept for reuse.
 #[derive(Debug, Default)]
 pub struct SpareBuffers {
     buffers: Vec<Vec<u8>>,

@@ -45,6 +45,7 @@ pub enum StreamEnd {
     Failed,
 }
 
+/// A layer to add to a socket, with what its handshake needs.
 #[derive(Debug)]
 pub enum Layer {
     AcceptTls(tls::Acceptor),

@@ -3,6 +3,8 @@
 //!
 //! A socket that is not plain has a [`Stack`]. The inner driver then knows it under an owner of
 //! ours, which is how its events are told from the others.
+//!
+//! This folder may import `tls`, `wire` and the interface of `io`.
 
 mod buffers;
 mod codec;
@@ -49,7 +51,7 @@ pub struct Layers<D> {
     spares: SpareBuffers,
 }
 
-/// By the socket's index. It is empty until the first socket needs one.
+/// The stacks, by their sockets' indexes. The table is empty until the first socket needs one.
 #[derive(Debug, Default)]
 struct Stacks(Vec<Option<Box<Stack>>>);
 

@@ -34,7 +34,7 @@ pub struct WebSocket {
     forwarded_for: Option<String>,
 }
 
-/// What holds for one flush.
+/// The conditions under which the layers encode one batch of output.
 #[derive(Clone, Copy, Debug)]
 pub struct Flush {
     /// Each layer ends its stream after these bytes.

@@ -3,8 +3,9 @@
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
-/// All workers write it, twice per connection. The kernel spreads clients by
-/// a hash, so with a share of the limit for each, one would refuse clients while others had room.
+/// Counts the open connections of all workers against `--max-connections`. The kernel spreads
+/// clients by a hash, so with a share of the limit for each worker, one would refuse clients while
+/// others had room.
 #[derive(Debug)]
 #[repr(align(128))]
 pub struct Admission {

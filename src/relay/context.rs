@@ -14,7 +14,7 @@ use crate::layers::Layering;
 use crate::stats::WorkerCounters;
 use crate::time::Moment;
 
-/// What a relay is told at its start. A reload replaces the routing.
+/// The settings of a relay. A reload replaces the routing.
 #[derive(Clone, Debug)]
 pub struct Settings {
     /// Only a new client looks here: a connection keeps what it was given.

@@ -1,8 +1,8 @@
-//! The clock that decides whether a peer has missed a deadline. It runs a little behind the real one.
+//! The clock that decides whether a peer has missed a deadline. It runs a little behind real time.
 //!
-//! The event for what a peer did in time may come turns later: the worker may have been stopped or kept off its
-//! CPU, sockets wait in line for a buffer, and from Linux 6.13 the ring serves some 20 of them per
-//! call. So a deadline has passed only once the worker has seen all that came before it.
+//! The event for what a peer did in time may come turns later: the worker may have been stopped or
+//! kept off its CPU, sockets queue for a buffer, and from Linux 6.13 the ring serves some 20 of
+//! them per call. So a deadline has passed only once the worker has seen all that came before it.
 
 use std::time::Duration;
 

@@ -9,6 +9,7 @@
 //! | `access_log/` | The record of each connection |
 //! | `routing/` | Which destination a client gets |
 //! | `upstream/` | Which server it gets, and how that is dialled |
+//! | The other files | Small parts that import nothing from `relay/` |
 //!
 //! Each row may import those below it, and `layers`, `stats`, `tls`, `wire` and the interface of
 //! `io`. Nothing here touches a socket, a clock or a thread: events and the time come in as
@@ -72,6 +73,7 @@ pub struct Relay {
     drain: Option<Drain>,
 }
 
+/// The times of a graceful shutdown that is under way.
 #[derive(Clone, Copy, Debug)]
 struct Drain {
     deadline: Moment,

@@ -14,6 +14,7 @@ use crate::io::{Location, net};
 use crate::ports;
 use crate::relay::Upstream;
 
+/// The open listening sockets, for clients and for HTTP.
 pub struct Ports {
     /// For each worker, one of each listener.
     pub listeners: Vec<Vec<Socket>>,

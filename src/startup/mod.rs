@@ -3,6 +3,8 @@
 //! The order matters. Signals are caught first, so that an early SIGUSR2 is not fatal. The ports come
 //! before the recovery file, so that a second proxy leaves the first one's file alone. And nothing
 //! is announced until all has worked, so that a failure is one line.
+//!
+//! This folder may import any module, and only `main.rs` imports it.
 
 mod capacity;
 mod descriptors;

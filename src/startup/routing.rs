@@ -13,7 +13,7 @@ use crate::io::Location;
 use crate::relay::routing::{Listener, RouteCounter, Routing};
 use crate::relay::{Balance, Payload, Policy, Server, Upstream};
 
-/// What stays the same for as long as the process runs.
+/// Builds a [`Routing`] from a configuration. It holds what no reload can change.
 #[derive(Debug)]
 pub struct RoutingBuilder {
     workers: usize,

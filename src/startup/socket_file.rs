@@ -10,7 +10,7 @@ use socket2::Socket;
 use crate::io::net;
 use crate::retry::retry_briefly;
 
-/// Dropping it removes the file, unless another has taken its place.
+/// The file of a Unix listener. Dropping it removes the file, unless another has taken its place.
 #[derive(Debug)]
 pub struct SocketFile {
     path: PathBuf,

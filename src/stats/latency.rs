@@ -15,6 +15,7 @@ const SIGNIFICANT_DIGITS: u8 = 2;
 
 pub(super) const BUCKET_COUNT: usize = Bucket::of_micros(u32::MAX).index() + 1;
 
+/// A narrow range of latencies that are counted together.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Bucket(u16);
 

@@ -15,8 +15,8 @@ const STEP_MIN: Duration = Duration::from_millis(25);
 pub(super) const SHORT_WINDOW: Duration = Duration::from_secs(1);
 pub(super) const LONG_WINDOW: Duration = Duration::from_secs(10);
 
-/// What happened between two moments. Steps carry their own bounds, so a late tick or a restart
-/// skews nothing.
+/// The traffic between two moments. Steps carry their own bounds, so a late tick or a restart skews
+/// nothing.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct WindowStep {
     pub start: Moment,

@@ -20,15 +20,15 @@ pub struct Identity {
     pub key: PathBuf,
 }
 
-/// For the server's side of a session.
+/// The TLS settings for the server's side of a session.
 #[derive(Clone, Debug)]
 pub struct Acceptor(pub(crate) Arc<ServerConfig>);
 
-/// For the client's side of a session.
+/// The TLS settings for the client's side of a session.
 #[derive(Clone, Debug)]
 pub struct Connector(pub(super) Arc<ClientConfig>);
 
-/// What a server's certificate has to be valid for. A DNS name is also sent as the SNI.
+/// The name that a server's certificate has to be valid for. A DNS name is also sent as the SNI.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ServerName(pub(super) pki_types::ServerName<'static>);
 

@@ -1,4 +1,5 @@
-//! TLS, from PEM files to sessions. No other module knows of rustls.
+//! TLS: `pem` reads the files, `config` makes settings from them, and `session` encrypts one
+//! connection. No other module knows of rustls. This folder may import `wire` and `text`.
 
 mod config;
 mod pem;

@@ -21,7 +21,7 @@ pub struct Session {
     has_peer_closed: bool,
 }
 
-/// What a handshake settled.
+/// The parameters that a handshake agreed on, and the names that it carried.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SessionInfo {
     /// In lower case, with no final dot. `None` on the client's side.

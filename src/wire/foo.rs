@@ -7,6 +7,7 @@
 
 use super::shortcuts::{find_line_feed, leading_number};
 
+/// The type of a Foo message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Req,

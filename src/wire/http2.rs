@@ -136,7 +136,7 @@ fn integer(block: &mut Cursor, prefix_bits: u32) -> Result<usize, Stop> {
     Err(Stop::No(()))
 }
 
-/// RFC 7541, section 5.2.
+/// A string in a header block, not yet decoded (RFC 7541, section 5.2).
 struct HpackString<'a> {
     is_huffman: bool,
     bytes: &'a [u8],

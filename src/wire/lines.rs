@@ -3,7 +3,8 @@
 use super::foo::{Line, Scanner};
 use super::shortcuts::find_line_feed;
 
-/// A line that is cut by a read is copied. All others are left where they are.
+/// Cuts a stream into lines. A line that spans reads is copied, and all others are left where they
+/// are.
 #[derive(Debug, Default)]
 pub struct Framer {
     /// The line that is not in one piece in the input.

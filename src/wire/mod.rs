@@ -1,4 +1,5 @@
-//! Pure parsers. They see bytes and nothing else.
+//! Pure parsers and encoders: Foo, PROXY headers, protocol detection, the ClientHello, HTTP heads
+//! and WebSocket. They see bytes and nothing else, and this folder imports no other.
 
 mod certificate;
 mod client_hello;

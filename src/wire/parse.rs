@@ -1,6 +1,7 @@
-//! What every parser of a stream's first bytes says, and a cursor to write one with.
+//! The result of every parser of a stream's first bytes, and a cursor to write one with.
 
-/// Once it is `Yes` or `No`, more bytes do not change it.
+/// The result of parsing the start of a stream. Once it is `Yes` or `No`, more bytes do not change
+/// it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Parsed<T = (), Cause = ()> {
     Yes { value: T, used: usize },
@@ -8,13 +9,13 @@ pub enum Parsed<T = (), Cause = ()> {
     NeedMore,
 }
 
-/// The answers other than yes, as an error for `?`.
+/// The results other than `Yes`, as an error for `?`.
 pub(super) enum Stop<Cause = ()> {
     No(Cause),
     NeedMore,
 }
 
-/// The bytes ran out.
+/// The error for input that ended too early.
 pub(super) struct Truncated;
 
 impl<Cause> From<Truncated> for Stop<Cause> {

@@ -1,4 +1,5 @@
-//! `--config FILE`. `docs/config.md` describes it.
+//! Reads `--config FILE`, which `docs/config.md` describes: its routes, with their conditions and
+//! actions, and the keys that are also flags. This folder may import what `config/` may.
 
 mod actions;
 mod as_flags;

@@ -1,4 +1,5 @@
-//! The read-only HTTP endpoint. It knows only counts, so it can show no payload and no client.
+//! The read-only HTTP endpoint. It knows only counts, so it can show no payload and no client. This
+//! folder may import `stats` and the control thread's `state`.
 
 mod format;
 mod page;

@@ -3,6 +3,8 @@
 //! Each socket is registered once, edge-triggered, and remembers what it is ready for. A turn
 //! connects and sends (`output`), and then waits. Each socket that has bytes is read once as its
 //! event is taken (`input`). So no request goes out before its messages are counted.
+//!
+//! This folder may import the files of `io/`, but not `uring/`.
 
 mod accept_loop;
 mod arena;

@@ -23,6 +23,7 @@ pub struct Poller {
     taken: usize,
 }
 
+/// Says which socket, listener or waker an epoll event is for.
 #[derive(Clone, Copy, Debug)]
 pub enum Token {
     Socket(Key),

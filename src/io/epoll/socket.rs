@@ -45,7 +45,8 @@ pub struct Input {
     pub state: InputState,
 }
 
-/// An edge only ever moves it down this list.
+/// Whether a socket has bytes to read, and how to find their end. An edge only ever moves the state
+/// down this list.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum InputState {
     #[default]

@@ -13,7 +13,8 @@ use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous};
 
 use crate::io::{BufferPool, Chunk};
 
-/// Most reads are tiny and need many buffers. Streams need few, but large ones.
+/// The size of a receive buffer. Most reads are tiny and need many buffers. Streams need few, but
+/// large ones.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Enum)]
 pub enum SizeClass {
     Bulk,
@@ -60,6 +61,7 @@ pub struct Buffers {
     pinned_bytes: usize,
 }
 
+/// The buffers of one size, and the ring through which the kernel gets them.
 struct BufferGroup {
     entries: NonNull<BufRingEntry>,
     count: u16,

@@ -16,7 +16,7 @@ const USES_BEFORE_REGISTERING: u8 = 16;
 /// Sockets in later slots go by their descriptors.
 const ENTRIES_MAX: usize = 1 << 16;
 
-/// A socket's entry has the number of its slot.
+/// The table of registered files. A socket's entry has the number of its slot.
 pub struct FileTable {
     entries: usize,
 }

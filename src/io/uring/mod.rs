@@ -2,6 +2,8 @@
 //!
 //! Commands are noted here. `submit` turns them into requests once per turn, and `complete` turns
 //! the kernel's answers into events.
+//!
+//! This folder may import `retry` and the files of `io/`, but not `epoll/`.
 #![expect(unsafe_code, reason = "the kernel uses our memory after the call has returned")]
 
 mod accept_loop;
@@ -37,7 +39,7 @@ use super::{
     listener, net,
 };
 
-/// It works only on the thread that made it.
+/// The io_uring driver. It works only on the thread that made it.
 pub struct Uring {
     ring: Ring,
     buffers: Buffers,

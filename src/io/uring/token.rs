@@ -2,7 +2,7 @@
 
 use enum_map::Enum;
 
-/// A socket has at most one request of each kind in flight.
+/// A kind of request on a socket. A socket has at most one of each kind in flight.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Enum)]
 pub enum Operation {
     Connect,
@@ -12,7 +12,7 @@ pub enum Operation {
     Watch,
 }
 
-/// A socket's slot, and which of that slot's tenants it is.
+/// Names a socket by its slot, with a generation that tells it from the slot's earlier sockets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Key {
     slot: u32,

@@ -24,7 +24,7 @@ pub struct ClosedConnection {
     pub reason: CloseReason,
 }
 
-/// What is learnt while a connection is open.
+/// The access-log record of one connection, which is filled in while that is open.
 #[derive(Debug)]
 pub struct ConnectionRecord {
     pub opened_at: Moment,
@@ -43,6 +43,7 @@ pub struct ConnectionRecord {
     pub tlvs: KeptTlvs,
 }
 
+/// The address that a connection came from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Origin {
     Tcp(SocketAddr),

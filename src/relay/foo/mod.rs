@@ -8,7 +8,7 @@
 //! ```
 //!
 //! Each byte is scanned once, and each line is shown to the [`Tap`] once. A feature that looks at
-//! messages belongs there. Of `relay/`, this folder may import `access_log` and `upstream`.
+//! messages belongs there. Of `relay/`, this folder may import `access_log`, `upstream` and `side`.
 
 mod conversation;
 mod cutoff;

@@ -37,6 +37,7 @@ struct Run {
     sent_at: Moment,
 }
 
+/// The request that a reply was matched with.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Answered {
     pub sent_at: Moment,

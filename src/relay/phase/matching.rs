@@ -52,7 +52,7 @@ struct Peeked {
     is_being_read: bool,
 }
 
-/// Why the way through the routes stops, for now or for good.
+/// The reason why matching stops, for now or for good.
 enum MatchStop {
     NeedsBytes,
     AwaitsHandshake,

@@ -68,7 +68,7 @@ pub struct PooledRequest<'a> {
     pub deadline: Moment,
 }
 
-/// The server broke the promise to answer in order, so no later reply can be trusted.
+/// The error for a server that broke the promise to answer in order. No later reply can be trusted.
 #[derive(Debug)]
 pub struct OutOfOrder;
 

@@ -24,6 +24,7 @@ pub struct InFlightRequest {
     pub deadline: Moment,
 }
 
+/// The requests in flight, stored in the way that replies are matched with them.
 #[derive(Debug)]
 pub enum InFlight {
     /// Oldest first.

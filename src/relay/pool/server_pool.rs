@@ -44,6 +44,7 @@ pub struct ServerPool {
     hang_ups: u32,
 }
 
+/// One connection of a pool, from the start of its dial.
 #[derive(Debug)]
 enum Slot {
     /// With the time until which a client waits for this very connection, or `None` after that.

@@ -18,6 +18,7 @@ pub struct WaitQueue {
     ends: HashMap<i64, ListEnds>,
 }
 
+/// A waiting client, linked to its neighbours in the list for its Seq.
 #[derive(Debug)]
 struct Waiter {
     client: ClientId,

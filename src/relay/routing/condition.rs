@@ -31,7 +31,8 @@ pub struct Tlv {
     pub value: Option<Vec<u8>>,
 }
 
-/// In this order, "all of these" is the least of their verdicts, and "any of these" the greatest.
+/// Whether a client meets a condition. In this order, "all of these" is the least of their results,
+/// and "any of these" the greatest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Matches {
     No,

@@ -1,4 +1,7 @@
-//! Where each listener's clients go. All threads share one value, and a reload replaces it whole.
+//! Which destination a client gets: listeners, routes and their conditions. All threads share one
+//! [`Routing`], and a reload replaces it whole.
+//!
+//! Of `relay/`, this folder may import `upstream`.
 
 mod client_info;
 mod condition;
@@ -14,7 +17,7 @@ use std::time::Duration;
 pub use self::client_info::ClientInfo;
 pub use self::condition::{Condition, Matches, Tlv};
 pub use self::patterns::{NamePattern, PathPattern, Peers};
-use super::Upstream;
+use super::upstream::Upstream;
 use crate::layers::WebSocketSettings;
 use crate::stats::RouteReport;
 use crate::tls;
@@ -33,6 +36,7 @@ pub struct Routing {
     pub route_counters: Vec<Arc<RouteCounter>>,
 }
 
+/// The routes of one listening address, and its limits on matching.
 #[derive(Clone, Debug)]
 pub struct Listener {
     /// Never empty.
@@ -45,6 +49,7 @@ pub struct Listener {
     pub matching_max: usize,
 }
 
+/// A rule for clients. One that meets all conditions gets the actions, and then the destination.
 #[derive(Debug)]
 pub struct Route {
     /// It counts through all routes of all listeners.
@@ -55,6 +60,7 @@ pub struct Route {
     pub destination: Option<Destination>,
 }
 
+/// A step that takes a header or a layer off the client's stream.
 #[derive(Debug)]
 pub enum Action {
     ProxyHeader {
@@ -80,7 +86,8 @@ pub enum Destination {
     Close,
 }
 
-/// Any worker writes it, once for each client. It is kept by a reload that keeps its name.
+/// Counts the clients that matched one route. Any worker writes it, and a reload that keeps the
+/// route's name keeps the count.
 #[derive(Debug)]
 #[repr(align(128))]
 pub struct RouteCounter {

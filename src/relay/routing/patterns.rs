@@ -9,7 +9,7 @@ use ipnet::{IpNet, Ipv4Net};
 
 use crate::io::Addresses;
 
-/// Empty, it includes nobody.
+/// A set of IP ranges, which may also include the peers on Unix sockets. The default is empty.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Peers {
     ranges: Vec<IpNet>,

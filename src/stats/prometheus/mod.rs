@@ -2,6 +2,8 @@
 //!
 //! Counters cover this run alone. After a crash a recovered total is a little below the last one
 //! scraped, which Prometheus would take for a reset, and then the whole total for new traffic.
+//!
+//! This folder may import the rest of `stats/`, apart from the aggregator.
 
 mod families;
 mod histogram;
@@ -17,6 +19,7 @@ use self::families::Families;
 pub use self::histogram::LatencyHistogram;
 pub use self::metrics::Scrape;
 
+/// A text format for metrics.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Dialect {
     Prometheus,

@@ -10,7 +10,7 @@ use crate::time::{Clock, Moment};
 /// age of its window is unknown.
 const CLOCK_SKEW_MAX: Duration = Duration::from_secs(1);
 
-/// What outlives a run.
+/// The totals and the recent traffic, which are kept across a restart.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct History {
     pub(in crate::stats) totals: Totals,

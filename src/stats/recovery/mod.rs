@@ -1,5 +1,7 @@
 //! The recovery file's contents, as `docs/recovery.md` defines them. Every version that a release
 //! has written must stay readable, so each has a module of its own.
+//!
+//! This folder may import `text`, `time` and the rest of `stats/`, apart from the aggregator.
 
 mod go;
 mod history;

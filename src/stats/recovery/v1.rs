@@ -41,7 +41,7 @@ pub(super) struct V1File {
     latencies: Vec<SavedLatencies>,
 }
 
-/// The plain fields are those of release 0.1.0, and never change.
+/// The totals as they are saved. The plain fields are those of release 0.1.0, and never change.
 #[derive(Default, Serialize, Deserialize)]
 struct SavedTotals {
     msg_req: u64,

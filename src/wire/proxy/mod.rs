@@ -1,4 +1,5 @@
-//! PROXY protocol headers, by HAProxy's `doc/proxy-protocol.txt`.
+//! PROXY protocol headers in both versions, by HAProxy's `doc/proxy-protocol.txt`. This folder may
+//! import `wire::parse`.
 
 mod header;
 mod v1;

@@ -95,7 +95,7 @@ fn is_intact(header: &[u8], tlvs: &[u8]) -> bool {
     stated == [before, &[0; 4], after].into_iter().fold(0, crc32c::crc32c_append).to_be_bytes()
 }
 
-/// It ends before a TLV that is cut short.
+/// An iterator over a header's TLVs. It ends before one that is cut short.
 pub struct Tlvs<'a>(Cursor<'a>);
 
 impl<'a> Tlvs<'a> {

@@ -3,7 +3,8 @@
 use super::frame::{HEADER_BYTES_MAX, Header, Opcode, Role, Violation, append_with_mask};
 use crate::wire::parse::{Cursor, Parsed};
 
-/// Data is passed on as it comes, so this holds no more than a header or a control frame.
+/// Reads the peer's frames. Data is passed on as it comes, so the reader holds no more than a
+/// header or a control frame.
 #[derive(Debug)]
 pub struct FrameReader {
     role: Role,

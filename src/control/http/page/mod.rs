@@ -1,4 +1,4 @@
-//! The live page: the files beside this one, served as they are.
+//! The live page: the files beside this one, served as they are. It imports nothing.
 
 /// The page may load only its own files and the stats, and no string can be turned into markup.
 pub const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; \
