@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 /// A point on the monotonic clock, in nanoseconds since the proxy started. It is signed because
 /// recovered stats lie before the start. Arithmetic saturates.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Moment(i64);
 
 impl Moment {

@@ -4,14 +4,14 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::builder::{BoolishValueParser, PossibleValue};
-use clap::{Parser, ValueEnum};
+use clap::Parser;
+use clap::builder::BoolishValueParser;
 
 use super::address::Address;
 use super::listener::{CONNECTIONS_MAX, ListenerFlags};
 use super::upstream::UpstreamFlags;
 use super::values::{duration, duration_or_off, one_to, tcp_address};
-use crate::io::{Engine, EngineChoice, ZeroCopy};
+use crate::io::{EngineChoice, ZeroCopy};
 use crate::log;
 
 const WORKERS_MAX: u64 = 1024;
@@ -120,31 +120,4 @@ pub struct Flags {
 
     #[command(flatten)]
     pub upstream: UpstreamFlags,
-}
-
-impl ValueEnum for EngineChoice {
-    fn value_variants<'a>() -> &'a [Self] {
-        &[Self::Auto, Self::Only(Engine::IoUring), Self::Only(Engine::Epoll)]
-    }
-
-    fn to_possible_value(&self) -> Option<PossibleValue> {
-        Some(PossibleValue::new(match self {
-            Self::Auto => "auto",
-            Self::Only(engine) => engine.name(),
-        }))
-    }
-}
-
-impl ValueEnum for ZeroCopy {
-    fn value_variants<'a>() -> &'a [Self] {
-        &[Self::Auto, Self::Always, Self::Never]
-    }
-
-    fn to_possible_value(&self) -> Option<PossibleValue> {
-        Some(PossibleValue::new(match self {
-            Self::Auto => "auto",
-            Self::Always => "always",
-            Self::Never => "never",
-        }))
-    }
 }

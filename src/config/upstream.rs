@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
-use clap::builder::{BoolishValueParser, PossibleValue};
-use clap::{Args, ValueEnum};
+use clap::Args;
+use clap::builder::BoolishValueParser;
 
 use super::Address;
 use super::values::{
@@ -204,39 +204,5 @@ impl FromStr for ServerAddress {
 impl fmt::Display for ServerAddress {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         write!(formatter, "{}{}", if self.tls_name.is_some() { "tls://" } else { "" }, self.address)
-    }
-}
-
-impl ValueEnum for Balance {
-    fn value_variants<'a>() -> &'a [Self] {
-        &[Self::RoundRobin, Self::LeastConnections, Self::SourceHash]
-    }
-
-    fn to_possible_value(&self) -> Option<PossibleValue> {
-        Some(PossibleValue::new(match self {
-            Self::RoundRobin => "round-robin",
-            Self::LeastConnections => "least-connections",
-            Self::SourceHash => "source-hash",
-        }))
-    }
-}
-
-impl ValueEnum for Payload {
-    fn value_variants<'a>() -> &'a [Self] {
-        &[Self::Foo, Self::Tcp]
-    }
-
-    fn to_possible_value(&self) -> Option<PossibleValue> {
-        Some(PossibleValue::new(if *self == Self::Foo { "foo" } else { "tcp" }))
-    }
-}
-
-impl ValueEnum for ProxyVersion {
-    fn value_variants<'a>() -> &'a [Self] {
-        &[Self::V1, Self::V2]
-    }
-
-    fn to_possible_value(&self) -> Option<PossibleValue> {
-        Some(PossibleValue::new(if *self == Self::V1 { "v1" } else { "v2" }))
     }
 }

@@ -2,10 +2,41 @@
 
 use std::time::Duration;
 
+use clap::ValueEnum;
+use clap::builder::PossibleValue;
+
 use super::Address;
+use crate::io::{Engine, EngineChoice, ZeroCopy};
+use crate::relay::{Balance, Payload};
+use crate::wire::ProxyVersion;
 
 /// humantime panics on a sum that just overflows, which so few digits cannot reach.
 const DURATION_DIGITS_MAX: usize = 11;
+
+/// Lets a flag take one of an enum's values, by the names that are given.
+macro_rules! choices {
+    ($choice:ty: $($name:expr => $value:expr),+) => {
+        impl ValueEnum for $choice {
+            fn value_variants<'a>() -> &'a [Self] {
+                &[$($value),+]
+            }
+
+            fn to_possible_value(&self) -> Option<PossibleValue> {
+                let named = [$(($name, $value)),+].into_iter().find(|(_, value)| value == self);
+                named.map(|(name, _)| PossibleValue::new(name))
+            }
+        }
+    };
+}
+
+choices!(EngineChoice: "auto" => Self::Auto,
+    Engine::IoUring.name() => Self::Only(Engine::IoUring),
+    Engine::Epoll.name() => Self::Only(Engine::Epoll));
+choices!(ZeroCopy: "auto" => Self::Auto, "always" => Self::Always, "never" => Self::Never);
+choices!(Balance: "round-robin" => Self::RoundRobin, "least-connections" => Self::LeastConnections,
+    "source-hash" => Self::SourceHash);
+choices!(Payload: "foo" => Self::Foo, "tcp" => Self::Tcp);
+choices!(ProxyVersion: "v1" => Self::V1, "v2" => Self::V2);
 
 /// A parser for a count from 1 to `most`, which may be written as `10k`.
 pub fn one_to(most: u64) -> impl Fn(&str) -> Result<usize, String> + Clone {

@@ -1,7 +1,5 @@
 //! Which driver a process uses, and the way from that choice to code that is generic over it.
 
-use std::fmt;
-
 use super::epoll::Epoll;
 use super::kernel_driver::{KernelDriver, SetupError};
 use super::uring::Uring;
@@ -21,7 +19,8 @@ pub enum EngineChoice {
 }
 
 /// The reason why `auto` chose epoll. It displays as a warning for the user.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("falling back to epoll: {0}")]
 pub struct Fallback(SetupError);
 
 /// Code that is generic over the driver, as a closure cannot be.
@@ -61,11 +60,5 @@ impl EngineChoice {
             Err(error) if self == Self::Auto => Ok((Engine::Epoll, Some(Fallback(error)))),
             Err(error) => Err(error),
         }
-    }
-}
-
-impl fmt::Display for Fallback {
-    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        write!(formatter, "falling back to epoll: {}", self.0)
     }
 }

@@ -16,7 +16,7 @@ const CATCH_UP_MAX: Duration = Duration::from_millis(100);
 const TURN_MAX: Duration = Duration::from_millis(10);
 
 /// Tracks the moment up to which a worker has seen all events.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct DeadlineClock {
     seen_until: Moment,
     /// The moment that the worker is catching up with.
@@ -26,13 +26,6 @@ pub struct DeadlineClock {
 }
 
 impl DeadlineClock {
-    pub const START: Self = Self {
-        seen_until: Moment::START,
-        aim: Moment::START,
-        work_since_aim: Duration::ZERO,
-        last_turn: Moment::START,
-    };
-
     #[inline]
     pub fn seen_until(&self) -> Moment {
         self.seen_until
@@ -60,7 +53,7 @@ mod tests {
     }
 
     fn after(turns: impl IntoIterator<Item = (u64, bool)>) -> Moment {
-        let mut clock = DeadlineClock::START;
+        let mut clock = DeadlineClock::default();
         turns.into_iter().for_each(|(millis, was_quiet)| clock.note_turn(at(millis), was_quiet));
         clock.seen_until()
     }

@@ -97,7 +97,7 @@ impl Relay {
             matching: vec![0; settings.routing.listeners.len()],
             pools: Pools::new(worker),
             tap: Tap { counters, access_log: AccessLog::default() },
-            deadline_clock: DeadlineClock::START,
+            deadline_clock: DeadlineClock::default(),
             settings,
             index: worker,
         };
@@ -127,7 +127,7 @@ impl Relay {
                 }
                 if let Some(shared) = ConnectionId::of_owner(owner) {
                     let WorkerState { pools, tap, .. } = &mut self.worker;
-                    return pools[shared.pool].handle_event(driver, tap, now, shared, event);
+                    return pools.get(shared.pool).handle_event(driver, tap, now, shared, event);
                 }
                 let (key, side) = Side::of_owner(owner);
                 self.step(driver, now, key, |phase, cx| phase.handle_event(cx, side, event));
@@ -143,7 +143,9 @@ impl Relay {
     pub fn handle_time(&mut self, driver: &mut impl Layering, now: Moment) {
         self.worker.deadline_clock.note_turn(now, driver.was_quiet());
         let seen_until = self.worker.deadline_clock.seen_until();
-        self.worker.pools.handle_time(driver, &mut self.worker.tap, now, seen_until);
+        for pool in self.worker.pools.iter_mut() {
+            pool.handle_time(driver, &mut self.worker.tap, now, seen_until);
+        }
         while let Some(key) = self.timers.take_due(now, seen_until) {
             self.connections[key].timer = None;
             self.step(driver, now, key, Phase::handle_time);

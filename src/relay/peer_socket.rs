@@ -61,6 +61,16 @@ impl PeerSocket {
         }
     }
 
+    /// Pauses the socket while more than `bytes_max` are `held` for it, until half of that is left.
+    #[inline]
+    pub fn apply_backpressure(&mut self, driver: &mut impl Driver, held: usize, bytes_max: usize) {
+        if held > bytes_max {
+            self.pause(driver);
+        } else if held <= bytes_max / 2 {
+            self.resume(driver);
+        }
+    }
+
     /// Does nothing while there is a backlog, so it is called again after each send.
     pub fn shut_down_if_flushed(&mut self, driver: &mut impl Driver) {
         if self.output == WriteHalf::Open && self.backlog == 0 {

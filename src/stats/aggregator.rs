@@ -36,7 +36,7 @@ pub enum Runs {
 }
 
 /// Reads the workers' counters, and keeps the totals and the last ten seconds.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Aggregator {
     engine: &'static str,
     workers: Vec<WorkerProgress>,
@@ -70,18 +70,9 @@ impl Aggregator {
             totals: Totals::default(),
             latency_cursor: LatencyCursor::default(),
         };
-        Self {
-            engine,
-            workers: workers.into_iter().map(progress).collect(),
-            recovered,
-            collected: Totals::default(),
-            collected_at: Moment::START,
-            window: MovingWindow::with_steps(steps),
-            save_failures: 0,
-            http_cut_off: EnumMap::default(),
-            reloads: 0,
-            reloads_refused: 0,
-        }
+        let workers = workers.into_iter().map(progress).collect();
+        let window = MovingWindow::with_steps(steps);
+        Self { engine, workers, recovered, window, ..Self::default() }
     }
 
     /// Reads every worker's counters, and adds what is new to the window.

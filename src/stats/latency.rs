@@ -66,36 +66,23 @@ impl Latencies {
         self.0.iter().map(|&(bucket, count)| (bucket, u64::from(count)))
     }
 
-    /// A save or a scrape merges hundreds of parts, so they are summed in place and not sorted.
     pub fn merged<'a>(parts: impl IntoIterator<Item = &'a Self>) -> Self {
-        let mut sums = Vec::<u32>::new();
-        for Self(part) in parts {
-            let needed = part.last().map_or(0, |(bucket, _)| bucket.index() + 1);
-            sums.resize(sums.len().max(needed), 0);
-            for &(bucket, count) in part {
-                sums[bucket.index()] = sums[bucket.index()].saturating_add(count);
-            }
-        }
-        Self(Bucket::all().zip(sums).filter(|&(_, count)| count > 0).collect())
+        parts.into_iter().flat_map(Self::iter).collect()
     }
 }
 
 impl FromIterator<(Bucket, u64)> for Latencies {
+    /// A save or a scrape merges hundreds of parts, so they are summed in place and not sorted.
     fn from_iter<I: IntoIterator<Item = (Bucket, u64)>>(counts: I) -> Self {
-        let mut counts: Vec<_> = counts
-            .into_iter()
-            .filter(|&(_, count)| count > 0)
-            .map(|(bucket, count)| (bucket, u32::try_from(count).unwrap_or(u32::MAX)))
-            .collect();
-        counts.sort_by_key(|&(bucket, _)| bucket);
-        counts.dedup_by(|(bucket, count), (kept_bucket, kept_count)| {
-            let is_same = bucket == kept_bucket;
-            if is_same {
-                *kept_count = kept_count.saturating_add(*count);
+        let mut sums = Vec::<u32>::new();
+        counts.into_iter().filter(|&(_, count)| count > 0).for_each(|(bucket, count)| {
+            if bucket.index() >= sums.len() {
+                sums.resize(bucket.index() + 1, 0);
             }
-            is_same
+            let sum = &mut sums[bucket.index()];
+            *sum = sum.saturating_add(u32::try_from(count).unwrap_or(u32::MAX));
         });
-        Self(counts.into())
+        Self(Bucket::all().zip(sums).filter(|&(_, count)| count > 0).collect())
     }
 }
 

@@ -15,9 +15,10 @@ use crate::io::{BufferPool, Chunk};
 
 /// The size of a receive buffer. Most reads are tiny and need many buffers. Streams need few, but
 /// large ones.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Enum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Enum)]
 pub enum SizeClass {
     Bulk,
+    #[default]
     Small,
 }
 

@@ -34,20 +34,17 @@ impl FileTable {
     #[inline]
     pub fn target(&self, ring: &Ring, socket: &mut Socket) -> (Fd, Flags) {
         let (slot, fd) = (socket.key.slot(), socket.fd().as_raw_fd());
-        if let FileEntry::NotYet { uses } = socket.file_entry {
-            socket.file_entry = if uses < USES_BEFORE_REGISTERING {
-                FileEntry::NotYet { uses: uses + 1 }
-            } else if slot < self.entries
-                && ring.registrar().register_files_update(slot as u32, &[fd]).is_ok()
-            {
-                FileEntry::Registered
-            } else {
-                FileEntry::Never
-            };
+        if socket.uses < USES_BEFORE_REGISTERING {
+            socket.uses += 1;
+        } else if socket.file_entry == FileEntry::NotYet {
+            let is_registered = slot < self.entries
+                && ring.registrar().register_files_update(slot as u32, &[fd]).is_ok();
+            socket.file_entry =
+                if is_registered { FileEntry::Registered } else { FileEntry::Never };
         }
         match socket.file_entry {
             FileEntry::Registered => (Fd(slot as i32), Flags::FIXED_FILE),
-            FileEntry::NotYet { .. } | FileEntry::Never => (Fd(fd), Flags::empty()),
+            FileEntry::NotYet | FileEntry::Never => (Fd(fd), Flags::empty()),
         }
     }
 

@@ -9,7 +9,7 @@ use super::buffers::SizeClass;
 /// After so many reads in a row that a small buffer would have held, a stream is over.
 const SMALL_READS_TO_LEAVE_BULK: u8 = 16;
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Input {
     pub is_wanted: bool,
     pub state: InputState,
@@ -22,8 +22,9 @@ pub struct Input {
     hint: EmptyHint,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum InputState {
+    #[default]
     Open,
     /// The receive in flight is to be replaced.
     Stale,
@@ -36,9 +37,10 @@ pub enum InputState {
 
 /// Whether to believe the kernel when it says that a receive left nothing behind. Where it is not
 /// believed, a stream is read until a receive finds nothing, since a watch fires only for what is new.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 enum EmptyHint {
     /// The socket has never been a stream.
+    #[default]
     Unknown,
     Reliable,
     /// The peer has hung up, and a reset does not count as something left. Or it is a Unix socket,
@@ -47,18 +49,6 @@ enum EmptyHint {
 }
 
 impl Input {
-    pub fn new() -> Self {
-        Self {
-            is_wanted: false,
-            state: InputState::Open,
-            class: SizeClass::Small,
-            small_reads: 0,
-            is_empty: false,
-            has_fired: false,
-            hint: EmptyHint::Unknown,
-        }
-    }
-
     #[inline]
     pub fn needs_receive(&self) -> bool {
         self.is_wanted && self.state == InputState::Open
@@ -126,7 +116,7 @@ mod tests {
     use super::*;
 
     fn stream(is_tcp: bool) -> Input {
-        let mut input = Input::new();
+        let mut input = Input::default();
         assert!(input.note_read(SizeClass::Small.buffer_bytes(), true));
         input.learn_kind(|| is_tcp);
         input

@@ -8,7 +8,7 @@ use crate::io::connect::PendingConnect;
 use crate::io::outbox::Outbox;
 use crate::io::{Errno, Owner, SocketId, net};
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Socket {
     pub key: Key,
     pub owner: Owner,
@@ -23,6 +23,8 @@ pub struct Socket {
     pub input: Input,
     pub outbox: Outbox,
     pub file_entry: FileEntry,
+    /// How many requests have named it by its descriptor.
+    pub uses: u8,
     /// Looked up by the first send that needs to know.
     is_remote: Option<bool>,
     /// Its owner is gone, and it waits for its last completion.
@@ -40,30 +42,17 @@ pub enum RequestState {
 }
 
 /// Whether the socket is in the ring's table of registered files.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum FileEntry {
-    NotYet { uses: u8 },
+    #[default]
+    NotYet,
     Registered,
     Never,
 }
 
 impl Socket {
     pub fn new(key: Key) -> Self {
-        Self {
-            key,
-            owner: Owner::default(),
-            listener: 0,
-            fd: None,
-            connect: None,
-            connect_error: None,
-            requests: EnumMap::default(),
-            input: Input::new(),
-            outbox: Outbox::default(),
-            file_entry: FileEntry::NotYet { uses: 0 },
-            is_remote: None,
-            is_closed: false,
-            is_due: false,
-        }
+        Self { key, ..Self::default() }
     }
 
     pub fn id(&self) -> SocketId {

@@ -13,7 +13,7 @@ pub enum Operation {
 }
 
 /// Names a socket by its slot, with a generation that tells it from the slot's earlier sockets.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Key {
     slot: u32,
     generation: u32,

@@ -25,7 +25,7 @@ pub struct ClosedConnection {
 }
 
 /// The access-log record of one connection, which is filled in while that is open.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct ConnectionRecord {
     pub opened_at: Moment,
     /// The other end of the client's socket.
@@ -44,11 +44,12 @@ pub struct ConnectionRecord {
 }
 
 /// The address that a connection came from.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Origin {
     Tcp(SocketAddr),
     Unix,
     /// It reset the connection before its address could be asked for.
+    #[default]
     Unknown,
 }
 
@@ -74,19 +75,7 @@ pub struct KeptTlvs {
 
 impl ConnectionRecord {
     pub fn new(opened_at: Moment, peer: Origin) -> Self {
-        Self {
-            opened_at,
-            peer,
-            client: peer,
-            route: None,
-            upstream: None,
-            server: None,
-            from_client: Traffic::default(),
-            to_client: Traffic::default(),
-            failure: None,
-            sni: None,
-            tlvs: KeptTlvs::default(),
-        }
+        Self { opened_at, peer, client: peer, ..Self::default() }
     }
 
     /// Takes over what the routes have learnt of the client.

@@ -41,7 +41,7 @@ impl Conversation {
     /// Sees a read from the client. Returns what to pass on: all of it, except in a drain.
     #[inline]
     pub fn read_client(&mut self, tap: &mut Tap, key: usize, bytes: &[u8], now: Moment) -> Traffic {
-        let (mut batch, mut rest) = (Batch::EMPTY, bytes);
+        let (mut batch, mut rest) = (Batch::default(), bytes);
         while !rest.is_empty() {
             if self.is_cut_off() {
                 tap.stop_serving(key, &self.scanners[Side::Client]);
@@ -66,7 +66,7 @@ impl Conversation {
     /// Sees a read from the server, all of which is to be passed on.
     #[inline]
     pub fn read_server(&mut self, tap: &mut Tap, bytes: &[u8], now: Moment) -> Traffic {
-        let mut batch = Batch::EMPTY;
+        let mut batch = Batch::default();
         if self.payload == Payload::Foo {
             self.scanners[Side::Server].scan(bytes, |line| {
                 self.unanswered.see_server_line(tap, &mut batch, line, now);

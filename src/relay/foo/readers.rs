@@ -68,7 +68,7 @@ impl RequestReader {
         line_bytes_max: usize,
         mut on_line: impl FnMut(&mut C, Line, &[u8]),
     ) {
-        let (mut batch, mut rest) = (Batch::EMPTY, bytes);
+        let (mut batch, mut rest) = (Batch::default(), bytes);
         while self.end.is_none() && !rest.is_empty() {
             let (before, held) = (rest, self.framer.held());
             match self.framer.next(&mut rest, line_bytes_max) {

@@ -16,7 +16,7 @@ pub struct Tap {
 
 /// The sums of one read. A read may hold hundreds of lines, so they are added up here, in
 /// registers, and reach the counters together when the read is finished.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Batch {
     requests: u64,
     acks: u64,
@@ -116,9 +116,6 @@ impl Tap {
 }
 
 impl Batch {
-    pub const EMPTY: Self =
-        Self { requests: 0, acks: 0, naks: 0, samples: 0, sent_at: Moment::START };
-
     /// Adds the messages to the counts of the server that they went to, or came from.
     #[inline]
     pub fn count_for(&self, server: &ServerCounters) {

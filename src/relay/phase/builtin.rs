@@ -31,7 +31,7 @@ impl Builtin {
         self.idle.note_progress(cx.now);
         match event {
             SocketEvent::Received(chunk) => {
-                let (tap, batch) = (&mut cx.worker.tap, Batch::EMPTY);
+                let (tap, batch) = (&mut cx.worker.tap, Batch::default());
                 tap.finish_client_read(cx.key, &batch, chunk.length());
                 match self.service {
                     BuiltinService::Echo => {
@@ -50,11 +50,7 @@ impl Builtin {
                 unreachable!("{event:?} on a client")
             }
         }
-        if self.client.backlog > BACKLOG_BYTES_MAX {
-            self.client.pause(cx.driver);
-        } else if self.client.backlog <= BACKLOG_BYTES_MAX / 2 {
-            self.client.resume(cx.driver);
-        }
+        self.client.apply_backpressure(cx.driver, self.client.backlog, BACKLOG_BYTES_MAX);
         if self.client.can_close_cleanly() {
             self.close(cx, CloseReason::ClientClosed)
         } else {

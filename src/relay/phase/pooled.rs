@@ -36,7 +36,7 @@ impl Pooled {
             return Err(CloseReason::ConnectionLimit);
         };
         let client = PeerSocket::open(cx.driver, client);
-        let client = cx.worker.pools[pool].state.clients.join(cx.key, client, search);
+        let client = cx.worker.pools.get(pool).state.clients.join(cx.key, client, search);
         Ok(Self { pool, intake: Intake::new(cx.key, client), idle: IdleWatch::new(cx.now) })
     }
 
@@ -119,11 +119,7 @@ impl Pooled {
         if client.is_overrun() {
             return self.close(cx, CloseReason::UnreadReplies);
         }
-        match self.intake.held_bytes() {
-            held if held > HELD_BYTES_MAX => client.peer.pause(pool_cx.driver),
-            held if held <= HELD_BYTES_MAX / 2 => client.peer.resume(pool_cx.driver),
-            _ => {}
-        }
+        client.peer.apply_backpressure(pool_cx.driver, self.intake.held_bytes(), HELD_BYTES_MAX);
         let peer = client.peer;
         match close_reason {
             Some(reason) if peer.can_close_cleanly() => self.close(cx, reason),
@@ -150,7 +146,7 @@ impl Pooled {
 
     #[inline]
     fn client<'a, D>(&self, cx: &'a mut Context<D>) -> &'a mut PooledClient {
-        &mut cx.worker.pools[self.pool].state.clients[self.intake.client()]
+        &mut cx.worker.pools.get(self.pool).state.clients[self.intake.client()]
     }
 }
 
@@ -159,5 +155,5 @@ fn split_pool<'a, D>(
     cx: &'a mut Context<D>,
     pool: usize,
 ) -> (PoolContext<'a, D>, &'a mut Dispatcher) {
-    cx.worker.pools[pool].split(cx.driver, &mut cx.worker.tap, cx.now)
+    cx.worker.pools.get(pool).split(cx.driver, &mut cx.worker.tap, cx.now)
 }

@@ -191,7 +191,7 @@ impl SharedConnection {
         bytes: &[u8],
     ) -> Result<(), OutOfOrder> {
         let (now, turn, bytes_max) = (cx.now, cx.pool.turn, cx.pool.policy.reply_bytes_max);
-        let (mut batch, mut rest, mut first_sent_at) = (Batch::EMPTY, bytes, Moment::END);
+        let (mut batch, mut rest, mut first_sent_at) = (Batch::default(), bytes, Moment::END);
         let mut outcome = Ok(());
         while let Some(reply) = self.reader.next(cx.tap, &mut batch, &mut rest, bytes_max, turn) {
             if let Some(request) = self.in_flight.take(reply.line, reply.turn) {

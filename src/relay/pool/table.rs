@@ -1,6 +1,5 @@
 //! A worker's pools. One is made for an upstream's first client, and ends with that upstream.
 
-use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 
 use slab::Slab;
@@ -55,14 +54,14 @@ impl Pools {
         self.pools.iter().map(|(_, pool)| pool)
     }
 
-    pub fn handle_time(
-        &mut self,
-        driver: &mut impl Layering,
-        tap: &mut Tap,
-        now: Moment,
-        seen_until: Moment,
-    ) {
-        self.pools.iter_mut().for_each(|(_, pool)| pool.handle_time(driver, tap, now, seen_until));
+    #[inline]
+    pub fn get(&mut self, index: usize) -> &mut UpstreamPool {
+        &mut self.pools[index]
+    }
+
+    #[inline]
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut UpstreamPool> {
+        self.pools.iter_mut().map(|(_, pool)| pool)
     }
 
     pub fn deadline(&self) -> Option<Moment> {
@@ -71,7 +70,7 @@ impl Pools {
 
     #[inline]
     pub fn next_woken(&mut self) -> Option<usize> {
-        self.pools.iter_mut().find_map(|(_, pool)| pool.state.clients.next_woken())
+        self.iter_mut().find_map(|pool| pool.state.clients.next_woken())
     }
 
     /// Ends the pools that are retired and empty. After a drain, closes all connections.
@@ -90,21 +89,5 @@ impl Pools {
             }
             !is_over
         });
-    }
-}
-
-impl Index<usize> for Pools {
-    type Output = UpstreamPool;
-
-    #[inline]
-    fn index(&self, index: usize) -> &UpstreamPool {
-        &self.pools[index]
-    }
-}
-
-impl IndexMut<usize> for Pools {
-    #[inline]
-    fn index_mut(&mut self, index: usize) -> &mut UpstreamPool {
-        &mut self.pools[index]
     }
 }
