@@ -38,12 +38,13 @@ pub enum Format {
 }
 
 impl LogSettings {
-    /// Sends the log to `outlet`, for the rest of the process.
-    pub fn install(self, outlet: Arc<OutputThread>) {
-        dispatcher::set_global_default(self.writing_to(outlet)).expect("it is installed once");
+    /// Sends the log to `output_thread`, for the rest of the process.
+    pub fn install(self, output_thread: Arc<OutputThread>) {
+        dispatcher::set_global_default(self.writing_to(output_thread))
+            .expect("it is installed once");
     }
 
-    fn writing_to(self, outlet: Arc<OutputThread>) -> Dispatch {
+    fn writing_to(self, output_thread: Arc<OutputThread>) -> Dispatch {
         let level = match self.level {
             Level::Error => tracing::Level::ERROR,
             Level::Warn => tracing::Level::WARN,
@@ -51,7 +52,7 @@ impl LogSettings {
             Level::Debug => tracing::Level::DEBUG,
         };
         let log = tracing_subscriber::fmt().with_target(false).with_max_level(level);
-        let log = log.with_writer(outlet);
+        let log = log.with_writer(output_thread);
         match self.format {
             Format::Text => log.fmt_fields(debug_fn(write_field).delimited(" ")).finish().into(),
             Format::Json => log.json().flatten_event(true).finish().into(),
@@ -83,8 +84,8 @@ mod tests {
 
     fn logged_as(format: Format) -> String {
         let (reader, writer) = io::pipe().unwrap();
-        let outlet = OutputThread::start("test", writer).unwrap();
-        let log = LogSettings { level: Level::Warn, format }.writing_to(outlet);
+        let output_thread = OutputThread::start("test", writer).unwrap();
+        let log = LogSettings { level: Level::Warn, format }.writing_to(output_thread);
         dispatcher::with_default(&log, || tracing::warn!(field = %QUOTED, "saw {QUOTED}"));
         drop(log);
         io::read_to_string(reader).unwrap()

@@ -18,7 +18,7 @@ pub const RETRY_PAUSE: Duration = Duration::from_millis(10);
 
 static DROPPED_LINES: AtomicU64 = AtomicU64::new(0);
 
-/// The lines that any outlet or the access log had no room for, or could not write.
+/// The lines that stdout, stderr or the access log had no room for, or could not write.
 pub fn dropped_lines() -> u64 {
     DROPPED_LINES.load(Relaxed)
 }
@@ -107,10 +107,10 @@ mod tests {
     #[test]
     fn a_full_pipe_costs_whole_lines_and_no_wait() {
         let (mut reader, writer) = io::pipe().unwrap();
-        let outlet = OutputThread::start("test", writer).unwrap();
+        let output_thread = OutputThread::start("test", writer).unwrap();
         let line = "x".repeat(999) + "\n";
-        (0..10 * LINES_MAX).for_each(|_| outlet.print(line.as_str()));
-        drop(outlet);
+        (0..10 * LINES_MAX).for_each(|_| output_thread.print(line.as_str()));
+        drop(output_thread);
         let mut written = String::new();
         reader.read_to_string(&mut written).unwrap();
         let count = written.lines().count();

@@ -74,7 +74,7 @@ impl Warnings {
         }
     }
 
-    /// The servers that are out and the first one's cause. If none is, this host was short of something.
+    /// The servers that are down and the first one's cause. If none is, this host was short of something.
     fn connect_failure(&self, routing: &Routing, worker: usize) -> String {
         let servers = routing.upstreams.iter().flat_map(|upstream| &upstream.servers);
         let out: Vec<_> = servers.filter(|server| !server.health.is_up()).collect();

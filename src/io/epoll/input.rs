@@ -47,7 +47,7 @@ impl Epoll {
         }
     }
 
-    /// Those for whom there is no room stay at the head of the line.
+    /// Those for whom there is no room stay at the head of the queue.
     #[inline]
     pub(super) fn next_read(&mut self) -> Option<Event> {
         while self.reads_left > 0 && self.arena.has_room() {

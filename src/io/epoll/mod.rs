@@ -44,7 +44,7 @@ pub struct Epoll {
     events: VecDeque<(Key, SocketEvent)>,
     /// The sockets that wait to be read, longest wait first.
     read_queue: VecDeque<Key>,
-    /// How many of them were in line when this turn began.
+    /// How many of them were queued when this turn began.
     reads_left: usize,
     was_quiet: bool,
 }

@@ -119,7 +119,7 @@ impl Socket {
         }
     }
 
-    /// Joins the back of the line, if it needs a read and has no place there yet.
+    /// Joins the back of the queue, if it needs a read and has no place there yet.
     #[inline]
     pub fn queue_for_read(&mut self, read_queue: &mut VecDeque<Key>) {
         if self.input.needs_read() && !std::mem::replace(&mut self.input.is_queued, true) {

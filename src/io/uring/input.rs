@@ -2,7 +2,7 @@
 //!
 //! Small reads come from a multishot receive. A stream would take every buffer that way, and all
 //! would be cold before the first is sent. So a stream is only watched. When it has bytes it joins a
-//! line, and at the head of the line it gets one receive, which does not wait.
+//! queue, and at the head of the queue it gets one receive, which does not wait.
 
 use super::buffers::SizeClass;
 
@@ -30,7 +30,7 @@ pub enum InputState {
     Stale,
     /// A stream waits for its watch to fire.
     AwaitBytes,
-    /// It is in line.
+    /// It is queued for a buffer.
     AwaitBuffer,
     Over,
 }
@@ -90,7 +90,7 @@ impl Input {
         self.has_fired = false;
     }
 
-    /// Returns whether the socket has to join the line.
+    /// Returns whether the socket has to join the queue.
     #[inline]
     pub fn note_watch(&mut self, has_hung_up: bool) -> bool {
         self.has_fired = true;
@@ -100,7 +100,7 @@ impl Input {
         self.state == InputState::AwaitBytes
     }
 
-    /// A receive has ended, and the stream has not. Returns whether the socket has to join the line.
+    /// A receive has ended, and the stream has not. Returns whether to queue the socket.
     #[inline]
     pub fn note_end_of_receive(&mut self) -> bool {
         self.state = match self.class {

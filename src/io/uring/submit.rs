@@ -75,7 +75,7 @@ impl Uring {
         self.due.make_contiguous()[self.overdue..].sort_unstable();
     }
 
-    /// Stocks the rings, and lets a socket out of the line for each buffer, longest wait first.
+    /// Stocks the rings, and lets a socket out of the queue for each buffer, longest wait first.
     /// Returns false if more may follow without any completion: those may find nothing to read.
     fn serve_buffer_queues(&mut self) -> bool {
         let mut has_served_all = true;
