@@ -22,6 +22,8 @@ use self::values::{
     data_bytes, delay, growth, length, positive_length, rate, share, start_time, stats_url, timeout,
 };
 
+pub const STEPS_MAX: i64 = 100;
+
 const DEFAULT_WARMUP: Duration = Duration::from_secs(1);
 
 const EXAMPLES: &str = "\
@@ -133,7 +135,7 @@ pub struct RunFlags {
 
     /// How many rates the ramp holds
     #[arg(long, value_name = "N", default_value = "5", requires = "ramp_to")]
-    #[arg(value_parser = clap::value_parser!(u32).range(2..=100), help_heading = "Rate")]
+    #[arg(value_parser = clap::value_parser!(u32).range(2..=STEPS_MAX), help_heading = "Rate")]
     pub steps: u32,
 
     /// Search for the highest rate that holds --max-p99. Each trial takes --warmup and --duration

@@ -103,7 +103,6 @@ impl<'a> Clients<'a> {
     /// Sends every request that is due and has a client with room for it.
     pub fn send(&mut self, driver: &mut impl Layering, now: Moment) {
         let last_pass = self.last_pass.replace(now);
-        let light_load = (self.clients.len() * self.workload.pipeline).div_ceil(10);
         while let Some(index) = self.scheduler.next_client(now) {
             self.skip_overdue(index, now);
             let client = &mut self.clients[index];
@@ -125,7 +124,7 @@ impl<'a> Clients<'a> {
                     sent_at: now,
                     kind: kind as u8,
                     target: client.target,
-                    met_light_load: self.awaited < light_load,
+                    met_light_load: self.scheduler.is_load_light(self.awaited, now),
                 };
                 connection.window.open(request);
                 self.tally.count_sent(&request, due < now && Some(due) <= last_pass);
@@ -218,7 +217,12 @@ impl<'a> Clients<'a> {
         errno: Errno,
     ) {
         self.dialler.fail(driver, now, owner, errno);
-        self.clients[owner.0 as usize].stuck_since.get_or_insert(now);
+        let client = &mut self.clients[owner.0 as usize];
+        client.stuck_since.get_or_insert(now);
+        if self.last_pass.is_some() {
+            client.has_missed_reply |= self.tally.is_measuring(now);
+            self.tally.mark_error(now);
+        }
     }
 
     fn read_replies(

@@ -162,14 +162,17 @@ impl<'a> Trial<'a> {
             );
             gauges.connected.store(clients.connected() as u64, Relaxed);
         }
+        // The last PROXY headers and handshakes leave only with a turn, and the start may be far off.
+        take_turn(driver, clients, clock, Moment::START);
     }
 
     /// Returns once every request is accounted for.
     fn send(&self, driver: &mut impl Layering, clients: &mut Clients, gauges: &Gauges) -> Strain {
         let mut meter = StrainMeter::start();
         let clock = *self.clock.get_or_init(Clock::start);
-        let (mut now, mut next_sweep) = (clock.now(), Moment::START);
         clients.begin(driver);
+        notice_closed_connections(driver, clients, clock);
+        let (mut now, mut next_sweep) = (clock.now(), Moment::START);
         loop {
             if now >= next_sweep {
                 self.sweep(driver, clients, now);
@@ -178,7 +181,7 @@ impl<'a> Trial<'a> {
             clients.send(driver, now);
             let counts = clients.tally.all_counts();
             gauges.replies.store(counts.replies(), Relaxed);
-            gauges.errors.store(counts.errors(), Relaxed);
+            gauges.errors.store(counts.errors() + clients.dialler.record.failed, Relaxed);
             if clients.scheduler.is_finished(now) && clients.awaited() == 0 {
                 if self.timetable.closed_loop_count().is_some() {
                     clients.tally.end = clients.tally.end.min(now);
@@ -210,6 +213,16 @@ impl<'a> Trial<'a> {
             }
         }
         clients.time_out(driver, now, cutoff);
+    }
+}
+
+/// The target may have closed connections as idle while they waited for the start. A request on
+/// one of those would be lost through no fault of the target's.
+fn notice_closed_connections(driver: &mut impl Layering, clients: &mut Clients, clock: Clock) {
+    let mut connected = usize::MAX;
+    while clients.connected() < connected {
+        connected = clients.connected();
+        take_turn(driver, clients, clock, Moment::START);
     }
 }
 

@@ -12,6 +12,9 @@ use foo_protocol_proxy::time::Moment;
 use super::timetable::{SendCursor, Timetable};
 use super::workload::{Share, Workload};
 
+/// A load is light if it takes no more than one in so many places of the clients' pipelines.
+const LIGHT_LOAD_DIVISOR: usize = 10;
+
 #[derive(Debug)]
 pub struct Scheduler<'a> {
     timetable: &'a Timetable,
@@ -27,6 +30,9 @@ pub struct Scheduler<'a> {
     left: u64,
     /// No request of a closed loop is sent from here on.
     end: Moment,
+    /// A closed loop keeps its load light until then, for the first quarter of the warm-up. The
+    /// latency that it meets tells later whether the target or the number of clients was the limit.
+    light_until: Moment,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -61,6 +67,7 @@ impl<'a> Scheduler<'a> {
             shared_cursor,
             left: shared_cursor.map_or(own, |cursor| cursor.left(timetable)),
             end: timetable.end(),
+            light_until: Moment::START,
         };
         // Clients that think would otherwise all send at the same moment, again and again.
         if let Some(think) = workload.think {
@@ -68,8 +75,24 @@ impl<'a> Scheduler<'a> {
                 let offset = think.at(0.5).mul_f64(client as f64 / workload.clients as f64);
                 scheduler.rest(index, Moment::START + offset, workload.pipeline);
             }
+        } else if !timetable.is_open_loop() && timetable.measuring_from() > Moment::START {
+            scheduler.light_until = Moment::START + timetable.steps()[0].length / 4;
+            let light = (workload.clients * workload.pipeline).div_ceil(LIGHT_LOAD_DIVISOR);
+            for (index, client) in share.clients().enumerate() {
+                let used = light.saturating_sub(client).div_ceil(workload.clients);
+                scheduler.rest(index, scheduler.light_until, workload.pipeline - used);
+            }
         }
         scheduler
+    }
+
+    /// Whether a request that is sent now, while this thread awaits so many, meets a light load.
+    #[inline]
+    pub fn is_load_light(&self, awaited: usize, now: Moment) -> bool {
+        match self.timetable.is_open_loop() {
+            true => awaited * LIGHT_LOAD_DIVISOR < self.clients.len() * self.pipeline,
+            false => now < self.light_until,
+        }
     }
 
     #[inline]

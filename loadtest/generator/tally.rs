@@ -41,7 +41,7 @@ pub struct Tally<'a> {
     pub dropped: u64,
     /// The measured requests of an open loop that had to wait for their client to have room.
     pub held_back: u64,
-    /// In an open loop, the time from sending to the reply while few requests were in flight.
+    /// The time from sending to the reply while few requests were in flight.
     pub under_light_load: CoarseLatency,
 }
 
@@ -114,7 +114,10 @@ impl<'a> Tally<'a> {
             }
         }
         if self.timetable.is_open_loop() {
-            self.record_open_loop_latency(request, step, now);
+            self.record_steadiness(request, step, now);
+        }
+        if request.met_light_load {
+            self.under_light_load.record(now.since(request.sent_at));
         }
         if let Some(reason) = reply.nak_reason {
             let reasons =
@@ -229,13 +232,10 @@ impl<'a> Tally<'a> {
         self.workload.targets.iter().enumerate().map(part).collect()
     }
 
-    fn record_open_loop_latency(&mut self, request: &Request, step: usize, now: Moment) {
+    fn record_steadiness(&mut self, request: &Request, step: usize, now: Moment) {
         let plan = self.timetable.steps()[step];
         let is_in_second_half = request.due >= plan.start + plan.length / 2;
         self.steps[step].steadiness.record(is_in_second_half, now.since(request.due));
-        if request.met_light_load {
-            self.under_light_load.record(now.since(request.sent_at));
-        }
     }
 
     #[cold]
@@ -292,7 +292,7 @@ impl<'a> Tally<'a> {
     }
 
     /// An error after the end is shown in the last interval.
-    fn mark_error(&mut self, moment: Moment) {
+    pub fn mark_error(&mut self, moment: Moment) {
         if let Some(at) = self.measured_time(moment.min(self.end - Duration::from_micros(1))) {
             self.timeline.at(at).errors += 1;
         }

@@ -69,7 +69,7 @@ fn errors_over_time(report: &Report) -> Option<Chart> {
     let points = intervals.map(|(middle, _, interval)| (middle, interval.errors as f64 / whole_s));
     let series = vec![Series::line("errors a second", "bad", points.collect())];
     let title = "Errors, by when the requests were due";
-    let has_data = !report.timeline.has_only_replies && report.total.counts.errors() > 0;
+    let has_data = !report.timeline.has_only_replies && highest(&series) > 0.0;
     has_data.then(|| Chart { title, across: time_axis(report), up: count_axis(&series), series })
 }
 

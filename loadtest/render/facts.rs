@@ -15,12 +15,12 @@ pub const PERCENTILES: [(&str, f64); 8] = [
 ];
 
 /// The figures at the top of the page, each with its label.
-pub fn headlines(Report { total, .. }: &Report) -> Vec<(&'static str, String)> {
+pub fn headlines(Report { total, connect_errors, .. }: &Report) -> Vec<(&'static str, String)> {
     vec![
         ("replies a second", Grouped(total.rate).to_string()),
         ("p50", or_no_data(total.latency.micros_at(0.5))),
         ("p99", or_no_data(total.latency.micros_at(0.99))),
-        ("errors", Grouped(total.counts.errors()).to_string()),
+        ("errors", Grouped(total.counts.errors().saturating_add(*connect_errors)).to_string()),
     ]
 }
 

@@ -5,9 +5,11 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use foo_protocol_proxy::text::{decode_text, read_at_most};
 use serde::Deserialize;
+use serde::de::IgnoredAny;
 use serde_json::Deserializer;
 
-use super::{Measurement, Report, VERSION};
+use super::{BREAKDOWNS_MAX, Measurement, Report, VERSION};
+use crate::flags::STEPS_MAX;
 
 /// A ramp of 100 steps with full histograms takes a tenth of it.
 const FILE_BYTES_MAX: u64 = 64 << 20;
@@ -17,6 +19,15 @@ const NOT_A_RESULT: &str = "it is not a result of `foo-loadtest run --json`";
 #[derive(Deserialize)]
 struct Versioned {
     version: u32,
+}
+
+/// The arrays in which each entry has a histogram, which takes a thousand times its size in a file.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Outline {
+    steps: Vec<IgnoredAny>,
+    requests: Vec<IgnoredAny>,
+    targets: Vec<IgnoredAny>,
 }
 
 /// Hands over the results in a file one at a time, each with a name for it. There is one, unless
@@ -44,6 +55,15 @@ fn read_text(path: &Path) -> Result<(String, usize)> {
         count += 1;
     }
     ensure!(count > 0, "{NOT_A_RESULT}: it is empty");
+    for outline in Deserializer::from_str(&text).into_iter() {
+        let Outline { steps, requests, targets } = outline.context(NOT_A_RESULT)?;
+        // A merge may add one entry for the others.
+        ensure!(
+            steps.len() <= STEPS_MAX as usize
+                && requests.len().max(targets.len()) <= BREAKDOWNS_MAX + 1,
+            "it has more steps, requests or targets than any run makes"
+        );
+    }
     Ok((text, count))
 }
 

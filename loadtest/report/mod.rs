@@ -103,6 +103,12 @@ impl Report {
         self.total.counts.sent > 0 && self.total.counts.ack == 0
     }
 
+    /// Whether some client was left without a reply or a connection, in the warm-up too.
+    pub fn had_outage(&self) -> bool {
+        let Counts { timed_out, lost, .. } = self.all_counts();
+        [timed_out, lost, self.connect_errors] != [0; 3]
+    }
+
     /// What a reader should know besides the figures.
     pub fn cautions(&self) -> impl Iterator<Item = String> {
         let no_ack = self.has_no_ack().then(|| "not a single request got an ACK".to_owned());

@@ -17,7 +17,7 @@ impl Report {
         self.failures.extend(self.misses(thresholds));
         let steps = (1..).zip(&self.steps).filter(|_| self.steps.len() > 1);
         let steps = steps.map(|(number, step)| {
-            let errors = too_many_errors(Ratio(step.counts.errors(), step.counts.sent), thresholds);
+            let errors = too_many_errors(Ratio::of_errors(step.counts, 0), thresholds);
             (number, Vec::from_iter(errors.into_iter().chain(step.misses(thresholds))))
         });
         let failed: Vec<_> = steps.filter(|(_, misses)| !misses.is_empty()).collect();
@@ -39,7 +39,8 @@ impl Report {
             format!("the rate is {} a second, below --min-rate {}", Grouped(rate), Grouped(least))
         });
         let errors = too_many_errors(self.error_ratio(), thresholds);
-        errors.into_iter().chain(self.total.misses(thresholds)).chain(low).collect()
+        let errors = errors.into_iter().chain(self.too_many_silent_clients(thresholds));
+        errors.chain(self.total.misses(thresholds)).chain(low).collect()
     }
 
     /// The share of the requests that ended in an error.
@@ -48,17 +49,22 @@ impl Report {
     }
 
     /// Errors count in the warm-up too, but a clean warm-up must not water down those that follow.
-    /// So it is that of the whole run, or of the measured time if that is higher. A failed connect
-    /// counts as a request that ended in an error.
+    /// So it is that of the whole run, or of the measured time if that is higher.
     fn error_ratio(&self) -> Ratio {
-        let [all, measured] = [self.all_counts(), self.total.counts].map(|counts| {
-            let [errors, sent] = [counts.errors(), counts.sent];
-            Ratio(
-                errors.saturating_add(self.connect_errors),
-                sent.saturating_add(self.connect_errors),
-            )
-        });
+        let [all, measured] = [self.all_counts(), self.total.counts]
+            .map(|counts| Ratio::of_errors(counts, self.connect_errors));
         if measured.share() > all.share() { measured } else { all }
+    }
+
+    /// A client that is never answered makes only one error for each timeout, which the other
+    /// clients' replies would drown.
+    fn too_many_silent_clients(&self, thresholds: Thresholds) -> Option<String> {
+        let silent = Ratio(self.clients_without_reply.count.min(self.clients), self.clients);
+        let most = Percent(thresholds.max_errors.filter(|&most| silent.share() > most)?);
+        Some(format!(
+            "{} got no reply at all, above --max-errors {most}",
+            silent.describe("clients")
+        ))
     }
 }
 
@@ -67,7 +73,11 @@ impl Measurement {
     fn misses(&self, thresholds: Thresholds) -> impl Iterator<Item = String> {
         let naks = Ratio(self.counts.server_naks(), self.counts.sent);
         let refused = thresholds.max_naks.filter(|&most| naks.share() > most).map(|most| {
-            format!("the server refused {}, above --max-naks {}", naks.describe(), Percent(most))
+            format!(
+                "the server refused {}, above --max-naks {}",
+                naks.describe("requests"),
+                Percent(most)
+            )
         });
         refused.into_iter().chain(thresholds.max_p99.and_then(|most| self.too_slow(most)))
     }
@@ -91,18 +101,27 @@ impl Measurement {
 }
 
 impl Ratio {
+    /// A failed connect counts as a request that ended in an error. So does an unsent request, if
+    /// there is any other error: a stalled client has one timeout for all that were due meanwhile.
+    fn of_errors(counts: Counts, connect_errors: u64) -> Self {
+        let unsent = if counts.errors() > 0 || connect_errors > 0 { counts.unsent } else { 0 };
+        let more = connect_errors.saturating_add(unsent);
+        Self(counts.errors().saturating_add(more), counts.sent.saturating_add(more))
+    }
+
     fn share(self) -> f64 {
         self.0 as f64 / self.1.max(1) as f64
     }
 
-    fn describe(self) -> String {
-        format!("{} of {} requests ({})", Grouped(self.0), Grouped(self.1), Percent(self.share()))
+    fn describe(self, things: &str) -> String {
+        format!("{} of {} {things} ({})", Grouped(self.0), Grouped(self.1), Percent(self.share()))
     }
 }
 
 fn too_many_errors(errors: Ratio, thresholds: Thresholds) -> Option<String> {
     let most = thresholds.max_errors.filter(|&most| errors.share() > most)?;
-    Some(format!("{} ended in an error, above --max-errors {}", errors.describe(), Percent(most)))
+    let errors = errors.describe("requests");
+    Some(format!("{errors} ended in an error, above --max-errors {}", Percent(most)))
 }
 
 #[cfg(test)]

@@ -35,15 +35,21 @@ pub fn generator_limits(report: &Report, outcome: &Outcome, workload: &Workload)
 /// would fill half of them even at the latency of a light load.
 fn in_flight(report: &Report, outcome: &Outcome, workload: &Workload) -> Option<String> {
     let (tally, total) = (&outcome.tally, &report.total);
-    let light_micros = match total.target_rate {
-        Some(_) if tally.held_back as f64 <= HELD_BACK_SHARE * total.counts.sent as f64 => None,
-        Some(_) => tally.under_light_load.micros_at(0.5),
-        // A closed loop is never light but for its first requests.
-        None => tally.fastest_micros(),
-    }?;
+    let had_room = total.target_rate.is_some()
+        && tally.held_back as f64 <= HELD_BACK_SHARE * total.counts.sent as f64;
+    // In an outage it is the target that keeps the places from being used.
+    if had_room || report.had_outage() {
+        return None;
+    }
     let places = report.clients * workload.pipeline as u64;
     let rate = report.steps.iter().map(|step| step.rate).fold(0.0, f64::max);
-    let most = places as f64 * 1e6 / light_micros as f64;
+    let most_at = |micros: u64| places as f64 * 1e6 / micros as f64;
+    // A light load that was far slower than the full one has met a cold start. A run with no warm-up
+    // may have had no light load at all.
+    let light_micros =
+        tally.under_light_load.micros_at(0.5).filter(|&it| rate <= 2.0 * most_at(it));
+    let light_micros = light_micros.or(tally.fastest_micros())?;
+    let most = most_at(light_micros);
     (rate >= most / 2.0).then(|| {
         format!(
             "the limit was the load test's own: with {} in flight and replies that take {} without \

@@ -22,7 +22,7 @@ pub fn highest_rate(
     let for_each_trial = Thresholds { min_rate: None, ..thresholds };
     let (mut last, mut best) = (run_trial(None)?, None);
     let (mut bounds, mut attempts) = (Bounds::default(), Vec::new());
-    let mut limits_above = Vec::new();
+    let (mut limits_above, mut failures_above) = (Vec::new(), Vec::new());
     let first_guess = last.total.rate;
     while !ends_search(&last)
         && attempts.len() < TRIALS_MAX
@@ -32,15 +32,16 @@ pub fn highest_rate(
         if last.interrupted {
             break;
         }
-        let held =
-            last.failures.is_empty() && !last.rate_missed && last.misses(for_each_trial).is_empty();
+        let failures = [last.failures.clone(), last.misses(for_each_trial)].concat();
+        let held = failures.is_empty() && !last.rate_missed;
         let p99_us = last.total.latency.micros_at(0.99);
         attempts.push(Attempt { target_rate: rate, rate: last.total.rate, p99_us, held });
         bounds.record(rate, held);
         if held {
             best = Some(last.clone());
         } else {
-            let at_this_rate = |limit| format!("at {} a second, {limit}", Grouped(rate));
+            let at_this_rate = |remark| format!("at {} a second, {remark}", Grouped(rate));
+            failures_above = failures.iter().map(at_this_rate).collect();
             limits_above = last.generator_limits.iter().map(at_this_rate).collect();
         }
     }
@@ -50,7 +51,7 @@ pub fn highest_rate(
         Some(best) if interrupted || !ends_search(&last) => {
             let generator_limits =
                 if limits_above.is_empty() { best.generator_limits } else { limits_above };
-            Report { generator_limits, ..best }
+            Report { generator_limits, notes: [best.notes, failures_above].concat(), ..best }
         }
         None if !ends_search(&last) => {
             last.failures.push("no rate held".into());
@@ -99,6 +100,18 @@ impl Bounds {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_result_says_which_check_the_next_rate_failed() {
+        let fixture = include_str!("../../tests/fixtures/load-test-v1.json");
+        let found = highest_rate(Thresholds::default(), |rate| {
+            let mut report: Report = serde_json::from_str(fixture)?;
+            (report.total.rate, report.notes) = (rate.unwrap_or(8.0), Vec::new());
+            report.failures.extend((rate > Some(10.0)).then(|| "unexpected replies: 1".into()));
+            Ok(report)
+        });
+        assert_eq!(found.unwrap().notes, ["at 11 a second, unexpected replies: 1"]);
+    }
 
     #[test]
     fn the_search_closes_in_from_a_guess_on_either_side() {

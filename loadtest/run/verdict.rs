@@ -49,6 +49,8 @@ pub fn judge_errors(report: &mut Report, outcome: &Outcome, workload: &Workload,
         sentence("requests lost with their connections", |it| it.lost, ""),
         sentence("requests that timed out", |it| it.timed_out, &timeout),
         connects,
+        sentence("requests that their clients could not send in time", |it| it.unsent, "")
+            .filter(|_| report.error_share() > 0.0),
     ];
     report.failures.extend(sentence("wrong replies", |it| it.wrong, &example(&tally.first_wrong)));
     let errors = errors.into_iter().flatten();
@@ -62,6 +64,7 @@ pub fn judge_errors(report: &mut Report, outcome: &Outcome, workload: &Workload,
         report
             .notes
             .extend(errors.map(|it| format!("within --max-errors {}, {it}", Percent(max_errors))));
+        report.notes.extend(hidden_outage(report));
     }
 }
 
@@ -94,6 +97,14 @@ pub fn hidden_stall(report: &Report) -> Option<String> {
             wait.client,
             Micros(wait.wait_us),
         )
+    })
+}
+
+fn hidden_outage(report: &Report) -> Option<String> {
+    (report.total.target_rate.is_none() && report.had_outage()).then(|| {
+        "in a closed loop a client sends nothing while it waits or reconnects, so even a long outage \
+         makes few errors; with --rate it counts in full"
+            .into()
     })
 }
 

@@ -89,3 +89,27 @@ fn runs_do_not_begin_before_their_start_time() {
         assert!(is_on_time || outcome.exit.stderr.contains("after --start-at"), "{outcome:?}");
     }
 }
+
+/// So far off that the clients have to wait for it.
+fn start_soon() -> (SystemTime, String) {
+    let start = SystemTime::now() + Duration::from_secs(4);
+    (start, format!("--start-at {}", humantime::format_rfc3339_millis(start)))
+}
+
+#[test]
+fn a_proxy_header_does_not_wait_for_the_start() {
+    let (server, (start, flag)) = (Server::scripted(), start_soon());
+    let flags = format!("--connect {} --clients 1 --send-proxy v1 {flag}", server.address);
+    let _process = run(flags).spawn();
+    assert!(server.accept().read_line().unwrap().starts_with("PROXY TCP4 "));
+    assert!(SystemTime::now() < start);
+}
+
+#[test]
+fn a_connection_that_was_closed_before_the_start_loses_no_request() {
+    let (server, (_, flag)) = (Server::scripted(), start_soon());
+    let process = run_count(8, format!("--connect {} {flag}", server.address)).spawn();
+    (0..4).for_each(|_| drop(server.accept()));
+    server.start_answering();
+    assert_eq!(Outcome::of(process, 0).counts(["ack", "connections_dropped"]), [8, 4]);
+}

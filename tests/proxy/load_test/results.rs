@@ -126,6 +126,7 @@ fn a_file_that_cannot_be_merged_is_named_with_the_cause() {
         (fixture_with("/ack", json!(1)), "its counts do not add up"),
         (fixture_with("/histogram", json!("AAAA")), "`histogram` is damaged"),
         (fixture_with("/timeline/interval_ms", json!(0)), "its timeline"),
+        (fixture_with("/steps", json!(vec![0; 101])), "more steps, requests or targets"),
         (FIXTURE.into(), "hold the same result"),
     ] {
         let line = merge(&[FIXTURE.as_bytes(), &file], "").fail(3);

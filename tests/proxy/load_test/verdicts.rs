@@ -121,6 +121,40 @@ fn skipped_replies_time_out_and_max_errors_allows_a_share_of_them() {
 }
 
 #[test]
+fn max_errors_counts_what_a_stalled_client_could_not_send() {
+    let stall = "--rate 2k --duration 3s --timeout 500ms --freeze 2500ms --freeze-after 0s";
+    let outcome = Outcome::of(run(stall).with("--max-errors 20%").spawn(), 1);
+    outcome.says("failed: requests that their clients could not send in time");
+    outcome.says("ended in an error, above --max-errors 20%");
+}
+
+#[test]
+fn max_errors_also_limits_the_share_of_clients_that_are_never_answered() {
+    let (_server, address) = start_server("--freeze 1h --freeze-after 0s --freeze-share 50%");
+    let closed_loop = run(format!("--connect {address} --timeout 2s --max-errors 40%"));
+    let outcome = Outcome::of(closed_loop.spawn(), 1);
+    outcome.says("2 of 4 clients (50%) got no reply at all, above --max-errors 40%");
+    outcome.says("even a long outage makes few errors");
+}
+
+#[test]
+fn failed_connects_show_among_the_errors_over_time() {
+    let server = Server::scripted();
+    let launch =
+        run(format!("--connect {} --clients 1 --duration 2s --html p.html", server.address));
+    let process = launch.spawn();
+    let mut peer = server.accept();
+    peer.read_line().unwrap();
+    drop((server, peer));
+    let outcome = Outcome::of(process, 1);
+    let [lost, failed] = outcome.counts(["lost", "connect_errors"]);
+    let over_time = outcome.json["timeline"]["errors"].as_array().unwrap();
+    assert!(failed > 0 && over_time.iter().flat_map(Value::as_u64).sum::<u64>() == lost + failed);
+    let page = std::fs::read_to_string(launch.path("p.html")).unwrap();
+    assert!(page.contains(&format!("<b>{}</b>errors", lost + failed)));
+}
+
+#[test]
 fn resets_lose_requests_and_the_clients_come_back() {
     let outcome = Outcome::of(run_count(100, "--reset-share 10% --threads 1").spawn(), 1);
     let [sent, lost, dropped] = outcome.counts(["sent", "lost", "connections_dropped"]);
@@ -211,6 +245,19 @@ fn too_few_clients_are_named_as_the_load_tests_own_limit() {
     let search =
         format!("--connect {address} --clients 1 --find-max-rate --max-p99 30s --duration 500ms");
     Outcome::of(run(search).spawn(), 0).says(OWN_LIMIT);
+}
+
+#[test]
+fn too_few_clients_are_named_in_a_closed_loop_whose_latencies_vary() {
+    let flags = "--clients 200 --delay 0s-200ms --warmup 2s --duration 1s";
+    Outcome::of(run(flags).spawn(), 0).says(OWN_LIMIT);
+}
+
+#[test]
+fn clients_that_wait_for_a_frozen_server_are_not_put_down_to_the_load_test() {
+    let flags = "--rate 16 --duration 3s --timeout 1s --delay 200ms --freeze 1h --freeze-after 2s";
+    let outcome = Outcome::of(run(flags).spawn(), 1);
+    assert!(!outcome.exit.stderr.contains(OWN_LIMIT), "{outcome:?}");
 }
 
 #[test]
