@@ -115,9 +115,14 @@ impl Report {
         let interrupted = self.interrupted.then(|| "the run was interrupted".to_owned());
         let missed = self.steps.iter().find(|step| step.missed_its_rate()).map(|step| {
             let [asked, got] = [step.target_rate.unwrap_or(0.0), step.rate].map(Grouped);
-            format!(
-                "the rate was missed: {asked} requests a second were due, and {got} were answered"
-            )
+            // With the backlog of an earlier step, more may have been answered than were due.
+            let outcome = match step.counts.unsent {
+                0 => format!("and {got} were answered"),
+                unsent => {
+                    format!("{got} were answered, and {} in all were never sent", Grouped(unsent))
+                }
+            };
+            format!("the rate was missed: {asked} requests a second were due, {outcome}")
         });
         let stored = self.generator_limits.iter().chain(&self.notes).cloned();
         [no_ack, interrupted, missed].into_iter().flatten().chain(stored)

@@ -126,6 +126,7 @@ fn max_errors_counts_what_a_stalled_client_could_not_send() {
     let outcome = Outcome::of(run(stall).with("--max-errors 20%").spawn(), 1);
     outcome.says("failed: requests that their clients could not send in time");
     outcome.says("ended in an error, above --max-errors 20%");
+    outcome.says("in all were never sent");
 }
 
 #[test]
