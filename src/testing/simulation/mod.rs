@@ -16,7 +16,7 @@ mod wrapping;
 
 use std::collections::BTreeMap;
 use std::fmt::Debug;
-use std::{env, panic};
+use std::{env, panic, thread};
 
 use self::scenario::SeededScenario;
 use self::world::World;
@@ -72,12 +72,19 @@ fn for_all_seeds(test: &str, seeds: u64, run: fn(u64, bool, &mut Reach)) {
     }
     let first = variable("FOO_SIM_FIRST_SEED").unwrap_or(0);
     let count = variable("FOO_SIM_SEEDS").unwrap_or(seeds);
-    let mut reach = Reach::default();
-    let fails = |&seed: &u64| {
-        let outcome = panic::catch_unwind(panic::AssertUnwindSafe(|| run(seed, false, &mut reach)));
-        outcome.inspect_err(|_| println!("that was seed {seed}")).is_err()
-    };
-    let failed: Vec<_> = (first..first + count).filter(fails).take(FAILURES_MAX).collect();
+    let threads = thread::available_parallelism().map_or(1, usize::from);
+    let share = |offset| run_seeds((first..first + count).skip(offset).step_by(threads), run);
+    let (mut reach, mut failed) = (Reach::default(), Vec::new());
+    thread::scope(|scope| {
+        let shares: Vec<_> = (0..threads).map(|it| scope.spawn(move || share(it))).collect();
+        for (its_reach, its_failed) in shares.into_iter().map(|share| share.join().unwrap()) {
+            for (thing, seeds) in its_reach.0 {
+                *reach.0.entry(thing).or_default() += seeds;
+            }
+            failed.extend(its_failed);
+        }
+    });
+    failed.sort_unstable();
     if let Some(seed) = failed.first() {
         panic!(
             "seeds {failed:?} failed. To replay one with every event and command:\n\
@@ -89,6 +96,20 @@ fn for_all_seeds(test: &str, seeds: u64, run: fn(u64, bool, &mut Reach)) {
         reach.0.retain(|_, seeds| *seeds < (count / RARITY_MAX).max(1));
         assert!(reach.0.is_empty(), "too few of {count} seeds reach these: {:?}", reach.0);
     }
+}
+
+/// Returns what the seeds reached, and those that failed.
+fn run_seeds(
+    seeds: impl Iterator<Item = u64>,
+    run: fn(u64, bool, &mut Reach),
+) -> (Reach, Vec<u64>) {
+    let mut reach = Reach::default();
+    let fails = |&seed: &u64| {
+        let outcome = panic::catch_unwind(panic::AssertUnwindSafe(|| run(seed, false, &mut reach)));
+        outcome.inspect_err(|_| println!("that was seed {seed}")).is_err()
+    };
+    let failed = seeds.filter(fails).take(FAILURES_MAX).collect();
+    (reach, failed)
 }
 
 fn run_door(seed: u64, is_verbose: bool, reach: &mut Reach) {
