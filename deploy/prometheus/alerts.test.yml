@@ -12,6 +12,12 @@ tests:
         values: 0x20
       - series: 'foo_proxy_server_state{upstream="default",server="a",state="up"}'
         values: 1x20
+      - series: 'foo_proxy_server_state{upstream="removed",server="b",state="up"}'
+        values: 0x20
+      - series: 'foo_proxy_server_weight{upstream="removed",server="b"}'
+        values: 0x20
+      - series: 'foo_proxy_server_cause{upstream="removed",server="b",cause="removed"}'
+        values: 1x20
       - series: 'foo_proxy_replies_total{type="ack"}'
         values: 0+99x20
       - series: 'foo_proxy_replies_total{type="nak"}'
@@ -46,6 +52,10 @@ tests:
         values: 1x20
       - series: 'foo_proxy_server_state{upstream="default",server="a",state="up"}'
         values: 0x20
+      - series: 'foo_proxy_server_weight{upstream="default",server="a"}'
+        values: 1x20
+      - series: 'foo_proxy_server_cause{upstream="default",server="a",cause="stalled"}'
+        values: 1x20
       - series: 'foo_proxy_replies_total{type="ack"}'
         values: 0+90x20
       - series: 'foo_proxy_replies_total{type="nak"}'
@@ -73,6 +83,7 @@ tests:
           - { labels: '{alertname="FooProxyDown"}', value: 1 }
           - { labels: '{alertname="FooProxyWorkerStalled"}', value: 1 }
           - { labels: '{alertname="FooProxyServerOut"}', value: 1 }
+          - { labels: '{alertname="FooProxyServerStalled"}', value: 1 }
           - { labels: '{alertname="FooProxyUpstreamOut"}', value: 1 }
           - { labels: '{alertname="FooProxyManyNaks"}', value: 1 }
           - { labels: '{alertname="FooProxySlowReplies"}', value: 1 }

@@ -16,16 +16,28 @@ groups:
         annotations:
           summary: "Worker {{ $labels.worker }} of {{ $labels.instance }} makes no progress"
 
-      # A dead server goes back and forth between down and retrying.
+      # A dead server goes back and forth between down and retrying. One with no weight is out
+      # of use on purpose.
       - alert: FooProxyServerOut
-        expr: foo_proxy_server_state{state="up"} == 0
+        expr: >
+          foo_proxy_server_state{state="up"} == 0
+          unless ignoring (state) foo_proxy_server_weight == 0
         for: 2m
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} cannot use {{ $labels.server }}"
 
+      - alert: FooProxyServerStalled
+        expr: foo_proxy_server_cause{cause="stalled"} == 1
+        for: 30s
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.server }} owes {{ $labels.instance }} replies, and sends nothing"
+
       - alert: FooProxyUpstreamOut
-        expr: sum without (server, state) (foo_proxy_server_state{state="up"}) == 0
+        expr: >
+          sum without (server, state) (foo_proxy_server_state{state="up"}) == 0
+          unless sum without (server) (foo_proxy_server_weight) == 0
         for: 1m
         labels: { severity: critical }
         annotations:

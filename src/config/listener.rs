@@ -15,7 +15,7 @@ use crate::wire::Protocol;
 /// The most clients at once. Their sockets fit the 24 bits that a driver has for a slot, twice over.
 pub const CONNECTIONS_MAX: usize = 4_000_000;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct ListenerConfig {
     pub listen: Listen,
     /// Where an error should send the user: a flag, or a place in the file.
@@ -24,7 +24,7 @@ pub struct ListenerConfig {
 }
 
 /// An address to listen on.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Listen {
     pub address: Address,
     /// If the port is busy, any other will do.

@@ -4,7 +4,7 @@ use super::listener::ListenerConfig;
 use super::upstream::UpstreamConfig;
 
 /// The listeners with their routes, and the upstreams that those lead to.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct RoutingConfig {
     /// Never empty.
     pub listeners: Vec<ListenerConfig>,

@@ -76,7 +76,8 @@ fn every_flag_has_its_variable() {
 fn every_flag_is_in_the_manual() {
     let manual = include_str!("../../docs/flags.md");
     for arg in Flags::command().get_arguments() {
-        assert!(manual.contains(&format!("| `--{}", arg.get_long().unwrap())), "{arg}");
+        let name = arg.get_long().unwrap();
+        assert!(manual.contains(&format!("| `--{name}")), "--{name}");
     }
 }
 

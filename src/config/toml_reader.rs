@@ -185,8 +185,7 @@ impl<'a> Table<'a> {
     /// is missing, since a misspelt key is the likelier cause.
     pub fn finish<const N: usize>(mut self, keys: [&str; N]) -> Read<[Option<Value<'a>>; N]> {
         let values = keys.map(|key| self.get(key));
-        match self.entries.iter().find(|entry| !self.known_keys.iter().any(|key| key == entry.key))
-        {
+        match self.entries.iter().find(|entry| !self.is_taken(entry.key)) {
             None => Ok(values),
             Some(stray) => Err(stray.fault(format_args!(
                 "unknown key `{}`; the keys here are {}",
@@ -194,6 +193,10 @@ impl<'a> Table<'a> {
                 self.known_keys.join(", "),
             ))),
         }
+    }
+
+    pub fn is_taken(&self, key: &str) -> bool {
+        self.known_keys.iter().any(|known| known == key)
     }
 
     pub fn has(&self, key: &str) -> bool {

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use clap::Args;
@@ -14,9 +15,13 @@ use super::values::{
 };
 use crate::relay::{Balance, POOL_CONNECTIONS_MAX, Payload, Policy, PoolPolicy, SERVERS_MAX};
 use crate::tls;
-use crate::wire::ProxyVersion;
+use crate::wire::{Kind, Line, ProxyVersion};
 
 pub const LINE_BYTES_MAX: u64 = 16 << 20;
+pub const WEIGHT_MAX: u16 = 1000;
+
+/// How often a health request is sent, unless an interval is given.
+const HEALTH_REQUEST_INTERVAL: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Debug)]
 pub struct UpstreamConfig {
@@ -35,6 +40,8 @@ pub struct ServerAddress {
     pub address: Address,
     /// For `tls://host:port`.
     pub tls_name: Option<tls::ServerName>,
+    /// It is 1, unless a config file says otherwise.
+    pub weight: u16,
 }
 
 #[derive(Debug, Args)]
@@ -70,10 +77,20 @@ pub struct UpstreamFlags {
     #[arg(value_name = "HOW", default_value = "round-robin")]
     pub balance: Balance,
 
-    /// How often to check that each server takes a connection
+    /// A server that owes replies and sends nothing for this long gets no new clients
+    #[arg(id = "stall_timeout", long = "stall-timeout", env = "FOO_PROXY_STALL_TIMEOUT")]
+    #[arg(value_name = "TIME", default_value = "5s", value_parser = duration_or_off)]
+    pub stall_timeout: Duration,
+
+    /// How often to check each server [default: off, or 2s with --health-request]
     #[arg(id = "health_interval", long = "health-interval", env = "FOO_PROXY_HEALTH_INTERVAL")]
-    #[arg(value_name = "TIME", default_value = "off", value_parser = duration_or_off)]
-    pub health_interval: Duration,
+    #[arg(value_name = "TIME", value_parser = duration_or_off)]
+    pub health_interval: Option<Duration>,
+
+    /// Have each check send a request with this Data, or this whole REQ line, and expect an ACK
+    #[arg(id = "health_request", long = "health-request", env = "FOO_PROXY_HEALTH_REQUEST")]
+    #[arg(value_name = "TEXT", value_parser = request_line)]
+    pub health_request: Option<Arc<str>>,
 
     /// How often to look the servers' names up again
     #[arg(id = "resolve_interval", long = "resolve-interval", env = "FOO_PROXY_RESOLVE_INTERVAL")]
@@ -125,6 +142,16 @@ impl UpstreamFlags {
                 "servers",
                 format!("takes at most {SERVERS_MAX} servers"),
             ),
+            (
+                self.servers.iter().all(|server| server.weight == 0),
+                "servers",
+                "needs a server with a weight above 0".into(),
+            ),
+            (
+                self.health_request.is_some() && self.protocol == Payload::Tcp,
+                "health_request",
+                "needs servers that speak Foo".into(),
+            ),
             (self.pool_in_order && !is_pooled, "pool_in_order", format!("needs {pool}")),
             (
                 is_pooled && self.send_proxy.is_some(),
@@ -145,10 +172,15 @@ impl UpstreamFlags {
         let connector = has_tls.then(|| tls::Connector::load(self.ca.as_deref())).transpose();
         let connector = connector.map_err(|error| format!("{}: {error}", spell("ca")))?;
         let policy = self.policy();
-        let mut servers = Vec::new();
+        let mut servers = Vec::<ServerAddress>::new();
         for server in self.servers {
-            if !servers.contains(&server) {
-                servers.push(server);
+            match servers
+                .iter()
+                .find(|it| (&it.address, &it.tls_name) == (&server.address, &server.tls_name))
+            {
+                None => servers.push(server),
+                Some(twin) if twin.weight == server.weight => {}
+                Some(_) => return Err(format!("{} gives {server} two weights", spell("servers"))),
             }
         }
         Ok(UpstreamConfig { name, origin, servers, policy, connector })
@@ -160,7 +192,12 @@ impl UpstreamFlags {
             send_proxy: self.send_proxy,
             balance: self.balance,
             connect_timeout: self.connect_timeout,
-            health_interval: unless_off(self.health_interval),
+            stall_timeout: unless_off(self.stall_timeout),
+            health_interval: match self.health_interval {
+                Some(interval) => unless_off(interval),
+                None => self.health_request.as_ref().map(|_| HEALTH_REQUEST_INTERVAL),
+            },
+            health_request: self.health_request.clone(),
             resolve_interval: unless_off(self.resolve_interval),
             pool: self.pool.map(|connections_max| PoolPolicy {
                 connections_max,
@@ -173,9 +210,22 @@ impl UpstreamFlags {
     }
 }
 
+/// A server's answer may depend on the Seq, so the user can choose it by giving a whole request.
+fn request_line(text: &str) -> Result<Arc<str>, &'static str> {
+    if text.contains(['\n', '\r']) {
+        return Err("it has to be one line");
+    }
+    let line = format!("{text}\n");
+    Ok(match Line::of(line.as_bytes()) {
+        Line::Message { kind: Kind::Req, seq: Some(_) } => line.into(),
+        _ if text.is_empty() => "REQ 1\n".into(),
+        _ => format!("REQ 1 {line}").into(),
+    })
+}
+
 impl From<Address> for ServerAddress {
     fn from(address: Address) -> Self {
-        Self { address, tls_name: None }
+        Self { address, tls_name: None, weight: 1 }
     }
 }
 
@@ -197,7 +247,7 @@ impl FromStr for ServerAddress {
             }
         };
         let tls_name = tls::ServerName::new(&host).map_err(|error| error.to_string())?;
-        Ok(Self { address, tls_name: Some(tls_name) })
+        Ok(Self { address, tls_name: Some(tls_name), weight: 1 })
     }
 }
 

@@ -1,15 +1,17 @@
 //! The control thread. It aggregates the stats, serves and saves them, answers signals, checks the
 //! servers' health and runs reloads.
 //!
-//! This folder may import `relay`, `stats`, `io` and the helpers at the top of `src/`.
+//! This folder may import `relay`, `stats`, `tls`, `wire`, `io` and the helpers at the top of `src/`.
 
 mod health_checks;
 mod http;
+mod reconfigure;
 mod recovery_file;
 mod reloads;
 mod resolver;
 mod runtime;
 mod saver;
+mod servers;
 mod signals;
 mod state;
 mod supervisor;
@@ -27,12 +29,12 @@ use tokio::sync::{Notify, oneshot};
 use tokio::task::spawn_local;
 use tracing::{info, warn};
 
+pub use self::reconfigure::Reconfigure;
 pub use self::recovery_file::{RecoveryFile, RecoveryFileError};
-pub use self::reloads::Reload;
-pub use self::resolver::follow_name;
 use self::runtime::ticks;
 pub use self::runtime::{Disk, Runtime};
 use self::saver::Saver;
+use self::servers::ServerMonitor;
 use self::signals::SignalRequest;
 pub use self::signals::Signals;
 use self::state::ControlState;
@@ -66,11 +68,15 @@ impl Control {
     /// and it goes on serving until that is done.
     pub async fn run(
         mut self,
-        reload: Reload,
+        reconfigure: Arc<dyn Reconfigure>,
         drain_workers: impl Future<Output = ()>,
     ) -> io::Result<()> {
         let stats = ControlState {
             aggregator: Rc::new(RefCell::new(self.aggregator)),
+            servers: Rc::new(RefCell::new(ServerMonitor::new(
+                Arc::clone(&reconfigure),
+                self.clock,
+            ))),
             routing: self.routing,
             is_draining: Rc::default(),
             started_at: SystemTime::now(),
@@ -79,7 +85,7 @@ impl Control {
         let listener = tokio::net::TcpListener::from_std(self.http_listener)?;
         spawn_local(http::serve(listener, stats.clone(), self.http_connections_max));
         let reloads = Rc::new(Notify::new());
-        spawn_local(reloads::serve(reload, Rc::clone(&reloads), stats.clone()));
+        spawn_local(reloads::serve(reconfigure, Rc::clone(&reloads), stats.clone()));
         let (stop_aggregating, stop) = oneshot::channel();
         let aggregator = spawn_local(aggregate(stats.clone(), self.warnings, stop));
         let (stop_saving, stop) = oneshot::channel();
@@ -115,6 +121,7 @@ async fn aggregate(stats: ControlState, mut warnings: Warnings, mut stop: onesho
             _ = ticks.tick() => {}
             _ = &mut stop => return warnings.log_remaining(stats.clock.now(), &stats.routing.load()),
         }
+        stats.updated_servers();
         let now = stats.clock.now();
         warnings.check(now, &stats.routing.load(), stats.collected().has_stalled_worker(now));
     }

@@ -1,79 +1,81 @@
-//! Looks the servers' names up again. A lookup can block for long, so each name has a thread.
+//! Decides when a server's name is looked up again. A lookup can block for long, so each name has a
+//! thread.
 
-use std::sync::Arc;
+use std::sync::mpsc::{self, RecvTimeoutError, SyncSender};
 use std::time::Duration;
 use std::{io, thread};
 
-use tracing::{info, warn};
+use tracing::warn;
 
-use crate::io::Location;
-use crate::relay::Server;
+/// The least time between two lookups of one name, unless its interval is shorter.
+const PAUSE: Duration = Duration::from_secs(1);
 
-/// The thread ends once nothing else holds the server. A lookup that succeeds finds some address.
-pub fn follow_name(
-    server: &Arc<Server>,
-    interval: Duration,
-    mut look_up: impl FnMut() -> io::Result<Vec<Location>> + Send + 'static,
-) -> io::Result<()> {
-    let server = Arc::downgrade(server);
-    let follow = move || {
-        let mut is_failing = false;
-        loop {
-            thread::sleep(interval);
-            let Some(server) = server.upgrade() else { return };
-            let outcome = look_up().map(|found| update(&server, found));
-            if let (Err(error), false) = (&outcome, is_failing) {
-                warn!("cannot resolve {} again, so its addresses stay: {error}", server.name);
-            }
-            is_failing = outcome.is_err();
-        }
-    };
-    thread::Builder::new().name("resolver".into()).spawn(follow).map(drop)
+/// The thread that looks one name up. Dropping this ends it.
+#[derive(Debug)]
+pub struct Resolver {
+    pub interval: Option<Duration>,
+    requests: SyncSender<()>,
 }
 
-/// Name servers shuffle their answers, so another order is no change.
-fn update(server: &Server, found: Vec<Location>) {
-    let known = server.addresses();
-    if found.iter().any(|it| !known.contains(it)) || known.iter().any(|it| !found.contains(it)) {
-        let listed: Vec<_> = found.iter().map(Location::to_string).collect();
-        info!("the server {} is now at {}", server.name, listed.join(", "));
-        server.move_to(found);
+impl Resolver {
+    /// If `look_up` fails several times in a row, only the first error is logged.
+    pub fn start(
+        interval: Option<Duration>,
+        mut look_up: impl FnMut() -> Result<(), String> + Send + 'static,
+    ) -> io::Result<Self> {
+        let (requests, received) = mpsc::sync_channel(1);
+        let mut wait = interval.unwrap_or(Duration::MAX);
+        let pause = PAUSE.min(wait);
+        let follow = move || {
+            let mut is_failing = false;
+            while received.recv_timeout(wait) != Err(RecvTimeoutError::Disconnected) {
+                let outcome = look_up();
+                if let (Err(error), false) = (&outcome, is_failing) {
+                    warn!("{error}");
+                }
+                is_failing = outcome.is_err();
+                thread::sleep(pause);
+                wait = interval.map_or(Duration::MAX, |interval| interval - pause);
+            }
+        };
+        thread::Builder::new().name("resolver".into()).spawn(follow)?;
+        Ok(Self { interval, requests })
+    }
+
+    /// Asks for a lookup at once, or as soon as the pause after the last one is over.
+    pub fn hurry(&self) {
+        let _ = self.requests.try_send(());
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use std::sync::mpsc;
+    use std::time::Instant;
 
     use super::*;
 
-    fn at(ports: &[u16]) -> Vec<Location> {
-        ports.iter().map(|&port| Location::Tcp(([192, 0, 2, 1], port).into())).collect()
+    fn reporting(interval: Option<Duration>) -> (Resolver, mpsc::Receiver<Instant>) {
+        let (report, lookups) = mpsc::channel();
+        let look_up = move || report.send(Instant::now()).map_err(|error| error.to_string());
+        (Resolver::start(interval, look_up).unwrap(), lookups)
     }
 
     #[test]
-    fn a_name_is_followed_and_keeps_its_addresses_while_a_lookup_fails_or_stalls() {
-        let server = Arc::new(Server::new("name:1".into(), None, at(&[1]), 1));
-        let (ask, asked) = mpsc::channel();
-        let (answer, answers) = mpsc::channel();
-        let look_up = move || {
-            ask.send(()).unwrap();
-            answers.recv().unwrap_or_else(|error| Err(io::Error::other(error)))
-        };
-        follow_name(&server, Duration::ZERO, look_up).unwrap();
-        asked.recv().unwrap();
-        for (outcome, expected) in [
-            (Err(io::ErrorKind::TimedOut.into()), at(&[1])),
-            (Ok(at(&[2, 3])), at(&[2, 3])),
-            (Ok(at(&[3, 2])), at(&[2, 3])),
-            (Ok(at(&[3])), at(&[3])),
-        ] {
-            answer.send(outcome).unwrap();
-            // The next lookup has begun, and hangs.
-            asked.recv().unwrap();
-            assert_eq!(*server.addresses(), expected);
-        }
-        drop((server, answer));
-        assert!(asked.recv().is_err(), "the thread has outlived its server");
+    fn a_name_is_looked_up_until_its_resolver_is_dropped() {
+        let (resolver, lookups) = reporting(Some(Duration::from_millis(1)));
+        assert_eq!(lookups.iter().take(3).count(), 3);
+        drop(resolver);
+        assert!(lookups.iter().count() < 10_000, "this ends when the thread does");
+    }
+
+    #[test]
+    fn many_requests_give_one_lookup_after_a_pause() {
+        let (resolver, lookups) = reporting(None);
+        resolver.hurry();
+        let first = lookups.recv().unwrap();
+        (0..100).for_each(|_| resolver.hurry());
+        drop(resolver);
+        let later: Vec<_> = lookups.iter().collect();
+        assert!(matches!(later[..], [second] if second - first >= PAUSE), "{later:?}");
     }
 }

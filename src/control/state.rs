@@ -7,16 +7,18 @@ use std::time::SystemTime;
 
 use arc_swap::ArcSwap;
 
+use super::servers::ServerMonitor;
 use crate::output;
 use crate::relay::routing::Routing;
 use crate::stats::prometheus::Scrape;
-use crate::stats::{Aggregator, Runs, Snapshot};
+use crate::stats::{Aggregator, Runs, ServerState, Snapshot};
 use crate::time::Clock;
 
 /// The stats and the routing, which the thread's tasks share.
 #[derive(Clone)]
 pub struct ControlState {
     pub aggregator: Rc<RefCell<Aggregator>>,
+    pub servers: Rc<RefCell<ServerMonitor>>,
     pub routing: Arc<ArcSwap<Routing>>,
     pub is_draining: Rc<Cell<bool>>,
     pub started_at: SystemTime,
@@ -31,11 +33,17 @@ impl ControlState {
         aggregator
     }
 
+    pub fn updated_servers(&self) -> RefMut<'_, ServerMonitor> {
+        let mut servers = self.servers.borrow_mut();
+        servers.update(&self.routing.load());
+        servers
+    }
+
     pub fn snapshot(&self, runs: Runs) -> Snapshot {
         let now = self.clock.now();
         let (mut snapshot, routing) =
             (self.aggregator.borrow_mut().snapshot_of(runs, now), self.routing.load());
-        snapshot.servers.extend(routing.upstreams.iter().flat_map(|it| it.reports(now)));
+        snapshot.servers.extend(self.updated_servers().reports(now));
         snapshot.routes.extend(routing.route_reports());
         snapshot.log_lines_dropped = output::dropped_lines();
         snapshot
@@ -54,7 +62,8 @@ impl ControlState {
     /// A proxy with no upstream needs none.
     pub fn has_usable_server(&self) -> bool {
         let upstreams = &self.routing.load().upstreams;
-        upstreams.is_empty() || upstreams.iter().any(|it| it.has_usable_server(self.clock.now()))
+        let usable = [ServerState::Up, ServerState::Retrying, ServerState::Stalled];
+        upstreams.is_empty() || upstreams.iter().any(|it| it.has_server(&usable, self.clock.now()))
     }
 
     pub fn has_stalled_worker(&self) -> bool {

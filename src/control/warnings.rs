@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tracing::{info, warn};
+use tracing::warn;
 
+use crate::relay::Admission;
 use crate::relay::routing::Routing;
-use crate::relay::{Admission, Server, Upstream};
 use crate::stats::{CloseReason, Count, Totals, WorkerCounters};
 use crate::time::Moment;
 
@@ -16,7 +16,6 @@ const INTERVAL: Duration = Duration::from_secs(10);
 #[derive(Debug)]
 pub struct Warnings {
     workers: Vec<Arc<WorkerCounters>>,
-    watched: Vec<WatchedServer>,
     admission: Arc<Admission>,
     failed_connects: Throttle,
     unserved_requests: Throttle,
@@ -36,7 +35,6 @@ impl Warnings {
             refusals: throttle(),
             failed_accepts: throttle(),
             workers,
-            watched: Vec::new(),
             admission,
             has_logged_stall: false,
         }
@@ -44,8 +42,6 @@ impl Warnings {
 
     pub(super) fn check(&mut self, now: Moment, routing: &Routing, has_stalled_worker: bool) {
         self.log_counts(now, routing);
-        self.follow(routing);
-        self.watched.iter_mut().for_each(|server| server.log_change(now));
         if has_stalled_worker && !self.has_logged_stall {
             warn!("a worker has stopped making progress");
         }
@@ -57,32 +53,14 @@ impl Warnings {
         self.log_counts(now + INTERVAL, routing);
     }
 
-    /// Watches the servers that a reload has added, and forgets those that it has removed.
-    fn follow(&mut self, routing: &Routing) {
-        let servers =
-            || routing.upstreams.iter().flat_map(|upstream| WatchedServer::servers_of(upstream));
-        if servers().map(Arc::as_ptr).ne(self.watched.iter().map(|it| Arc::as_ptr(&it.server))) {
-            let watch = |server: &Arc<Server>| {
-                let kept = self.watched.iter().find(|it| Arc::ptr_eq(&it.server, server)).cloned();
-                kept.unwrap_or(WatchedServer {
-                    server: Arc::clone(server),
-                    is_logged_down: false,
-                    quiet_until: Moment::START,
-                })
-            };
-            self.watched = servers().map(watch).collect();
-        }
-    }
-
     /// The servers that are down and the first one's cause. If none is, this host was short of something.
     fn connect_failure(&self, routing: &Routing, worker: usize) -> String {
-        let servers = routing.upstreams.iter().flat_map(|upstream| &upstream.servers);
-        let out: Vec<_> = servers.filter(|server| !server.health.is_up()).collect();
-        let names: Vec<_> = out.iter().map(|server| server.name.as_str()).collect();
-        match out.first() {
-            Some(first) => {
-                format!("the server {}: {}", names.join(", "), first.health.last_error())
-            }
+        let servers = routing.upstreams.iter().flat_map(|upstream| upstream.in_service());
+        let out =
+            servers.filter_map(|member| Some((member.label.as_str(), member.health.fault()?)));
+        let (labels, faults): (Vec<_>, Vec<_>) = out.unzip();
+        match faults.first() {
+            Some(fault) => format!("the server {}: {fault}", labels.join(", ")),
             None => format!("a server: {}", self.workers[worker].last_connect_error()),
         }
     }
@@ -137,33 +115,6 @@ impl Warnings {
                 "cannot accept clients: {}",
                 self.workers[worker].last_accept_error()
             );
-        }
-    }
-}
-
-/// A server for which the log says when it goes down and when it comes back.
-#[derive(Clone, Debug)]
-struct WatchedServer {
-    server: Arc<Server>,
-    is_logged_down: bool,
-    quiet_until: Moment,
-}
-
-impl WatchedServer {
-    /// A lone server that nothing checks is never passed over, so its failed connects say it all.
-    fn servers_of(upstream: &Upstream) -> &[Arc<Server>] {
-        let is_worth_it = upstream.servers.len() > 1 || upstream.policy.health_interval.is_some();
-        if is_worth_it { &upstream.servers } else { &[] }
-    }
-
-    fn log_change(&mut self, now: Moment) {
-        let Server { name, health, .. } = &*self.server;
-        if self.is_logged_down && health.is_up() {
-            info!("the server {name} is back");
-            self.is_logged_down = false;
-        } else if !self.is_logged_down && !health.is_up() && now >= self.quiet_until {
-            warn!("the server {name} is out: {}", health.last_error());
-            (self.is_logged_down, self.quiet_until) = (true, now + INTERVAL);
         }
     }
 }

@@ -11,11 +11,14 @@ use std::sync::atomic::Ordering::Relaxed;
 pub struct Admission {
     open: AtomicUsize,
     connections_max: AtomicUsize,
+    /// How many open connections their workers would close to make room. A new client may take such
+    /// a place at once, and the worker then frees it.
+    evictable: AtomicUsize,
 }
 
 impl Admission {
     pub fn new(connections_max: usize) -> Self {
-        Self { open: 0.into(), connections_max: connections_max.into() }
+        Self { open: 0.into(), connections_max: connections_max.into(), evictable: 0.into() }
     }
 
     pub fn limit(&self) -> usize {
@@ -28,9 +31,19 @@ impl Admission {
     }
 
     pub(super) fn try_enter(&self) -> bool {
-        self.open
-            .fetch_update(Relaxed, Relaxed, |open| (open < self.limit()).then_some(open + 1))
-            .is_ok()
+        let places = self.limit().saturating_add(self.evictable.load(Relaxed));
+        self.open.fetch_update(Relaxed, Relaxed, |open| (open < places).then_some(open + 1)).is_ok()
+    }
+
+    pub(super) fn is_over_limit(&self) -> bool {
+        self.open.load(Relaxed) > self.limit()
+    }
+
+    /// Tells that a worker has `after` evictable connections, where it had `before`.
+    pub(super) fn change_evictable(&self, before: usize, after: usize) {
+        if before != after {
+            self.evictable.fetch_add(after.wrapping_sub(before), Relaxed);
+        }
     }
 
     pub(super) fn leave(&self) {

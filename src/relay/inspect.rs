@@ -24,6 +24,10 @@ impl Relay {
     pub(crate) fn assert_holds_no_connection(&self, connections_max: usize) {
         let held = (self.connections.len(), self.timers.earliest());
         assert_eq!(held, (0, None), "slots or timers are held");
+        if self.is_drained() {
+            // It takes no further survey.
+            self.admission.change_evictable(self.evictable.len(), 0);
+        }
         let places = (0..=connections_max).filter(|_| self.admission.try_enter()).count();
         assert_eq!(places, connections_max, "the places under the connection limit");
     }

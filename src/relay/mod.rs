@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `phase/` | The phases of a connection |
 //! | `idle.rs`, `context.rs` | The idle probe, and what every phase may use |
+//! | `survey.rs` | What each server owes, and whether it has stalled |
 //! | `pool/` | Server connections that clients share |
 //! | `foo/` | The one place that sees messages |
 //! | `access_log/` | The record of each connection |
@@ -28,6 +29,7 @@ mod phase;
 mod pool;
 pub mod routing;
 mod side;
+mod survey;
 #[cfg(test)]
 mod tests;
 mod timers;
@@ -49,9 +51,10 @@ pub use self::pool::POOL_CONNECTIONS_MAX;
 use self::pool::{ConnectionId, Pools};
 use self::routing::Routing;
 use self::side::Side;
+use self::survey::Survey;
 use self::timers::Timers;
 pub use self::upstream::{
-    Balance, Payload, Policy, PoolPolicy, SERVERS_MAX, Server, Upstream, is_local_shortage,
+    Balance, Member, Payload, Policy, PoolPolicy, SERVERS_MAX, Server, ServerFault, Upstream,
 };
 use crate::io::{Event, SocketEvent, SocketId};
 use crate::layers::Layering;
@@ -71,6 +74,9 @@ pub struct Relay {
     /// the time, so a timer is left alone until it fires, and set again then.
     timers: Timers,
     drain: Option<Drain>,
+    survey: Survey,
+    /// The keys of the clients that the last survey found to have left a stalled server.
+    evictable: Vec<usize>,
 }
 
 /// The times of a graceful shutdown that is under way.
@@ -93,6 +99,7 @@ impl Relay {
         counters: Arc<WorkerCounters>,
         admission: Arc<Admission>,
     ) -> Self {
+        let survey = Survey::new(worker, &settings.routing);
         let worker = WorkerState {
             matching: vec![0; settings.routing.listeners.len()],
             pools: Pools::new(worker),
@@ -101,7 +108,15 @@ impl Relay {
             settings,
             index: worker,
         };
-        Self { worker, admission, connections: Slab::new(), timers: Timers::default(), drain: None }
+        Self {
+            worker,
+            admission,
+            connections: Slab::new(),
+            timers: Timers::default(),
+            drain: None,
+            survey,
+            evictable: Vec::new(),
+        }
     }
 
     /// Turns the access log on. Call it before the first event.
@@ -114,12 +129,16 @@ impl Relay {
     pub fn set_routing(&mut self, routing: &Arc<Routing>) {
         if !Arc::ptr_eq(routing, &self.worker.settings.routing) {
             self.worker.settings.routing = Arc::clone(routing);
-            self.worker.pools.retire_all_but(&routing.upstreams);
+            let now = self.worker.deadline_clock.seen_until();
+            self.worker.pools.iter_mut().for_each(|pool| pool.follow(&routing.upstreams, now));
+            self.survey.follow(routing);
+            self.survey.note_activity();
         }
     }
 
     #[inline]
     pub fn handle_event(&mut self, driver: &mut impl Layering, now: Moment, event: Event) {
+        self.survey.note_activity();
         match event {
             Event::Socket(owner, event) => {
                 if let SocketEvent::Sent { zero_copy: true, .. } = event {
@@ -156,6 +175,10 @@ impl Relay {
             }
         }
         self.review_drain(driver, now);
+        if self.survey.is_due(now) {
+            self.take_survey(now);
+        }
+        self.make_room(driver, now);
         while let Some(key) = self.worker.pools.next_woken() {
             self.step(driver, now, key, Phase::handle_time);
         }
@@ -167,7 +190,9 @@ impl Relay {
     /// waits for the [`DeadlineClock`].
     pub fn next_deadline(&self) -> Option<Moment> {
         let drain = self.drain.map(|drain| drain.deadline.min(drain.review_at));
-        [self.timers.earliest(), drain, self.worker.pools.deadline()].into_iter().flatten().min()
+        let deadlines =
+            [self.timers.earliest(), drain, self.worker.pools.deadline(), self.survey.deadline()];
+        deadlines.into_iter().flatten().min()
     }
 
     /// Stops accepting, and closes each connection once it is owed nothing. Call it after each
@@ -199,6 +224,40 @@ impl Relay {
             drain.review_at = now + DRAIN_REVIEW_INTERVAL;
             if !driver.is_behind() {
                 self.keys().into_iter().for_each(|key| self.step(driver, now, key, Phase::drain));
+            }
+        }
+    }
+
+    #[cold]
+    fn take_survey(&mut self, now: Moment) {
+        let (survey, pools, evictable_before) =
+            (&mut self.survey, &mut self.worker.pools, self.evictable.len());
+        self.evictable.clear();
+        for (key, ConnectionEntry { phase, .. }) in &self.connections {
+            if let Some((server, debt)) = phase.debt() {
+                survey.note(server, debt);
+            }
+            if phase.server_after_end(pools).is_some_and(|server| survey.has_stalled(server)) {
+                self.evictable.push(key);
+            }
+        }
+        pools.iter_mut().for_each(|pool| pool.survey(|server, debt| survey.note(server, debt)));
+        survey.conclude(now, self.worker.deadline_clock.seen_until(), self.connections.len());
+        self.admission.change_evictable(evictable_before, self.evictable.len());
+    }
+
+    /// Closes evictable clients, as far as new clients of any worker have taken their places.
+    #[inline]
+    fn make_room(&mut self, driver: &mut impl Layering, now: Moment) {
+        while let Some(key) = self.evictable.pop_if(|_| self.admission.is_over_limit()) {
+            self.admission.change_evictable(1, 0);
+            // The key may have passed to another client since the survey.
+            let server = self
+                .connections
+                .get(key)
+                .and_then(|it| it.phase.server_after_end(&self.worker.pools));
+            if server.is_some_and(|server| self.survey.has_stalled(server)) {
+                self.step(driver, now, key, |phase, cx| phase.close(cx, CloseReason::Evicted));
             }
         }
     }
@@ -270,6 +329,7 @@ impl Relay {
         if let Some(timer) = self.connections.remove(key).timer {
             self.timers.cancel(timer, key);
         }
+        self.survey.note_activity();
         self.release_and_record(now, key, reason);
     }
 

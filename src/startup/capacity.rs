@@ -4,6 +4,7 @@ use tracing::warn;
 
 use super::descriptors::{DescriptorBudget, DescriptorDemand};
 use super::error::Error;
+use super::names::Names;
 use crate::config::{Config, RoutingConfig};
 use crate::host;
 use crate::worker::Workers;
@@ -19,9 +20,9 @@ pub struct Capacity {
 }
 
 impl Capacity {
-    pub fn claim(config: &Config) -> Result<Self, Error> {
+    pub fn claim(config: &Config, names: &Names) -> Result<Self, Error> {
         let workers = config.workers.unwrap_or_else(host::default_worker_count);
-        let demand = demand_of(&config.routing, workers);
+        let demand = demand_of(&config.routing, names, workers);
         let descriptors = DescriptorBudget::claim(workers, demand);
         Ok(Self {
             workers,
@@ -34,8 +35,9 @@ impl Capacity {
     }
 
     /// How many connections there can be after a reload to this `routing`.
-    pub fn connections_for(&self, routing: &RoutingConfig) -> Result<usize, Error> {
-        let descriptors = DescriptorBudget::claim(self.workers, demand_of(routing, self.workers));
+    pub fn connections_for(&self, routing: &RoutingConfig, names: &Names) -> Result<usize, Error> {
+        let descriptors =
+            DescriptorBudget::claim(self.workers, demand_of(routing, names, self.workers));
         connections_within(&descriptors, self.connections_asked)
     }
 
@@ -70,11 +72,14 @@ fn connections_within(
 
 fn demand_of(
     RoutingConfig { listeners, upstreams, .. }: &RoutingConfig,
+    names: &Names,
     workers: usize,
 ) -> DescriptorDemand {
     let for_servers = upstreams.iter().map(|upstream| {
         let shared = upstream.policy.pool.map_or(0, |pool| workers * pool.connections_max);
-        upstream.servers.len() * (shared + usize::from(upstream.policy.health_interval.is_some()))
+        let servers: usize =
+            upstream.servers.iter().map(|it| names.server_count(&it.address)).sum();
+        servers * (shared + usize::from(upstream.policy.health_interval.is_some()))
     });
     let is_all_pooled = upstreams.iter().all(|upstream| upstream.policy.pool.is_some());
     DescriptorDemand {

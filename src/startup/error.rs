@@ -4,17 +4,20 @@ use std::io;
 
 use crate::config::Address;
 use crate::io::SetupError;
+use crate::relay::SERVERS_MAX;
 use crate::{access_log, control, worker};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     // The first field of these three is where the setting comes from.
     #[error("cannot resolve {1} ({0}): {2}")]
-    Resolve(String, String, io::Error),
+    Resolve(String, String, String),
     #[error("cannot listen on {1} ({0}): {2}")]
     Listen(String, Address, io::Error),
     #[error("{1} ({0}) is the proxy's own listening address")]
     Loop(String, String),
+    #[error("the names of {0} have more than {SERVERS_MAX} addresses together")]
+    TooManyServers(String),
     #[error("adding or removing the listener on {0} needs a restart")]
     ListenersChanged(Address),
     #[error(

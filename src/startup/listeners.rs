@@ -47,7 +47,7 @@ impl Ports {
         let is_local = |server: &Location| server.as_tcp().is_none_or(is_loopback);
         let mut servers = upstreams.iter().flat_map(|upstream| &upstream.servers);
         self.bound.iter().filter_map(Location::as_tcp).all(|address| address.ip().is_loopback())
-            && servers.all(|server| server.addresses().iter().all(is_local))
+            && servers.all(|server| server.addresses.iter().all(is_local))
     }
 }
 

@@ -20,7 +20,7 @@ pub fn inbound_listeners(
         |upstream| (0..listeners.len()).filter(move |&it| listeners[it].leads_to(upstream));
     let feeds = |upstream: usize, listener: usize| {
         let mut servers = upstreams[upstream].servers.iter();
-        servers.any(|server| any_leads_back(&server.addresses(), &bound[listener..=listener]))
+        servers.any(|server| any_leads_back(&server.addresses, &bound[listener..=listener]))
     };
     let inbound_to = |upstream| {
         let (mut found, mut unvisited) = (Vec::new(), Vec::from_iter(direct(upstream)));

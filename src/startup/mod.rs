@@ -11,11 +11,12 @@ mod descriptors;
 mod error;
 mod listeners;
 mod loops;
+mod names;
 mod reload;
 mod routing;
 mod socket_file;
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use arc_swap::ArcSwap;
 use tracing::{info, warn};
@@ -23,6 +24,7 @@ use tracing::{info, warn};
 use self::capacity::Capacity;
 pub use self::error::Error;
 use self::listeners::Ports;
+use self::names::Names;
 use self::reload::Reloader;
 use self::routing::RoutingBuilder;
 use crate::access_log::{self, AccessLogThread};
@@ -43,12 +45,13 @@ use crate::{host, log};
 pub fn run(config: &Config, stdout: Arc<OutputThread>, stderr: &OutputThread) -> Result<(), Error> {
     let clock = Clock::start();
     let signals = Signals::catch()?;
-    let capacity = Capacity::claim(config)?;
+    let names = Names::default().for_config(&config.routing);
+    let capacity = Capacity::claim(config, &names)?;
     let demo = config.is_demo.then(Demo::prepare).transpose()?;
     let ports = Ports::open(config, capacity.workers)?;
     let demo_server = demo.as_ref().map(|demo| demo.server_address);
     let builder = RoutingBuilder::new(&config.routing, &ports, capacity.workers, demo_server);
-    let routing = Arc::new(ArcSwap::from_pointee(builder.build(&config.routing, None)?));
+    let routing = Arc::new(ArcSwap::from_pointee(builder.build(&config.routing, &names, None)?));
     // The control thread has a ring too.
     let (engine, fallback) = config.engine.resolve(capacity.workers + 1)?;
     let runtime = Runtime::on(engine)?;
@@ -101,15 +104,22 @@ pub fn run(config: &Config, stdout: Arc<OutputThread>, stderr: &OutputThread) ->
         stdout,
         drain_timeout: config.drain_timeout,
     };
-    let reloader =
-        Reloader { source: config.source.clone(), builder, capacity, routing, admission };
+    let built_from = Mutex::new((config.routing.clone(), names));
+    let reloader = Reloader {
+        source: config.source.clone(),
+        builder,
+        capacity,
+        routing,
+        admission,
+        built_from,
+    };
     let drain = async {
         // Like a port, the path is free for a successor once the drain begins.
         drop(ports.socket_files);
         workers.drain().await;
     };
     host::lower_thread_priority();
-    let outcome = runtime.block_on(control.run(Arc::new(move || reloader.reload()), drain));
+    let outcome = runtime.block_on(control.run(Arc::new(reloader), drain));
     if let Some(access_log) = access_log {
         access_log.finish();
     }

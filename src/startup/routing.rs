@@ -1,17 +1,17 @@
-//! From the configuration to the routing that the threads share, at the start and on a reload.
+//! From the configuration to the routing that the threads share, at the start and on each change.
 
+use std::collections::HashSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::error::Error;
 use super::listeners::Ports;
 use super::loops;
+use super::names::Names;
 use crate::config::{Address, RoutingConfig, ServerAddress, UpstreamConfig};
-use crate::control;
 use crate::io::Location;
 use crate::relay::routing::{Listener, RouteCounter, Routing};
-use crate::relay::{Balance, Payload, Policy, Server, Upstream};
+use crate::relay::{Member, Payload, Policy, SERVERS_MAX, Server, Upstream};
 
 /// Builds a [`Routing`] from a configuration. It holds what no reload can change.
 #[derive(Debug)]
@@ -31,30 +31,24 @@ impl RoutingBuilder {
         workers: usize,
         demo_server: Option<SocketAddr>,
     ) -> Self {
-        let http = Server::new("http".into(), None, vec![ports.http_address.into()], workers);
-        let policy = Policy {
-            payload: Payload::Tcp,
-            send_proxy: None,
-            balance: Balance::RoundRobin,
-            connect_timeout: Duration::from_secs(5),
-            health_interval: None,
-            resolve_interval: None,
-            pool: None,
-        };
+        let http = Server::new("http".into(), vec![ports.http_address.into()], workers);
+        let (http, policy) =
+            (Member::new(Arc::new(http), 1), Policy { payload: Payload::Tcp, ..Policy::default() });
         Self {
             workers,
             addresses: configured.listeners.iter().map(|it| it.listen.address.clone()).collect(),
             bound: ports.bound.clone(),
-            own_http: Arc::new(Upstream::new("http".into(), vec![Arc::new(http)], policy, None)),
+            own_http: Arc::new(Upstream::new("http".into(), vec![http], policy, None)),
             demo_server,
         }
     }
 
-    /// It looks new names up, which may block. What the `earlier` routing has under the same name is
-    /// kept with its counts: routes, servers, and upstreams that have not changed, with their pools.
+    /// What the `earlier` routing has under the same name is kept with its counts: routes, servers,
+    /// and upstreams that have not changed.
     pub fn build(
         &self,
         configured: &RoutingConfig,
+        names: &Names,
         earlier: Option<&Routing>,
     ) -> Result<Routing, Error> {
         let listeners = self.in_bound_order(configured)?;
@@ -62,14 +56,15 @@ impl RoutingBuilder {
         if let Some(address) = self.demo_server {
             wanted[0].servers = vec![Address::Literal(address).into()];
         }
-        let known = earlier.map_or(&[][..], |routing| &routing.upstreams);
-        let upstreams = wanted.iter().map(|config| self.upstream(config, known));
+        let upstreams = wanted.iter().map(|config| self.upstream(config, names, earlier));
         let upstreams = upstreams.collect::<Result<Vec<_>, _>>()?;
         let inbound_listeners = loops::inbound_listeners(&listeners, &self.bound, &upstreams);
-        for ((config, upstream), inbound_listeners) in
-            wanted.iter().zip(&upstreams).zip(inbound_listeners)
-        {
-            check_and_follow_servers(config, upstream, inbound_listeners, known)?;
+        for ((config, upstream), inbound) in wanted.iter().zip(&upstreams).zip(inbound_listeners) {
+            if let Some(own) =
+                upstream.servers.iter().find(|it| loops::any_leads_back(&it.addresses, &inbound))
+            {
+                return Err(Error::Loop(config.origin.clone(), own.label.clone()));
+            }
         }
         let route_counters = configured.route_names.iter().map(|name| {
             let kept = earlier
@@ -78,6 +73,7 @@ impl RoutingBuilder {
         });
         Ok(Routing {
             listeners,
+            removed: earlier.map(|it| removed_servers(it, &upstreams)).unwrap_or_default(),
             upstreams,
             own_http: Arc::clone(&self.own_http),
             route_counters: route_counters.collect(),
@@ -96,75 +92,75 @@ impl RoutingBuilder {
             .map_or(Ok(listeners), |new| Err(Error::ListenersChanged(new.listen.address.clone())))
     }
 
-    /// An upstream with TLS is made anew, since its CA file may have changed.
     fn upstream(
         &self,
         config: &UpstreamConfig,
-        known: &[Arc<Upstream>],
+        names: &Names,
+        earlier: Option<&Routing>,
     ) -> Result<Arc<Upstream>, Error> {
-        let UpstreamConfig { name, policy, connector, .. } = config.clone();
-        let earlier = known.iter().find(|upstream| upstream.name == name);
-        let has_same_lookups =
-            earlier.is_some_and(|it| it.policy.resolve_interval == policy.resolve_interval);
-        let server = |wanted: &ServerAddress| {
-            let name = wanted.to_string();
-            match earlier.and_then(|it| it.servers.iter().find(|it| it.name == name)) {
-                Some(kept) if has_same_lookups || !wanted.address.needs_lookup() => {
-                    Ok(Arc::clone(kept))
-                }
-                // Its lookups would go on at the interval that it was made with.
-                Some(replaced) => Ok(Arc::new(replaced.successor())),
-                None => match wanted.address.locations() {
-                    Ok(found) => Ok(Arc::new(Server::new(
-                        name,
-                        wanted.tls_name.clone(),
-                        found,
-                        self.workers,
-                    ))),
-                    Err(error) => Err(Error::Resolve(config.origin.clone(), name, error)),
-                },
-            }
+        let UpstreamConfig { name, origin, policy, connector, .. } = config.clone();
+        let known = earlier.iter().flat_map(|routing| routing.members());
+        let known: Vec<_> =
+            known.filter(|(it, _)| it.name == name).map(|(_, it)| &it.server).collect();
+        let servers = config.servers.iter().flat_map(|wanted| self.members(wanted, names, &known));
+        let servers: Vec<_> = servers.collect();
+        if servers.len() > SERVERS_MAX {
+            return Err(Error::TooManyServers(origin));
+        }
+        if !servers.iter().any(Member::is_in_service) {
+            let unresolved = servers.iter().filter(|member| member.weight > 0).find_map(|member| {
+                let cause = names.get(member.dns_name.as_ref()?)?.as_ref().err()?;
+                Some(Error::Resolve(origin.clone(), member.name.clone(), cause.clone()))
+            });
+            return Err(unresolved.expect("some server has a weight"));
+        }
+        let unchanged = earlier.iter().flat_map(|routing| &routing.upstreams).find(|it| {
+            (&it.name, &it.servers, &it.policy, &it.connector)
+                == (&name, &servers, &policy, &connector)
+        });
+        Ok(unchanged
+            .cloned()
+            .unwrap_or_else(|| Arc::new(Upstream::new(name, servers, policy, connector))))
+    }
+
+    /// The servers that one entry of the configuration stands for: one for each address of its name.
+    fn members(
+        &self,
+        wanted: &ServerAddress,
+        names: &Names,
+        known: &[&Arc<Server>],
+    ) -> Vec<Member> {
+        let (name, dns_name) =
+            (wanted.to_string(), wanted.address.needs_lookup().then(|| wanted.address.to_string()));
+        let each_servers_addresses = match dns_name.as_ref().and_then(|name| names.get(name)) {
+            None => vec![wanted.address.locations().expect("it needs no lookup")],
+            Some(Ok(found)) => found.iter().map(|&address| vec![address.into()]).collect(),
+            Some(Err(_)) => vec![Vec::new()],
         };
-        let servers = config.servers.iter().map(server).collect::<Result<Vec<_>, Error>>()?;
-        let is_unchanged = |earlier: &&Arc<Upstream>| {
-            let has_same_servers =
-                earlier.servers.iter().map(Arc::as_ptr).eq(servers.iter().map(Arc::as_ptr));
-            has_same_servers && earlier.policy == policy && connector.is_none()
+        let is_alone = each_servers_addresses.len() == 1;
+        let member = |addresses: Vec<Location>| {
+            let kept = known.iter().find(|it| (&it.name, &it.addresses) == (&name, &addresses));
+            let server = kept.copied().cloned().unwrap_or_else(|| {
+                let mut server = Server::new(name.clone(), addresses, self.workers);
+                (server.dns_name, server.tls_name) = (dns_name.clone(), wanted.tls_name.clone());
+                Arc::new(server)
+            });
+            let label = if is_alone { name.clone() } else { server.name_with_ip() };
+            Member { label, ..Member::new(server, wanted.weight) }
         };
-        Ok(match earlier.filter(is_unchanged) {
-            Some(unchanged) => Arc::clone(unchanged),
-            None => Arc::new(Upstream::new(name, servers, policy, connector)),
-        })
+        each_servers_addresses.into_iter().map(member).collect()
     }
 }
 
-/// Refuses a server that is one of the upstream's own `inbound_listeners`, and has each new server's name
-/// looked up again for as long as that server is in use.
-fn check_and_follow_servers(
-    config: &UpstreamConfig,
-    upstream: &Upstream,
-    inbound_listeners: Vec<Location>,
-    known: &[Arc<Upstream>],
-) -> Result<(), Error> {
-    for (ServerAddress { address, .. }, server) in config.servers.iter().zip(&upstream.servers) {
-        if loops::any_leads_back(&server.addresses(), &inbound_listeners) {
-            return Err(Error::Loop(config.origin.clone(), server.name.clone()));
-        }
-        let is_new = !known.iter().flat_map(|it| &it.servers).any(|it| Arc::ptr_eq(it, server));
-        if let Some(interval) =
-            config.policy.resolve_interval.filter(|_| is_new && address.needs_lookup())
-        {
-            let (address, inbound_listeners) = (address.clone(), inbound_listeners.clone());
-            control::follow_name(server, interval, move || look_up(&address, &inbound_listeners))?;
-        }
-    }
-    Ok(())
-}
-
-fn look_up(address: &Address, inbound_listeners: &[Location]) -> std::io::Result<Vec<Location>> {
-    let found = address.locations()?;
-    if loops::any_leads_back(&found, inbound_listeners) {
-        return Err(std::io::Error::other("it now leads to the proxy's own listening address"));
-    }
-    Ok(found)
+/// The servers of `earlier` that are in none of `upstreams`, and may still have clients. A worker may
+/// be giving a client to one that was listed until now, so those are kept even if they seem unused.
+fn removed_servers(earlier: &Routing, upstreams: &[Arc<Upstream>]) -> Vec<(Arc<Upstream>, Member)> {
+    let listed = upstreams.iter().flat_map(|upstream| &upstream.servers);
+    let listed: HashSet<_> = listed.map(|member| Arc::as_ptr(&member.server)).collect();
+    let removed = earlier.members().filter(|(_, member)| {
+        let may_have_clients =
+            if member.is_removed { member.is_in_use() } else { !member.addresses.is_empty() };
+        may_have_clients && !listed.contains(&Arc::as_ptr(&member.server))
+    });
+    removed.map(|(upstream, member)| (Arc::clone(upstream), member.removed())).collect()
 }

@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use enum_map::EnumMap;
 
-use super::counters::{LatencyCursor, WorkerCounters};
+use super::counters::WorkerCounters;
 use super::counts::Count;
+use super::histogram::LatencyHistogram;
 use super::latency::Latencies;
-use super::prometheus::LatencyHistogram;
+use super::latency_counters::LatencyCursor;
 use super::reasons::{CloseReason, HttpLimit};
 use super::recovery::History;
 use super::snapshot::{Snapshot, WorkerReport};

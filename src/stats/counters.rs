@@ -1,14 +1,16 @@
 //! The numbers that one worker writes and the control thread reads.
 
 use std::io;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicI32, AtomicI64, AtomicU64};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicI32, AtomicI64};
 use std::time::Duration;
 
 use enum_map::EnumMap;
 
+use super::counter::Counter;
 use super::counts::Count;
 use super::latency::{BUCKET_COUNT, Bucket, Latencies};
+use super::latency_counters::{LatencyCounters, LatencyCursor};
 use super::reasons::{CloseReason, DetectionFailure};
 use super::totals::Totals;
 use crate::time::Moment;
@@ -17,7 +19,7 @@ use crate::wire::HandshakeFailure;
 /// One worker's counters. Only that worker may call the methods that write. Each write is visible at
 /// once, so whatever a peer has received is already counted. The alignment keeps other data off
 /// these cache lines, and off the neighbouring lines that the CPU prefetches.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 #[repr(align(128))]
 pub struct WorkerCounters {
     counts: EnumMap<Count, Counter>,
@@ -27,24 +29,7 @@ pub struct WorkerCounters {
     last_turn_nanos: AtomicI64,
     connect_errno: AtomicI32,
     accept_errno: AtomicI32,
-    latency_samples: Counter,
-    latency_buckets: [Counter; BUCKET_COUNT],
-}
-
-impl Default for WorkerCounters {
-    fn default() -> Self {
-        Self {
-            counts: EnumMap::default(),
-            closed: EnumMap::default(),
-            detection_failures: EnumMap::default(),
-            handshake_failures: EnumMap::default(),
-            last_turn_nanos: AtomicI64::default(),
-            connect_errno: AtomicI32::default(),
-            accept_errno: AtomicI32::default(),
-            latency_samples: Counter::default(),
-            latency_buckets: std::array::from_fn(|_| Counter::default()),
-        }
-    }
+    latency: LatencyCounters<BUCKET_COUNT>,
 }
 
 /// The worker's side.
@@ -61,8 +46,7 @@ impl WorkerCounters {
 
     #[inline]
     pub fn record_latencies(&self, latency: Duration, samples: u64) {
-        self.latency_buckets[Bucket::of(latency).index()].add(samples);
-        self.latency_samples.add(samples);
+        self.latency.record(latency, samples);
     }
 
     pub fn record_close(&self, reason: CloseReason) {
@@ -126,50 +110,11 @@ impl WorkerCounters {
 
     /// Every sample of this run.
     pub(super) fn latencies(&self) -> impl Iterator<Item = (Bucket, u64)> {
-        Bucket::all().zip(self.latency_buckets.iter().map(Counter::get))
+        self.latency.all()
     }
 
     /// The samples recorded since the last call with this cursor.
     pub(super) fn new_latencies(&self, cursor: &mut LatencyCursor) -> Latencies {
-        let samples = self.latency_samples.get();
-        if samples == std::mem::replace(&mut cursor.samples, samples) {
-            return Latencies::default();
-        }
-        let buckets = Bucket::all().zip(&self.latency_buckets).zip(&mut cursor.buckets);
-        buckets
-            .map(|((bucket, counter), seen)| {
-                let count = counter.get();
-                (bucket, count - std::mem::replace(seen, count))
-            })
-            .collect()
-    }
-}
-
-/// How far the reader has got in one worker's latency buckets.
-#[derive(Debug)]
-pub(super) struct LatencyCursor {
-    samples: u64,
-    buckets: Vec<u64>,
-}
-
-impl Default for LatencyCursor {
-    fn default() -> Self {
-        Self { samples: 0, buckets: vec![0; BUCKET_COUNT] }
-    }
-}
-
-/// A number that one thread adds to, and any thread reads.
-#[derive(Debug, Default)]
-pub struct Counter(AtomicU64);
-
-impl Counter {
-    /// With one writer, a load and a store do the work of a locked add.
-    #[inline]
-    pub fn add(&self, amount: u64) {
-        self.0.store(self.0.load(Relaxed) + amount, Release);
-    }
-
-    pub fn get(&self) -> u64 {
-        self.0.load(Acquire)
+        self.latency.since(cursor)
     }
 }

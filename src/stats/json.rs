@@ -63,6 +63,12 @@ impl Serialize for ServerReport {
         object.counts([ServerCount::Acks, ServerCount::Naks, ServerCount::ConnectFailures])?;
         object.entry("check_failures", self.check_failures)?;
         object.counts([ServerCount::ConnectionsLost, ServerCount::RequestsTimedOut])?;
+        object.entry("weight", self.weight)?;
+        object.entry("cause", self.cause.as_ref().map(|(keyword, _)| keyword))?;
+        object.entry("cause_text", self.cause.as_ref().map(|(_, words)| words))?;
+        object.entry("requests_in_flight", self.requests_in_flight)?;
+        object.entry("oldest_request_us", self.oldest_request_us)?;
+        object.entry("latency_10s", &self.latency_10s)?;
         object.end()
     }
 }

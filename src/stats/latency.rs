@@ -87,7 +87,7 @@ impl FromIterator<(Bucket, u64)> for Latencies {
 }
 
 /// The percentiles of one window. All but `count` are `None` if it has no samples.
-#[derive(Debug, PartialEq, Eq, Serialize)]
+#[derive(Debug, Default, PartialEq, Eq, Serialize)]
 pub struct LatencySummary {
     pub count: u64,
     pub p50_us: Option<u64>,

@@ -4,11 +4,14 @@
 //! is declared by one row in `counts.rs`. This folder may import `wire`, `text` and `time`.
 
 mod aggregator;
+mod counter;
 mod counters;
 mod counts;
 mod declare;
+mod histogram;
 mod json;
 mod latency;
+mod latency_counters;
 pub mod prometheus;
 mod reasons;
 pub mod recovery;
@@ -21,8 +24,8 @@ pub use aggregator::{Aggregator, ObservedWorker, Runs};
 pub use counters::WorkerCounters;
 pub use counts::{Count, ServerCount};
 pub use latency::LatencySummary;
-pub use reasons::{CloseReason, DetectionFailure, HttpLimit};
-pub use servers::{ServerCounters, ServerReport, ServerState};
+pub use reasons::{CloseReason, DetectionFailure, HttpLimit, ServerCause};
+pub use servers::{ServerCounters, ServerLatency, ServerReport, ServerState, ServerStatus};
 pub use snapshot::{RouteReport, Snapshot, three_decimals};
 pub use totals::Totals;
 pub use window::STEP;

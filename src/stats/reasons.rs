@@ -48,6 +48,9 @@ pub enum CloseReason {
     HandshakeFailed,
     #[serde(rename = "closed_by_route")]
     ClosedByRoute,
+    /// It had ended its stream and waited for a stalled server, and a new client needed its place.
+    #[serde(rename = "evicted")]
+    Evicted,
 }
 
 /// A limit for which an HTTP client is cut off.
@@ -81,4 +84,28 @@ pub enum DetectionFailure {
     UntrustedProxyHeader,
     #[serde(rename = "bad_proxy_header")]
     BadProxyHeader,
+}
+
+/// Why a server is not up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+pub enum ServerCause {
+    #[serde(rename = "connect_failed")]
+    ConnectFailed,
+    #[serde(rename = "handshake_failed")]
+    HandshakeFailed,
+    /// It ends connections before their first reply.
+    #[serde(rename = "hung_up")]
+    HungUp,
+    #[serde(rename = "stalled")]
+    Stalled,
+    /// The request of a health check got no ACK.
+    #[serde(rename = "check_failed")]
+    CheckFailed,
+    #[serde(rename = "unresolved")]
+    Unresolved,
+    #[serde(rename = "weight_zero")]
+    WeightZero,
+    /// A reload or a lookup has taken it out of its upstream.
+    #[serde(rename = "removed")]
+    Removed,
 }

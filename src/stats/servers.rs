@@ -1,12 +1,19 @@
 //! The counters of one server, and their sum over all workers.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use enum_map::EnumMap;
 use serde::Serialize;
 
-use super::counters::Counter;
+use super::counter::{Counter, Gauge};
 use super::counts::ServerCount;
+use super::histogram::LatencyHistogram;
+use super::latency::{BUCKET_COUNT, Latencies, LatencySummary};
+use super::latency_counters::{LatencyCounters, LatencyCursor};
+use super::reasons::ServerCause;
+use super::window::{LONG_WINDOW, MovingWindow, WindowStep};
+use crate::time::Moment;
 
 /// One worker's counters for one server. Only that worker may write them.
 #[derive(Debug, Default)]
@@ -16,6 +23,13 @@ pub struct ServerCounters {
     pub clients_assigned: Counter,
     pub clients_released: Counter,
     pub connections_closed: Counter,
+    /// How often bytes have come from it.
+    pub reads: Counter,
+    /// The requests that it has been sent, and whose replies are still expected.
+    pub in_flight: Gauge,
+    oldest_request_micros: Gauge,
+    /// There is one set for each server and worker, so it is coarser than a worker's own.
+    latency: LatencyCounters<{ BUCKET_COUNT / 8 }>,
 }
 
 impl ServerCounters {
@@ -24,12 +38,29 @@ impl ServerCounters {
         self.counts[count].add(amount);
     }
 
+    #[inline]
+    pub fn record_latencies(&self, latency: Duration, samples: u64) {
+        self.latency.record(latency, samples);
+    }
+
+    pub fn record_oldest_request(&self, age: Duration) {
+        self.oldest_request_micros.set(age.as_micros() as u64);
+    }
+
+    pub fn get(&self, count: ServerCount) -> u64 {
+        self.counts[count].get()
+    }
+
     pub fn clients(&self) -> u64 {
         still_open(&self.clients_assigned, &self.clients_released)
     }
 
-    fn connections(&self) -> u64 {
+    pub fn connections(&self) -> u64 {
         still_open(&self.counts[ServerCount::ConnectionsOpened], &self.connections_closed)
+    }
+
+    fn oldest_request_micros(&self) -> u64 {
+        if self.in_flight.get() > 0 { self.oldest_request_micros.get() } else { 0 }
     }
 }
 
@@ -42,6 +73,27 @@ pub enum ServerState {
     /// Its back-off is over, and the next client that is sent to it finds out whether it is back.
     #[serde(rename = "retrying")]
     Retrying,
+    /// It owes replies and is silent. It gets new clients only if no other server can take them.
+    #[serde(rename = "stalled")]
+    Stalled,
+    /// It gets no new clients, by the user's wish, and still has some.
+    #[serde(rename = "draining")]
+    Draining,
+    #[serde(rename = "drained")]
+    Drained,
+}
+
+impl ServerState {
+    pub const ALL: [Self; 6] =
+        [Self::Up, Self::Down, Self::Retrying, Self::Stalled, Self::Draining, Self::Drained];
+}
+
+/// A server's state, and how it came to be in it.
+#[derive(Clone, Debug)]
+pub struct ServerStatus {
+    pub state: ServerState,
+    /// Why it is not up, as a keyword and in words.
+    pub cause: Option<(ServerCause, String)>,
 }
 
 /// One server's part of this run.
@@ -50,29 +102,70 @@ pub struct ServerReport {
     pub upstream: String,
     pub address: String,
     pub state: ServerState,
+    pub cause: Option<(ServerCause, String)>,
+    pub weight: u16,
     pub clients_active: u64,
     pub connections_active: u64,
     pub check_failures: u64,
+    pub requests_in_flight: u64,
+    pub oldest_request_us: u64,
     pub counts: EnumMap<ServerCount, u64>,
+    pub latency_10s: LatencySummary,
+    pub latency: LatencyHistogram,
 }
 
 impl ServerReport {
+    /// It fills in all that the workers' counters tell.
     pub fn new(
         upstream: &str,
         address: &str,
-        state: ServerState,
-        check_failures: u64,
+        ServerStatus { state, cause }: ServerStatus,
         workers: &[Arc<ServerCounters>],
     ) -> Self {
+        let each = |count: fn(&ServerCounters) -> u64| workers.iter().map(move |it| count(it));
         Self {
             upstream: upstream.into(),
             address: address.into(),
             state,
-            clients_active: workers.iter().map(|worker| worker.clients()).sum(),
-            connections_active: workers.iter().map(|worker| worker.connections()).sum(),
-            check_failures,
-            counts: EnumMap::from_fn(|count| workers.iter().map(|it| it.counts[count].get()).sum()),
+            cause,
+            weight: 0,
+            clients_active: each(ServerCounters::clients).sum(),
+            connections_active: each(ServerCounters::connections).sum(),
+            check_failures: 0,
+            requests_in_flight: each(|it| it.in_flight.get()).sum(),
+            oldest_request_us: each(ServerCounters::oldest_request_micros).max().unwrap_or(0),
+            counts: EnumMap::from_fn(|count| workers.iter().map(|it| it.get(count)).sum()),
+            latency_10s: LatencySummary::default(),
+            latency: LatencyHistogram::of(workers.iter().flat_map(|it| it.latency.all())),
         }
+    }
+}
+
+/// The moving window of one server's latency.
+#[derive(Debug)]
+pub struct ServerLatency {
+    cursors: Vec<LatencyCursor>,
+    window: MovingWindow,
+    collected_at: Moment,
+}
+
+impl ServerLatency {
+    pub fn new(now: Moment, workers: usize) -> Self {
+        let cursors = std::iter::repeat_with(LatencyCursor::default).take(workers).collect();
+        Self { cursors, window: MovingWindow::default(), collected_at: now }
+    }
+
+    /// Takes the samples that are new since the last call.
+    pub fn collect(&mut self, now: Moment, workers: &[Arc<ServerCounters>]) {
+        let parts = workers.iter().zip(&mut self.cursors);
+        let parts: Vec<_> = parts.map(|(worker, cursor)| worker.latency.since(cursor)).collect();
+        let (start, latencies) =
+            (std::mem::replace(&mut self.collected_at, now), Latencies::merged(&parts));
+        self.window.push(WindowStep { start, end: now, requests: 0, responses: 0, latencies });
+    }
+
+    pub fn summary(&self, now: Moment) -> LatencySummary {
+        self.window.latency(now, LONG_WINDOW)
     }
 }
 

@@ -26,7 +26,10 @@ pub struct Acceptor(pub(crate) Arc<ServerConfig>);
 
 /// The TLS settings for the client's side of a session.
 #[derive(Clone, Debug)]
-pub struct Connector(pub(super) Arc<ClientConfig>);
+pub struct Connector {
+    pub(super) config: Arc<ClientConfig>,
+    roots: Arc<RootCertStore>,
+}
 
 /// The name that a server's certificate has to be valid for. A DNS name is also sent as the SNI.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -72,12 +75,20 @@ impl Acceptor {
 impl Connector {
     /// With no `ca`, it trusts the system's roots.
     pub fn load(ca: Option<&Path>) -> Result<Self, LoadError> {
+        let roots = Arc::new(ca.map_or_else(system_roots, roots_in)?);
         let config = ClientConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
             .map_err(setup_error)?
-            .with_root_certificates(ca.map_or_else(system_roots, roots_in)?)
+            .with_root_certificates(Arc::clone(&roots))
             .with_no_client_auth();
-        Ok(Self(Arc::new(config)))
+        Ok(Self { config: Arc::new(config), roots })
+    }
+}
+
+/// Two are equal if they trust the same roots.
+impl PartialEq for Connector {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.roots, &other.roots) || self.roots.roots == other.roots.roots
     }
 }
 

@@ -51,7 +51,7 @@ impl Session {
     }
 
     pub fn connect(connector: &Connector, name: ServerName) -> Result<Self, HandshakeFailure> {
-        Ok(Self::new(ClientConnection::new(Arc::clone(&connector.0), name.0)?.into()))
+        Ok(Self::new(ClientConnection::new(Arc::clone(&connector.config), name.0)?.into()))
     }
 
     fn new(mut connection: Connection) -> Self {

@@ -40,7 +40,7 @@ fn the_format_follows_the_request_and_stats_is_always_json() {
 #[test]
 fn the_metrics_count_what_was_relayed() {
     let server = Server::scripted();
-    let proxy = Launch::before(&server).with("--workers 1").start();
+    let proxy = Launch::before(&server).with("--workers 1 --stall-timeout off").start();
     let labels = format!(r#"upstream="default",server="{}""#, server.address);
     let (mut client, mut server) = proxy.connect_to(&server);
     let (requests, replies) = ("REQ 1\nREQ 2\nREQ 3\nREQ 4\nnoise\n", "ACK 1\nNAK 2\nACK 3\n");
@@ -64,6 +64,9 @@ fn the_metrics_count_what_was_relayed() {
         (&format!(r#"server_replies_total{{{labels},type="nak"}}"#), 1),
         (&format!(r#"server_state{{{labels},state="up"}}"#), 1),
         (&format!(r#"server_state{{{labels},state="down"}}"#), 0),
+        (&format!("server_weight{{{labels}}}"), 1),
+        (&format!("server_requests_in_flight{{{labels}}}"), 1),
+        (&format!("server_request_duration_seconds_count{{{labels}}}"), 3),
     ] {
         assert_eq!(values(&proxy, [series]), [value as f64], "{series}");
     }
@@ -95,7 +98,10 @@ fn counters_start_from_zero_while_stats_carries_on() {
 
 #[test]
 fn every_metric_is_in_the_manual_and_every_one_that_an_alert_uses_exists() {
-    let text = scrape(&Launch::before(&Server::down()).start());
+    let proxy = Launch::before(&Server::down()).with("--health-interval 1h").start();
+    // A server has a cause only while it is not up.
+    proxy.wait_for_log("is out");
+    let text = scrape(&proxy);
     let manual = include_str!("../../docs/monitoring.md");
     for name in text.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()) {
         assert!(manual.contains(&format!("`{}`", name.trim_start_matches("foo_proxy_"))), "{name}");

@@ -47,6 +47,8 @@ fn a_browser_draws_the_stats_keeps_names_as_text_and_tells_of_an_outage() {
     // The next client is sent to the socket that does not exist.
     let _second = proxy.connect();
     browser.wait_for_text("#status", "1 of 2 servers out");
+    browser
+        .wait_for_text("#servers tr:nth-child(2) .cause", "No such file or directory (os error 2)");
 
     let phone = json!({"width": 340, "height": 700, "deviceScaleFactor": 1, "mobile": false});
     browser.call("Emulation.setDeviceMetricsOverride", phone);

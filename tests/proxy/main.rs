@@ -19,10 +19,12 @@ mod load_test;
 mod pool;
 mod recovery;
 mod relay;
+mod sick_servers;
 mod signals;
 mod soak;
 mod stalls;
 mod stats;
+mod steering;
 mod support;
 mod upstreams;
 

@@ -13,12 +13,12 @@ use crate::support::{
     Launch, PATIENCE, Peer, Proxy, Response, Server, eventually, reply_to, wait_until,
 };
 
-fn before_all(servers: &[Server]) -> Launch {
+pub fn before_all(servers: &[Server]) -> Launch {
     let addresses: Vec<_> = servers.iter().map(|server| server.address.to_string()).collect();
     Launch::forwarding(addresses.join(" --forward "))
 }
 
-fn asking_clients(proxy: &Proxy, count: usize) -> Vec<Peer> {
+pub fn asking_clients(proxy: &Proxy, count: usize) -> Vec<Peer> {
     let ask = |mut client: Peer| {
         client.ask(1);
         client
@@ -26,7 +26,7 @@ fn asking_clients(proxy: &Proxy, count: usize) -> Vec<Peer> {
     (0..count).map(|_| ask(proxy.connect())).collect()
 }
 
-fn wait_for_state(proxy: &Proxy, server: usize, state: &str) {
+pub fn wait_for_state(proxy: &Proxy, server: usize, state: &str) {
     wait_until(state, || proxy.stats()["servers"][server]["state"] == state);
 }
 

@@ -10,12 +10,15 @@ use clap::{Arg, ArgAction, Args, Command, FromArgMatches};
 
 use crate::config::toml_reader::{Read, Table, Value};
 
-/// Takes the keys that are fields of `T`. Variables play no part.
+/// Takes the keys that are fields of `T`, unless they have been taken. Variables play no part.
 pub fn read<T: Args + FromArgMatches>(table: &mut Table) -> Read<T> {
     let command = T::augment_args(bare_command()).mut_args(|flag| flag.env(None));
     let mut words = Vec::new();
     for flag in command.get_arguments() {
-        if let Some(value) = table.get(flag.get_id().as_str()) {
+        let key = flag.get_id().as_str();
+        if !table.is_taken(key)
+            && let Some(value) = table.get(key)
+        {
             words.extend(words_for(flag, value)?);
         }
     }

@@ -5,6 +5,7 @@ mod actions;
 mod as_flags;
 mod conditions;
 mod routes;
+mod servers;
 #[cfg(test)]
 mod tests;
 
@@ -58,12 +59,10 @@ fn read_upstreams(document: &Document, all: Value) -> Read<Vec<UpstreamConfig>> 
     }
     let read = |entry: Value| {
         let (name, mut table) = (entry.check_name(entry.key)?, entry.table()?);
+        let servers = table.get("servers").map(servers::read).transpose()?;
         let mut flags: UpstreamFlags = as_flags::read(&mut table)?;
-        let has_servers = table.has("servers");
         table.finish([])?;
-        if !has_servers {
-            return Err(entry.fault("an upstream needs `servers`"));
-        }
+        flags.servers = servers.ok_or_else(|| entry.fault("an upstream needs `servers`"))?;
         for server in &mut flags.servers {
             resolve_socket_path(&mut server.address, document)
                 .map_err(|cause| entry.fault(cause))?;

@@ -50,7 +50,8 @@ fn every_example_in_the_manual_and_in_deploy_is_valid() {
     for path in files.map(|entry| entry.unwrap().path()).chain([root.join("README.md")]) {
         let text = fs::read_to_string(&path).unwrap_or_default();
         let blocks = text.split("```toml\n").skip(1).map(|rest| rest.split("```").next().unwrap());
-        examples.extend(blocks.map(String::from));
+        let is_scenario = |block: &&str| block.contains("[[request]]");
+        examples.extend(blocks.filter(|block| !is_scenario(block)).map(String::from));
         examples.extend((path.extension() == Some("toml".as_ref())).then_some(text));
     }
     assert!(examples.len() >= 3);
@@ -171,5 +172,24 @@ fn a_route_is_refused_only_if_no_client_can_reach_it() {
         (String::new(), to_a("protocol = 'websocket', path = '/a'")),
     ] {
         load(file(&first, &second), "").0.unwrap();
+    }
+}
+
+#[test]
+fn a_server_may_have_a_weight() {
+    let with = |servers| minimal("").replace("':1'", servers);
+    let (config, _) = load(with("[':1,:3', { address = ':4', weight = 0 }, { address = 5 }]"), "");
+    let servers = config.unwrap().routing.upstreams.remove(0).servers;
+    let weights = Vec::from_iter(servers.iter().map(|it| format!("{it}={}", it.weight)));
+    assert_eq!(weights, [":1=1", ":3=1", ":4=0", ":5=1"]);
+    for (servers, line, cause) in [
+        ("{ address = ':1', weight = 1001 }", 3, "from 0 to 1000"),
+        ("{ address = ':1', weight = 1.5 }", 3, "a whole number"),
+        ("{ address = ':1', wieght = 2 }", 3, "unknown key `wieght`"),
+        ("{ weight = 2 }", 3, "needs `address`"),
+        ("{ address = ':1', weight = 0 }", 2, "a weight above 0"),
+        ("[':1', { address = ':1', weight = 2 }]", 2, "gives :1 two weights"),
+    ] {
+        assert_refused(&with(servers), line, cause);
     }
 }

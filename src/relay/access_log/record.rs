@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use crate::io::Addresses;
 use crate::relay::routing::{ClientInfo, RouteCounter};
-use crate::relay::upstream::Upstream;
+use crate::relay::upstream::{Server, Upstream};
 use crate::stats::{CloseReason, DetectionFailure, HandshakeFailure};
 use crate::time::Moment;
 
@@ -34,8 +34,8 @@ pub struct ConnectionRecord {
     pub client: Origin,
     pub route: Option<Arc<RouteCounter>>,
     pub upstream: Option<Arc<Upstream>>,
-    /// The last server that was chosen, as an index into the upstream's.
-    pub server: Option<usize>,
+    /// The last server that was chosen.
+    pub server: Option<Arc<Server>>,
     pub from_client: Traffic,
     pub to_client: Traffic,
     pub failure: Option<FailureKind>,
@@ -86,7 +86,7 @@ impl ConnectionRecord {
     }
 
     pub fn server_name(&self) -> Option<&str> {
-        Some(&self.upstream.as_ref()?.servers[self.server?].name)
+        Some(&self.server.as_ref()?.name)
     }
 }
 

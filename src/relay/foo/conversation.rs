@@ -1,5 +1,7 @@
 //! The messages of a dedicated connection. They are scanned in place, and no byte is kept.
 
+use std::sync::Arc;
+
 use enum_map::EnumMap;
 
 use super::cutoff::Cutoff;
@@ -7,8 +9,8 @@ use super::send_times::SendTimes;
 use super::tap::{Batch, Tap};
 use crate::relay::access_log::Traffic;
 use crate::relay::side::Side;
-use crate::relay::upstream::{Lease, Payload};
-use crate::stats::ServerCount;
+use crate::relay::upstream::{Lease, Payload, Server};
+use crate::stats::{ServerCount, ServerCounters};
 use crate::time::Moment;
 use crate::wire::{Kind, Line, Scanner};
 
@@ -17,6 +19,8 @@ use crate::wire::{Kind, Line, Scanner};
 pub struct Conversation {
     server: Lease,
     payload: Payload,
+    /// Whether the server has sent anything.
+    has_replied: bool,
     scanners: EnumMap<Side, Scanner>,
     unanswered: Unanswered,
     cutoff: Cutoff,
@@ -35,13 +39,13 @@ struct Unanswered {
 impl Conversation {
     pub fn new(server: Lease, payload: Payload) -> Self {
         let (scanners, unanswered, cutoff) = Default::default();
-        Self { server, payload, scanners, unanswered, cutoff }
+        Self { server, payload, has_replied: false, scanners, unanswered, cutoff }
     }
 
     /// Sees a read from the client. Returns what to pass on: all of it, except in a drain.
     #[inline]
     pub fn read_client(&mut self, tap: &mut Tap, key: usize, bytes: &[u8], now: Moment) -> Traffic {
-        let (mut batch, mut rest) = (Batch::default(), bytes);
+        let (mut batch, mut rest, owed) = (Batch::default(), bytes, self.unanswered.requests);
         while !rest.is_empty() {
             if self.is_cut_off() {
                 tap.stop_serving(key, &self.scanners[Side::Client]);
@@ -60,20 +64,24 @@ impl Conversation {
         let taken = bytes.len() - rest.len();
         tap.finish_client_read(key, &batch, taken);
         batch.count_for(&self.server);
+        self.server.in_flight.add(self.unanswered.requests - owed);
         batch.traffic(taken)
     }
 
     /// Sees a read from the server, all of which is to be passed on.
     #[inline]
     pub fn read_server(&mut self, tap: &mut Tap, bytes: &[u8], now: Moment) -> Traffic {
-        let mut batch = Batch::default();
+        let (mut batch, owed) = (Batch::default(), self.unanswered.requests);
+        if !std::mem::replace(&mut self.has_replied, true) {
+            self.server.server.health.record_first_reply();
+        }
         if self.payload == Payload::Foo {
             self.scanners[Side::Server].scan(bytes, |line| {
-                self.unanswered.see_server_line(tap, &mut batch, line, now);
+                self.unanswered.see_server_line(tap, &self.server, &mut batch, line, now);
             });
         }
-        tap.finish_server_read(&mut batch, bytes.len(), now);
-        batch.count_for(&self.server);
+        tap.finish_server_read(&self.server, &mut batch, bytes.len(), now);
+        self.server.in_flight.subtract(owed - self.unanswered.requests);
         batch.traffic(bytes.len())
     }
 
@@ -87,6 +95,7 @@ impl Conversation {
     pub fn finish(&mut self, tap: &mut Tap, key: usize, has_lost_server: bool) {
         self.server.add(ServerCount::ConnectionsLost, has_lost_server.into());
         self.server.connections_closed.add(1);
+        self.server.in_flight.subtract(std::mem::take(&mut self.unanswered.requests));
         if self.payload == Payload::Foo {
             tap.stop_serving(key, &self.scanners[Side::Client]);
         }
@@ -112,6 +121,21 @@ impl Conversation {
         self.unanswered.requests == 0 && !self.scanners[Side::Server].is_inside_message()
     }
 
+    pub fn server(&self) -> &Arc<Server> {
+        &self.server.server
+    }
+
+    pub fn awaits_first_reply(&self) -> bool {
+        self.payload == Payload::Foo && !self.has_replied
+    }
+
+    /// When the oldest unanswered request was sent. If none of them is timed, that is not known, and
+    /// they count as new.
+    pub fn owed_since(&self) -> Option<Moment> {
+        let Unanswered { requests, send_times, .. } = &self.unanswered;
+        (*requests > 0).then(|| send_times.oldest().unwrap_or(Moment::END))
+    }
+
     pub fn release_spare_memory(&mut self) {
         self.unanswered.send_times.release_spare_memory();
     }
@@ -130,13 +154,20 @@ impl Unanswered {
     }
 
     #[inline(always)]
-    fn see_server_line(&mut self, tap: &mut Tap, batch: &mut Batch, line: Line, now: Moment) {
+    fn see_server_line(
+        &mut self,
+        tap: &mut Tap,
+        server: &ServerCounters,
+        batch: &mut Batch,
+        line: Line,
+        now: Moment,
+    ) {
         tap.see_line(batch, line);
         match line {
             Line::Message { kind: Kind::Req, .. } => tap.see_untimed(1),
             Line::Message { kind, seq } => {
                 if let Some(answered) = seq.and_then(|seq| self.send_times.remove(seq)) {
-                    tap.see_round_trip(batch, answered.sent_at, now);
+                    tap.see_round_trip(server, batch, answered.sent_at, answered.sent_at, now);
                     tap.see_untimed(answered.evicted);
                 } else if (kind, seq) == (Kind::Nak, Some(0)) && self.other_lines > 0 {
                     self.other_lines -= 1;

@@ -50,6 +50,10 @@ impl SendTimes {
         self.only_run.iter().chain(&self.runs).map(Run::len).sum()
     }
 
+    pub fn oldest(&self) -> Option<Moment> {
+        self.only_run.as_ref().or(self.runs.front()).map(|run| run.sent_at)
+    }
+
     /// Returns how many requests stay untimed for lack of room: this one, or older ones.
     #[inline]
     pub fn add(&mut self, seq: i64, now: Moment) -> u64 {

@@ -21,8 +21,9 @@ pub struct Batch {
     requests: u64,
     acks: u64,
     naks: u64,
-    /// The last so many replies answer requests that were all read at `sent_at`.
+    /// The last so many replies answer requests that were all read, and all sent, at one moment.
     samples: u64,
+    read_at: Moment,
     sent_at: Moment,
 }
 
@@ -44,12 +45,19 @@ impl Tap {
         self.counters.add(Count::InvalidLines, 1);
     }
 
-    /// Times a reply, whose request was read at `sent_at`.
+    /// Times a reply. Its request was read at `read_at`, and passed on to `server` at `sent_at`.
     #[inline]
-    pub fn see_round_trip(&mut self, batch: &mut Batch, sent_at: Moment, now: Moment) {
-        if sent_at != batch.sent_at {
-            self.publish_samples(batch, now);
-            batch.sent_at = sent_at;
+    pub fn see_round_trip(
+        &mut self,
+        server: &ServerCounters,
+        batch: &mut Batch,
+        read_at: Moment,
+        sent_at: Moment,
+        now: Moment,
+    ) {
+        if (read_at, sent_at) != (batch.read_at, batch.sent_at) {
+            self.publish_samples(server, batch, now);
+            (batch.read_at, batch.sent_at) = (read_at, sent_at);
         }
         batch.samples += 1;
     }
@@ -70,10 +78,18 @@ impl Tap {
     }
 
     #[inline]
-    pub fn finish_server_read(&mut self, batch: &mut Batch, bytes: usize, now: Moment) {
+    pub fn finish_server_read(
+        &mut self,
+        server: &ServerCounters,
+        batch: &mut Batch,
+        bytes: usize,
+        now: Moment,
+    ) {
         self.counters.add(Count::BytesFromServers, bytes as u64);
         self.publish_lines(batch);
-        self.publish_samples(batch, now);
+        self.publish_samples(server, batch, now);
+        batch.count_for(server);
+        server.reads.add(1);
     }
 
     /// Sees what was queued for a client.
@@ -107,10 +123,11 @@ impl Tap {
     }
 
     #[inline]
-    fn publish_samples(&self, batch: &mut Batch, now: Moment) {
+    fn publish_samples(&self, server: &ServerCounters, batch: &mut Batch, now: Moment) {
         if batch.samples > 0 {
             let samples = std::mem::take(&mut batch.samples);
-            self.counters.record_latencies(now.since(batch.sent_at), samples);
+            self.counters.record_latencies(now.since(batch.read_at), samples);
+            server.record_latencies(now.since(batch.sent_at), samples);
         }
     }
 }

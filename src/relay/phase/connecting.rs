@@ -2,6 +2,8 @@
 //!
 //! The client is not read meanwhile. What it sends waits in the kernel, and needs no buffer.
 
+use std::sync::Arc;
+
 use super::next::{Handover, Next, Transition};
 use crate::io::{Errno, SocketEvent};
 use crate::layers::Layering;
@@ -22,7 +24,6 @@ pub struct Connecting {
 /// The server that is being tried.
 #[derive(Debug)]
 struct Candidate {
-    server: usize,
     lease: Lease,
     dial: Dial,
 }
@@ -59,18 +60,17 @@ impl Connecting {
             Err(failure) => return self.try_next_server(cx, failure),
         };
         let (Handover { client, upstream, .. }, candidate) = (&self.handover, &self.candidate);
-        upstream.servers[candidate.server].health.record_success();
         let backlog = candidate.dial.backlog();
         Next::Enter(Transition::Relaying {
             client: *client,
             server: PeerSocket { backlog, ..PeerSocket::open(cx.driver, socket) },
-            lease: candidate.lease.clone(),
+            lease: Lease::new(&candidate.lease.server, cx.worker.index),
             payload: upstream.policy.payload,
         })
     }
 
     fn try_next_server(&mut self, cx: &mut Context<impl Layering>, failure: Errno) -> Next {
-        self.handover.search.rule_out(self.candidate.server);
+        self.handover.search.rule_out(&self.candidate.lease.server);
         if let Some(candidate) = Candidate::dial_next(cx, &mut self.handover) {
             self.candidate = candidate;
             return Next::Stay;
@@ -91,10 +91,10 @@ impl Candidate {
     fn dial_next(cx: &mut Context<impl Layering>, handover: &mut Handover) -> Option<Self> {
         let Handover { upstream, search, preamble, .. } = handover;
         let server = search.next(upstream, cx.now)?;
-        cx.note(|record| record.server = Some(server));
+        cx.note(|record| record.server = Some(Arc::clone(server)));
         let (worker, owner) = (cx.worker.index, Side::Server.owner(cx.key));
         let target = DialTarget::new(upstream, server, worker, owner, preamble.clone());
         let dial = Dial::start(cx.driver, cx.now, target);
-        Some(Self { server, lease: upstream.servers[server].lease(worker), dial })
+        Some(Self { lease: Lease::new(server, worker), dial })
     }
 }

@@ -31,9 +31,10 @@ use self::pooled::Pooled;
 use self::relaying::Relaying;
 use super::context::{Context, Settings};
 use super::foo::Conversation;
+use super::pool::Pools;
 use super::routing::ClientInfo;
 use super::side::Side;
-use super::upstream::{Balance, Policy};
+use super::upstream::{Balance, Debt, Policy, Server};
 use crate::io::{Addresses, SocketEvent, SocketId};
 use crate::layers::Layering;
 use crate::stats::CloseReason;
@@ -99,7 +100,7 @@ impl Phase {
         cx.note(|record| record.upstream = Some(Arc::clone(&handover.upstream)));
         match handover.upstream.policy.pool {
             None => Ok(Self::Connecting(Connecting::start(cx, handover))),
-            Some(policy) => Pooled::start(cx, handover, policy).map(Self::Pooled),
+            Some(_) => Pooled::start(cx, handover).map(Self::Pooled),
         }
     }
 
@@ -141,6 +142,24 @@ impl Phase {
             Self::Pooled(phase) => phase.deadline(settings),
             Self::Builtin(phase) => phase.deadline(settings),
             Self::Closing(phase) => Some(phase.deadline()),
+        }
+    }
+
+    /// What the server of a dedicated connection owes on it.
+    pub fn debt(&self) -> Option<(&Arc<Server>, Debt)> {
+        match self {
+            Self::Relaying(phase) => phase.debt(),
+            _ => None,
+        }
+    }
+
+    /// The server that the client waits for, if the client has ended its stream. Such a client has
+    /// probably given up, though it may still be reading.
+    pub fn server_after_end<'a>(&'a self, pools: &'a Pools) -> Option<&'a Arc<Server>> {
+        match self {
+            Self::Relaying(phase) => phase.server_after_end(),
+            Self::Pooled(phase) => phase.server_after_end(pools),
+            _ => None,
         }
     }
 

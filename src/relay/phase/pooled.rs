@@ -1,14 +1,16 @@
 //! The phase of a client that shares server connections: when it is read, and when it ends.
 
+use std::sync::Arc;
+
 use super::next::{Handover, Next, Transition};
 use crate::io::SocketEvent;
 use crate::layers::Layering;
 use crate::relay::context::{Context, Settings};
 use crate::relay::idle::IdleWatch;
 use crate::relay::peer_socket::{PeerSocket, ReadHalf};
-use crate::relay::pool::{Dispatcher, Intake, PoolContext, PooledClient};
+use crate::relay::pool::{Dispatcher, Intake, PoolContext, PooledClient, Pools};
 use crate::relay::side::Side;
-use crate::relay::upstream::PoolPolicy;
+use crate::relay::upstream::Server;
 use crate::stats::CloseReason;
 use crate::time::Moment;
 
@@ -28,10 +30,9 @@ impl Pooled {
     pub fn start(
         cx: &mut Context<impl Layering>,
         Handover { client, upstream, search, .. }: Handover,
-        policy: PoolPolicy,
     ) -> Result<Self, CloseReason> {
         let current = &cx.worker.settings.routing.upstreams;
-        let Some(pool) = cx.worker.pools.index_for(upstream, policy, current) else {
+        let Some(pool) = cx.worker.pools.index_for(&upstream, current) else {
             cx.close(Side::Client, client);
             return Err(CloseReason::ConnectionLimit);
         };
@@ -91,6 +92,13 @@ impl Pooled {
         self.probe_at(settings).into_iter().chain(self.intake.deadline()).min()
     }
 
+    /// The server that it waits for, if it has ended its stream.
+    pub fn server_after_end<'a>(&self, pools: &'a Pools) -> Option<&'a Arc<Server>> {
+        let client = &pools.state(self.pool).clients[self.intake.client()];
+        let is_waiting = client.peer.input == ReadHalf::Ended && client.has_open_request();
+        client.assignment.as_ref().filter(|_| is_waiting).map(|it| &it.lease.server)
+    }
+
     pub fn drain(&mut self, cx: &mut Context<impl Layering>) -> Next {
         let socket = self.client(cx).peer.socket;
         self.intake.reader.drain(&mut cx.worker.tap, cx.driver.unread(socket));
@@ -132,8 +140,8 @@ impl Pooled {
     }
 
     fn leave<D>(&mut self, cx: &mut Context<D>) {
-        let server = self.client(cx).last_server;
-        cx.note(|record| record.server = server.map(usize::from));
+        let server = self.client(cx).last_server.take();
+        cx.note(|record| record.server = server);
         let (mut cx, dispatcher) = split_pool(cx, self.pool);
         self.intake.leave(&mut cx, dispatcher);
     }

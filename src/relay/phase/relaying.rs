@@ -1,6 +1,7 @@
 //! The phase that passes bytes between a client and its dedicated server connection. The two
 //! directions flow, pause and end independently.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use enum_map::{EnumMap, enum_map};
@@ -13,8 +14,12 @@ use crate::relay::foo::Conversation;
 use crate::relay::idle::{IdleWatch, LINGER};
 use crate::relay::peer_socket::{BACKLOG_BYTES_MAX, PeerSocket, ReadHalf, WriteHalf};
 use crate::relay::side::Side;
+use crate::relay::upstream::{Debt, Server, ServerFault};
 use crate::stats::CloseReason;
 use crate::time::Moment;
+
+/// A server that ends an unused connection later than this has found it idle, and has not hung up.
+const HANG_UP_WITHIN: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
 pub struct Relaying {
@@ -89,6 +94,18 @@ impl Relaying {
         self.idle.deadline(self.idle_timeout(settings), is_unread)
     }
 
+    /// While the server is paused, its replies wait for the client to read.
+    pub fn debt(&self) -> Option<(&Arc<Server>, Debt)> {
+        let is_awaited = self.sockets[Side::Server].input == ReadHalf::Open;
+        let since = self.conversation.owed_since()?;
+        Some((self.conversation.server(), Debt { since, is_awaited }))
+    }
+
+    pub fn server_after_end(&self) -> Option<&Arc<Server>> {
+        let has_ended = self.sockets[Side::Client].input == ReadHalf::Ended;
+        self.debt().filter(|(_, debt)| has_ended && debt.is_awaited).map(|(server, _)| server)
+    }
+
     pub fn drain(&mut self, cx: &mut Context<impl Layering>) -> Next {
         self.conversation.drain(cx.driver.unread(self.sockets[Side::Client].socket));
         self.shut_down_or_finish(cx)
@@ -123,6 +140,9 @@ impl Relaying {
     }
 
     fn end_input(&mut self, cx: &mut Context<impl Layering>, side: Side) {
+        if side == Side::Server && self.conversation.awaits_first_reply() {
+            self.note_hang_up(cx);
+        }
         self.sockets[side].input = ReadHalf::Ended;
         self.conversation.end_stream(&mut cx.worker.tap, side);
         self.reason.get_or_insert(match side {
@@ -130,6 +150,22 @@ impl Relaying {
             Side::Server => CloseReason::ServerClosed,
         });
         self.idle.note_progress(cx.now);
+    }
+
+    /// For a server that has ended its stream before any reply. A request may have provoked that, so
+    /// it never takes out the last server that is up.
+    #[cold]
+    fn note_hang_up<D>(&self, cx: &Context<D>) {
+        let is_early = self.sockets[Side::Client].input != ReadHalf::Ended
+            && !self.idle.has_timed_out(cx.now, Some(HANG_UP_WITHIN));
+        let server = self.conversation.server();
+        if (is_early || !self.conversation.is_owed_nothing())
+            && server.health.count_hang_up()
+            && let Some(upstream) = cx.worker.settings.routing.upstream_of(server)
+            && upstream.has_server_up_besides(server)
+        {
+            server.health.record_fault(cx.now, ServerFault::HangUp);
+        }
     }
 
     /// Notes that nothing more can be sent to `side`. The other side is read on and ignored, since

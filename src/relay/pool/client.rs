@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::ops::{Index, IndexMut};
+use std::sync::Arc;
 
 use slab::Slab;
 
@@ -11,7 +12,7 @@ use crate::io::Driver;
 use crate::relay::access_log::Traffic;
 use crate::relay::foo::{ProxyNak, Tap};
 use crate::relay::peer_socket::{BACKLOG_BYTES_MAX, PeerSocket};
-use crate::relay::upstream::{Lease, ServerSearch};
+use crate::relay::upstream::{Lease, Server, ServerSearch};
 
 /// The most replies that a client may be owed, so that a burst gets no further ahead of the others.
 const OWED_MAX: usize = 256;
@@ -36,9 +37,9 @@ pub struct PooledClient {
     key: Option<usize>,
     pub search: ServerSearch,
     /// Its server, which is chosen at the first request.
-    pub server: Option<(usize, Lease)>,
-    /// The server for the access log. Unlike `server`, it stays when that fails.
-    pub last_server: Option<u16>,
+    pub assignment: Option<Assignment>,
+    /// The server for the access log. Unlike the assignment, it stays when that fails.
+    pub last_server: Option<Arc<Server>>,
     /// The slot of the only connection that it may use: the one that owes it replies, which keeps its
     /// requests in order, or the one that is being dialled for it.
     pub pinned_to: Option<usize>,
@@ -50,6 +51,18 @@ pub struct PooledClient {
     /// Orders the woken clients by when they began to wait.
     ticket: u64,
     is_woken: bool,
+}
+
+/// The server that a pooled client has been given.
+#[derive(Debug)]
+pub struct Assignment {
+    /// The place of the server's pool among the upstream's.
+    pub pool: usize,
+    pub lease: Lease,
+    /// Whether the server was not up then, so that this client is to find out whether it is back.
+    pub is_retry: bool,
+    /// Whether the upstream's servers or weights have changed since.
+    pub is_outdated: bool,
 }
 
 /// All clients of one pool.
@@ -106,7 +119,7 @@ impl PooledClients {
             peer,
             key: Some(key),
             search,
-            server: None,
+            assignment: None,
             last_server: None,
             pinned_to: None,
             owed: 0,
@@ -131,7 +144,7 @@ impl PooledClients {
     /// The client must have left the wait queue.
     pub fn leave(&mut self, tap: &mut Tap, id: ClientId) {
         let client = &mut self[id];
-        (client.key, client.server) = (None, None);
+        (client.key, client.assignment) = (None, None);
         tap.see_untimed(client.owed as u64);
         self.remove_if_done(id);
     }
@@ -173,6 +186,19 @@ impl PooledClients {
             self.wake(id);
         }
         true
+    }
+
+    pub fn outdate_assignments(&mut self) {
+        for assignment in self.clients.iter_mut().filter_map(|(_, it)| it.assignment.as_mut()) {
+            assignment.is_outdated = true;
+        }
+    }
+
+    /// Drops those whose clients are free to move.
+    pub fn drop_outdated_assignments(&mut self) {
+        for (_, client) in self.clients.iter_mut().filter(|(_, it)| !it.has_open_request()) {
+            client.assignment.take_if(|assignment| assignment.is_outdated);
+        }
     }
 
     pub fn begin_wait(&mut self, id: ClientId, waiter: WaiterId) {

@@ -8,7 +8,7 @@ use super::context::PoolContext;
 use super::ids::ClientId;
 use super::in_flight::{InFlight, InFlightRequest};
 use super::wait_queue::WaitQueue;
-use crate::io::{Driver, Location, SocketId};
+use crate::io::{Driver, SocketId};
 use crate::relay::foo::{Batch, ProxyNak, ReplyReader, ServerLine};
 use crate::relay::upstream::PoolPolicy;
 use crate::stats::{Count, ServerCount, ServerCounters};
@@ -27,7 +27,6 @@ pub struct SharedConnection {
     /// Its place in its server's pool.
     slot: usize,
     socket: SocketId,
-    pub address: Location,
     counters: Arc<ServerCounters>,
     in_flight: InFlight,
     /// How many of the requests in flight have timed out.
@@ -77,7 +76,6 @@ impl SharedConnection {
         cx: &mut PoolContext<impl Driver>,
         slot: usize,
         socket: SocketId,
-        address: Location,
         counters: Arc<ServerCounters>,
     ) -> Self {
         cx.driver.resume(socket);
@@ -85,7 +83,6 @@ impl SharedConnection {
         Self {
             slot,
             socket,
-            address,
             counters,
             in_flight: InFlight::new(cx.pool.policy.is_in_order),
             overdue: 0,
@@ -139,6 +136,11 @@ impl SharedConnection {
         self.in_flight.len() > self.overdue
     }
 
+    /// When the oldest request was sent whose reply is still expected.
+    pub fn owed_since(&mut self) -> Option<Moment> {
+        self.in_flight.iter_mut().filter(|it| it.client.is_some()).map(|it| it.sent_at).min()
+    }
+
     /// Whether it can now be closed without loss.
     #[inline]
     pub fn has_wound_down(&self) -> bool {
@@ -163,6 +165,7 @@ impl SharedConnection {
         self.backlog = cx.driver.write(self.socket, text);
         self.is_full = self.backlog > UNSENT_BYTES_MAX || self.in_flight.len() >= IN_FLIGHT_MAX;
         self.counters.add(ServerCount::Requests, 1);
+        self.counters.in_flight.add(1);
         cx.review_by(deadline);
         let client = &mut cx.pool.clients[client];
         client.owed += 1;
@@ -197,7 +200,8 @@ impl SharedConnection {
             if let Some(request) = self.in_flight.take(reply.line, reply.turn) {
                 first_sent_at = first_sent_at.min(request.sent_at);
                 self.overdue -= usize::from(request.client.is_none());
-                deliver(cx, &mut batch, request, reply);
+                self.counters.in_flight.subtract(request.client.is_some().into());
+                deliver(cx, &self.counters, &mut batch, request, reply);
                 waiting.wake_first_for(&mut cx.pool.clients, self.slot, request.seq);
             } else {
                 cx.tap.counters.add(Count::StrayReplies, 1);
@@ -208,8 +212,7 @@ impl SharedConnection {
                 }
             }
         }
-        cx.tap.finish_server_read(&mut batch, bytes.len(), now);
-        batch.count_for(&self.counters);
+        cx.tap.finish_server_read(&self.counters, &mut batch, bytes.len(), now);
         if first_sent_at != Moment::END {
             let round_trip = now.since(first_sent_at);
             self.replied_at = Some(now);
@@ -221,18 +224,18 @@ impl SharedConnection {
     }
 
     /// Times requests out and ends a trial. Winds the connection down if it needs replacing, or if
-    /// the server `has_moved` to other addresses.
+    /// its server `is_leaving` service.
     pub fn review(
         &mut self,
         cx: &mut PoolContext<impl Driver>,
         seen_until: Moment,
         waiting: &WaitQueue,
-        has_moved: bool,
+        is_leaving: bool,
     ) {
         let (now, policy) = (cx.now, cx.pool.policy);
         let timed_out = self.refuse_due(cx, seen_until, ProxyNak::Timeout);
         self.counters.add(ServerCount::RequestsTimedOut, timed_out as u64);
-        if has_moved || self.needs_replacing(seen_until, &policy, waiting) {
+        if is_leaving || self.needs_replacing(seen_until, &policy, waiting) {
             self.wind_down(now);
         }
         match self.state {
@@ -307,6 +310,7 @@ impl SharedConnection {
             cx.pool.clients.answer(cx.driver, cx.tap, client, RequestEnd::Refused(nak, seq));
         }
         self.overdue += due.len();
+        self.counters.in_flight.subtract(due.len() as u64);
         due.len()
     }
 
@@ -325,6 +329,7 @@ impl SharedConnection {
 #[inline]
 fn deliver(
     cx: &mut PoolContext<impl Driver>,
+    server: &ServerCounters,
     batch: &mut Batch,
     request: InFlightRequest,
     reply: ServerLine,
@@ -333,7 +338,7 @@ fn deliver(
     let outcome = reply.text.map_or(too_long, RequestEnd::Answered);
     let answer = |client| cx.pool.clients.answer(cx.driver, cx.tap, client, outcome);
     if request.client.is_some_and(answer) && reply.text.is_some() {
-        cx.tap.see_round_trip(batch, request.read_at, cx.now);
+        cx.tap.see_round_trip(server, batch, request.read_at, request.sent_at, cx.now);
     } else {
         cx.tap.counters.add(Count::DiscardedReplies, 1);
     }

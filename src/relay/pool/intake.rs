@@ -38,7 +38,8 @@ enum HoldReason {
     Room,
     /// The request is in the wait queue, until this deadline.
     Connection(Moment),
-    /// The line gets a NAK of the proxy's own, which must not overtake earlier replies.
+    /// The line gets a NAK of the proxy's own, or goes to another server. Neither may overtake
+    /// earlier requests.
     EarlierReplies,
 }
 
@@ -167,6 +168,7 @@ impl Gate {
                 {
                     Some(Submitted::Sent) => return true,
                     Some(Submitted::Queued) => return self.hold(HoldReason::Connection(deadline)),
+                    Some(Submitted::Moving) => return self.hold(HoldReason::EarlierReplies),
                     None => (seq, ProxyNak::NoServer),
                 }
             }

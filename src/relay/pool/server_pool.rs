@@ -16,7 +16,9 @@ use super::ids::{ClientId, ConnectionId};
 use super::wait_queue::WaitQueue;
 use crate::io::{Errno, SocketEvent};
 use crate::layers::Layering;
-use crate::relay::upstream::{Dial, DialTarget, Dialled, Server, Upstream};
+use crate::relay::upstream::{
+    Debt, Dial, DialTarget, Dialled, HANG_UPS_MAX, Member, Server, ServerFault, Upstream,
+};
 use crate::stats::ServerCount;
 use crate::time::Moment;
 
@@ -26,17 +28,16 @@ const GROWTH_PAUSE: Duration = Duration::from_secs(1);
 /// A request waits no longer than this for a new connection, if an open one would take it.
 const DIAL_WAIT_MAX: Duration = Duration::from_millis(50);
 
-/// So many hang-ups in a row mark a server as down, even though a request may have provoked each.
-const HANG_UPS_MAX: u32 = 3;
-
 /// One worker's connections to one server, and the clients that wait for them.
 #[derive(Debug)]
 pub struct ServerPool {
-    /// The place of the upstream's pool among the worker's, and of the server in the upstream.
+    /// The place of the upstream's pool among the worker's, and of this one in that.
     pool: usize,
     index: usize,
     upstream: Arc<Upstream>,
-    server: Arc<Server>,
+    pub server: Arc<Server>,
+    /// False once the server has been removed, or given a weight of 0.
+    pub is_in_service: bool,
     slots: Slab<Slot>,
     waiting: WaitQueue,
     failed_at: Option<Moment>,
@@ -57,15 +58,18 @@ pub enum Submitted {
     Sent,
     /// The client is woken when it is worth submitting again.
     Queued,
+    /// The client is to move to another server, once it has had all its replies.
+    Moving,
 }
 
 impl ServerPool {
-    pub fn new(upstream: &Arc<Upstream>, pool: usize, index: usize) -> Self {
+    pub fn new(upstream: &Arc<Upstream>, server: &Arc<Server>, pool: usize, index: usize) -> Self {
         Self {
             pool,
             index,
             upstream: Arc::clone(upstream),
-            server: Arc::clone(&upstream.servers[index]),
+            server: Arc::clone(server),
+            is_in_service: true,
             slots: Slab::new(),
             waiting: WaitQueue::default(),
             failed_at: None,
@@ -73,8 +77,37 @@ impl ServerPool {
         }
     }
 
+    /// Takes on an upstream that has replaced its own. Connections that were verified against other
+    /// roots are replaced.
+    pub fn follow(&mut self, upstream: &Arc<Upstream>, now: Moment) {
+        if upstream.connector != self.upstream.connector && self.server.tls_name.is_some() {
+            self.connections_mut().for_each(|connection| connection.wind_down(now));
+        }
+        self.is_in_service = upstream.member(&self.server).is_some_and(Member::is_in_service);
+        self.upstream = Arc::clone(upstream);
+    }
+
     pub fn has_connections(&self) -> bool {
         self.connections().next().is_some()
+    }
+
+    pub fn is_vacant(&self) -> bool {
+        self.slots.is_empty() && self.waiting.clients().next().is_none()
+    }
+
+    /// Whether another server of the upstream is up.
+    pub fn has_substitute(&self) -> bool {
+        self.upstream.has_server_up_besides(&self.server)
+    }
+
+    /// A shared connection is never paused, so all that it owes is awaited.
+    pub fn debt(&mut self) -> Option<Debt> {
+        let since = self.connections_mut().filter_map(SharedConnection::owed_since).min()?;
+        Some(Debt { since, is_awaited: true })
+    }
+
+    pub fn wake_waiters(&self, clients: &mut PooledClients) {
+        self.waiting.wake_all(clients);
     }
 
     /// Sends a request, or queues its client. A server may serve each connection one request at a
@@ -143,8 +176,7 @@ impl ServerPool {
                     self.follow_dial(cx, slot, dialled);
                 }
                 Some(Slot::Open(connection)) => {
-                    let has_moved = !self.server.addresses().contains(&connection.address);
-                    connection.review(cx, seen_until, &self.waiting, has_moved);
+                    connection.review(cx, seen_until, &self.waiting, !self.is_in_service);
                     self.close_if_wound_down(cx, slot);
                 }
                 None => {}
@@ -220,7 +252,8 @@ impl ServerPool {
     fn dial(&mut self, cx: &mut PoolContext<impl Layering>) -> usize {
         let (server, slot) = (self.index, self.slots.vacant_key());
         let owner = ConnectionId { pool: self.pool, server, slot }.owner();
-        let target = DialTarget::new(&self.upstream, server, cx.pool.worker, owner, Box::default());
+        let target =
+            DialTarget::new(&self.upstream, &self.server, cx.pool.worker, owner, Box::default());
         let (dial, awaited_until) =
             (Dial::start(cx.driver, cx.now, target), cx.now + DIAL_WAIT_MAX);
         cx.review_by(dial.deadline().min(awaited_until));
@@ -245,10 +278,8 @@ impl ServerPool {
                 }
             }
             Some(Ok(socket)) => {
-                self.server.health.record_shared_connect();
-                let counters = Arc::clone(self.server.counters(cx.pool.worker));
-                let mut connection =
-                    SharedConnection::open(cx, slot, socket, dial.address(), counters);
+                let counters = Arc::clone(&self.server.counters[cx.pool.worker]);
+                let mut connection = SharedConnection::open(cx, slot, socket, counters);
                 if self.hang_ups > 0 {
                     connection.put_on_trial(cx);
                 } else {
@@ -280,11 +311,11 @@ impl ServerPool {
             self.failed_at = Some(cx.now);
         }
         let is_repeated = was_awaited && !connection.has_replied() && self.hang_ups >= HANG_UPS_MAX;
-        self.server.counters(cx.pool.worker).add(ServerCount::ConnectionsLost, was_awaited.into());
+        self.server.counters[cx.pool.worker].add(ServerCount::ConnectionsLost, was_awaited.into());
         self.close(cx, slot);
-        if was_on_trial || (is_repeated && self.upstream.has_server_up_besides(self.index)) {
+        if was_on_trial || (is_repeated && self.has_substitute()) {
             if !self.connections().any(|(_, connection)| connection.has_replied()) {
-                self.server.health.record_hang_up(cx.now);
+                self.server.health.record_fault(cx.now, ServerFault::HangUp);
             }
             self.fail_over(cx, cause);
         }
@@ -297,8 +328,8 @@ impl ServerPool {
         if self.slots.is_empty() {
             for id in std::mem::take(&mut self.waiting).clients() {
                 let client = &mut cx.pool.clients[id];
-                (client.waiter, client.server) = (None, None);
-                client.search.rule_out(self.index);
+                (client.waiter, client.assignment) = (None, None);
+                client.search.rule_out(&self.server);
             }
         }
     }
@@ -353,6 +384,13 @@ impl ServerPool {
             Slot::Dialling(..) => None,
         })
     }
+
+    fn connections_mut(&mut self) -> impl Iterator<Item = &mut SharedConnection> {
+        self.slots.iter_mut().filter_map(|(_, slot)| match slot {
+            Slot::Open(connection) => Some(connection),
+            Slot::Dialling(..) => None,
+        })
+    }
 }
 
 impl Slot {
@@ -367,10 +405,6 @@ impl Slot {
 
 #[cfg(test)]
 impl ServerPool {
-    pub fn is_vacant(&self) -> bool {
-        self.slots.is_empty() && self.waiting.clients().next().is_none()
-    }
-
     /// Whether a client waits that could send, or have a connection dialled.
     pub fn has_missed_a_wake(&self, pool: &PoolState) -> bool {
         self.waiting.clients().any(|id| {

@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use slab::Slab;
 
+use super::context::PoolState;
 use super::ids::ConnectionId;
-use super::upstream_pool::UpstreamPool;
+use super::upstream_pool::{UpstreamPool, successor};
 use crate::layers::Layering;
 use crate::relay::foo::Tap;
-use crate::relay::upstream::{PoolPolicy, Upstream};
+use crate::relay::upstream::Upstream;
 use crate::time::Moment;
 
 #[derive(Debug)]
@@ -26,27 +27,24 @@ impl Pools {
     /// too many pools for another. The `current` upstreams are those that new clients can reach.
     pub fn index_for(
         &mut self,
-        upstream: Arc<Upstream>,
-        policy: PoolPolicy,
+        upstream: &Arc<Upstream>,
         current: &[Arc<Upstream>],
     ) -> Option<usize> {
-        let found =
-            self.pools.iter().find(|(_, pool)| Arc::ptr_eq(&pool.dispatcher.upstream, &upstream));
-        if let Some((index, _)) = found {
+        // A client that was being matched during a reload comes with the upstream from before.
+        let upstream = successor(upstream, current).unwrap_or(upstream);
+        if let Some((index, _)) = self.pools.iter().find(|(_, pool)| pool.serves(upstream)) {
             return Some(index);
         }
         let index =
             Some(self.pools.vacant_key()).filter(|&index| index < ConnectionId::POOLS_MAX)?;
-        self.pools.insert(UpstreamPool::new(index, upstream, policy, self.worker));
-        self.retire_all_but(current);
-        Some(index)
+        let mut pool =
+            UpstreamPool::new(index, Arc::clone(upstream), upstream.policy.pool?, self.worker);
+        pool.is_retired = !current.iter().any(|it| Arc::ptr_eq(it, upstream));
+        Some(self.pools.insert(pool))
     }
 
-    pub fn retire_all_but(&mut self, current: &[Arc<Upstream>]) {
-        for (_, pool) in &mut self.pools {
-            pool.is_retired =
-                !current.iter().any(|upstream| Arc::ptr_eq(upstream, &pool.dispatcher.upstream));
-        }
+    pub fn state(&self, index: usize) -> &PoolState {
+        &self.pools[index].state
     }
 
     #[cfg(test)]

@@ -17,7 +17,7 @@ use std::time::Duration;
 pub use self::client_info::ClientInfo;
 pub use self::condition::{Condition, Matches, Tlv};
 pub use self::patterns::{NamePattern, PathPattern, Peers};
-use super::upstream::Upstream;
+use super::upstream::{Member, Server, Upstream};
 use crate::layers::WebSocketSettings;
 use crate::stats::RouteReport;
 use crate::tls;
@@ -30,6 +30,8 @@ pub struct Routing {
     /// In the order of the drivers' listeners.
     pub listeners: Vec<Listener>,
     pub upstreams: Vec<Arc<Upstream>>,
+    /// Servers of earlier routings that may still have clients, each with the upstream that it was in.
+    pub removed: Vec<(Arc<Upstream>, Member)>,
     /// The proxy's HTTP endpoint, which is reached like any other TCP server.
     pub own_http: Arc<Upstream>,
     /// By [`Route::number`].
@@ -96,6 +98,19 @@ pub struct RouteCounter {
 }
 
 impl Routing {
+    /// Every server with its upstream. The removed ones come last.
+    pub fn members(&self) -> impl Iterator<Item = (&Arc<Upstream>, &Member)> {
+        let listed = self
+            .upstreams
+            .iter()
+            .flat_map(|upstream| upstream.servers.iter().map(move |it| (upstream, it)));
+        listed.chain(self.removed.iter().map(|(upstream, member)| (upstream, member)))
+    }
+
+    pub(super) fn upstream_of(&self, server: &Arc<Server>) -> Option<&Arc<Upstream>> {
+        self.upstreams.iter().find(|upstream| upstream.member(server).is_some())
+    }
+
     pub fn route_reports(&self) -> impl Iterator<Item = RouteReport> {
         self.route_counters.iter().map(|counter| RouteReport {
             name: counter.name.clone(),
@@ -154,6 +169,7 @@ impl Routing {
             }],
             own_http: Arc::clone(&upstreams[0]),
             upstreams,
+            removed: Vec::new(),
             route_counters: vec![Arc::new(RouteCounter::new("test".into()))],
         }
     }

@@ -108,12 +108,12 @@ fn a_silent_server_has_the_whole_timeout_and_so_has_the_next() {
 fn with_every_server_out_each_client_still_tries_one() {
     let mut rig = three_servers(Balance::SourceHash);
     assert_eq!(visits(&mut rig, 1, &[1, 2, 3]).len(), 3);
-    assert!(!rig.upstream().has_usable_server(rig.now));
+    assert!(!rig.upstream().has_server(&[ServerState::Up, ServerState::Retrying], rig.now));
     let mut tried = visits(&mut rig, 3, &[1, 2, 3]);
     tried.sort_unstable();
     assert_eq!(tried, [1, 2, 3]);
     visits(&mut rig, 1, &[]);
-    assert!(rig.upstream().has_usable_server(rig.now));
+    assert!(rig.upstream().has_server(&[ServerState::Up, ServerState::Retrying], rig.now));
 }
 
 #[test]
@@ -128,7 +128,7 @@ fn an_address_that_this_host_cannot_use_does_not_hide_a_dead_server() {
 #[test]
 fn new_connections_follow_a_server_that_has_moved() {
     let mut rig = RelayRig::connected(settings());
-    rig.upstream().servers[0].move_to(vec![address(9).into()]);
+    rig.move_server_to(9);
     rig.accept();
     assert_eq!(rig.dialled_ports(), [1, 9]);
     rig.pass(CLIENT, "REQ 1\n");

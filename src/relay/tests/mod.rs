@@ -8,6 +8,7 @@ mod failover;
 mod matching;
 mod pool;
 mod relaying;
+mod sick_servers;
 mod stalls;
 
 use std::net::SocketAddr;
@@ -16,7 +17,7 @@ use super::*;
 use crate::io::Errno;
 use crate::layers::Layers;
 use crate::stats::recovery::History;
-use crate::stats::{Aggregator, ObservedWorker, ServerCount, ServerReport, Snapshot};
+use crate::stats::{Aggregator, ObservedWorker, ServerCount, ServerReport, ServerState, Snapshot};
 use crate::testing::fake_driver::{FakeDriver, FakeSocket};
 
 /// The sockets of the first connection, if its first address answers.
@@ -40,15 +41,7 @@ fn address(port: u16) -> SocketAddr {
 }
 
 fn policy() -> Policy {
-    Policy {
-        payload: Payload::Foo,
-        send_proxy: None,
-        balance: Balance::RoundRobin,
-        connect_timeout: Duration::from_secs(6),
-        health_interval: None,
-        resolve_interval: None,
-        pool: None,
-    }
+    Policy { connect_timeout: Duration::from_secs(6), ..Policy::default() }
 }
 
 fn settings() -> Settings {
@@ -93,7 +86,21 @@ impl RelayRig {
     }
 
     fn servers(&self) -> Vec<ServerReport> {
-        self.upstream().reports(self.now).collect()
+        self.upstream().servers.iter().map(|member| member.report("test", self.now)).collect()
+    }
+
+    fn states(&self) -> Vec<ServerState> {
+        self.servers().iter().map(|server| server.state).collect()
+    }
+
+    /// Replaces the upstream's servers with one at another port, as a lookup does.
+    fn move_server_to(&mut self, port: u16) {
+        let moved = settings_for(&[&[port]], self.upstream().policy.clone());
+        self.relay.set_routing(&moved.routing);
+    }
+
+    fn reweigh(&mut self, weights: &[u16]) {
+        self.relay.set_routing(&Routing::straight_to(self.upstream().reweighed(weights)));
     }
 
     fn dialled_ports(&self) -> Vec<u16> {

@@ -1,12 +1,12 @@
-//! Connects to one server, trying its addresses in turn, and tells its health of a failure.
+//! Connects to one server, trying its addresses in turn, and tells its health how that went.
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::fault::ServerFault;
 use super::group::Upstream;
-use super::health::is_local_shortage;
 use super::server::Server;
-use crate::io::{Errno, Location, Owner, SocketEvent, SocketId};
+use crate::io::{Errno, Owner, SocketEvent, SocketId};
 use crate::layers::{Layer, Layering};
 use crate::stats::{HandshakeFailure, ServerCount};
 use crate::time::Moment;
@@ -35,8 +35,6 @@ pub type Dialled = Result<SocketId, Errno>;
 #[derive(Debug)]
 pub struct DialTarget {
     server: Arc<Server>,
-    /// The server's addresses as they were when the dial began.
-    addresses: Arc<Vec<Location>>,
     timeout: Duration,
     connector: Option<tls::Connector>,
     /// A PROXY header, or nothing.
@@ -59,7 +57,7 @@ struct AddressAttempt {
 
 impl Dial {
     pub fn start(driver: &mut impl Layering, now: Moment, target: DialTarget) -> Self {
-        let (first, count) = (target.server.preferred_address(), target.addresses.len());
+        let (first, count) = (target.server.preferred_address(), target.server.addresses.len());
         let give_up_at = now + target.timeout;
         let attempt = target.attempt(driver, now, give_up_at, first, count);
         Self { target, give_up_at, attempt, first_failure: None }
@@ -75,7 +73,8 @@ impl Dial {
             SocketEvent::Connected => {
                 let DialTarget { server, worker, .. } = &self.target;
                 server.prefer_address(self.attempt.address);
-                server.counters(*worker).add(ServerCount::ConnectionsOpened, 1);
+                server.health.record_connect();
+                server.counters[*worker].add(ServerCount::ConnectionsOpened, 1);
                 if self.backlog() > 0 {
                     driver.write(self.attempt.socket, &self.target.preamble);
                 }
@@ -115,11 +114,6 @@ impl Dial {
         self.attempt.deadline
     }
 
-    /// The address that is being tried, or that answered.
-    pub fn address(&self) -> Location {
-        self.target.addresses[self.attempt.address].clone()
-    }
-
     /// How many bytes wait to be sent after the connect. With TLS, the preamble has gone already.
     pub fn backlog(&self) -> usize {
         if self.target.server.tls_name.is_some() { 0 } else { self.target.preamble.len() }
@@ -141,20 +135,18 @@ impl Dial {
         failure: Errno,
     ) -> Option<Dialled> {
         let handshake = driver.failure(self.attempt.socket);
-        self.first_failure
-            .take_if(|(first, _)| is_local_shortage(*first) && !is_local_shortage(failure));
+        let is_local = |errno| ServerFault::Connect(errno).is_local_shortage();
+        self.first_failure.take_if(|(first, _)| is_local(*first) && !is_local(failure));
         let (failure, handshake) = *self.first_failure.get_or_insert((failure, handshake));
         if self.attempt.addresses_left > 1 && now < self.give_up_at {
             self.dial_again(driver, now, 1);
             return None;
         }
         let DialTarget { server, worker, .. } = &self.target;
-        match handshake {
-            Some(handshake) => server.health.record_failed_handshake(now, handshake),
-            None => server.health.record_failure(now, failure),
-        }
+        let fault = handshake.map_or(ServerFault::Connect(failure), ServerFault::Handshake);
+        server.health.record_fault(now, fault);
         self.abandon(driver);
-        server.counters(*worker).add(ServerCount::ConnectFailures, 1);
+        server.counters[*worker].add(ServerCount::ConnectFailures, 1);
         Some(Err(failure))
     }
 
@@ -173,17 +165,16 @@ impl Dial {
 }
 
 impl DialTarget {
-    /// `server` is an index into the upstream's servers. The socket's events go to `owner`.
+    /// The socket's events go to `owner`.
     pub fn new(
         upstream: &Upstream,
-        server: usize,
+        server: &Arc<Server>,
         worker: usize,
         owner: Owner,
         preamble: Box<[u8]>,
     ) -> Self {
-        let server = Arc::clone(&upstream.servers[server]);
         let (timeout, connector) = (upstream.policy.connect_timeout, upstream.connector.clone());
-        Self { addresses: server.addresses(), server, timeout, connector, preamble, worker, owner }
+        Self { server: Arc::clone(server), timeout, connector, preamble, worker, owner }
     }
 
     /// Connects to one address. That gets an even share of the time left, so a silent address cannot
@@ -196,8 +187,8 @@ impl DialTarget {
         address: usize,
         addresses_left: usize,
     ) -> AddressAttempt {
-        let address = address % self.addresses.len();
-        let socket = driver.connect(self.addresses[address].clone(), None, self.owner);
+        let address = address % self.server.addresses.len();
+        let socket = driver.connect(self.server.addresses[address].clone(), None, self.owner);
         if let Some((name, connector)) = self.server.tls_name.as_ref().zip(self.connector.as_ref())
         {
             let (connector, name, preamble) =

@@ -1,11 +1,12 @@
 //! An upstream: a named group of servers, and the policy for using them.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::AtomicU64;
 
+use super::member::Member;
 use super::policy::Policy;
 use super::server::Server;
-use crate::stats::ServerReport;
+use crate::stats::ServerState;
 use crate::time::Moment;
 use crate::tls;
 
@@ -14,43 +15,45 @@ pub const SERVERS_MAX: usize = 1024;
 #[derive(Debug)]
 pub struct Upstream {
     pub name: String,
-    /// At least one, and at most [`SERVERS_MAX`].
-    pub servers: Vec<Arc<Server>>,
+    /// At most [`SERVERS_MAX`], of which at least one is in service.
+    pub servers: Vec<Member>,
     pub policy: Policy,
     /// Starts TLS to those servers that have a TLS name.
-    pub(super) connector: Option<tls::Connector>,
+    pub connector: Option<tls::Connector>,
     /// How many choices have been made among its servers.
-    pub(super) choices: AtomicUsize,
+    pub(super) choices: AtomicU64,
 }
 
 impl Upstream {
     pub fn new(
         name: String,
-        servers: Vec<Arc<Server>>,
+        servers: Vec<Member>,
         policy: Policy,
         connector: Option<tls::Connector>,
     ) -> Self {
-        assert!((1..=SERVERS_MAX).contains(&servers.len()));
-        Self { name, servers, policy, connector, choices: AtomicUsize::new(0) }
+        assert!(servers.len() <= SERVERS_MAX && servers.iter().any(Member::is_in_service));
+        Self { name, servers, policy, connector, choices: AtomicU64::new(0) }
     }
 
     pub fn server_names(&self) -> String {
-        self.servers.iter().map(|server| server.name.as_str()).collect::<Vec<_>>().join(", ")
+        self.servers.iter().map(|member| member.label.as_str()).collect::<Vec<_>>().join(", ")
     }
 
-    pub fn has_usable_server(&self, now: Moment) -> bool {
-        self.servers.iter().any(|server| server.health.is_usable(now))
+    pub fn in_service(&self) -> impl Iterator<Item = &Member> {
+        self.servers.iter().filter(|member| member.is_in_service())
     }
 
-    pub(in crate::relay) fn has_server_up_besides(&self, server: usize) -> bool {
-        self.servers.iter().enumerate().any(|(index, it)| index != server && it.health.is_up())
+    pub fn member(&self, server: &Arc<Server>) -> Option<&Member> {
+        self.servers.iter().find(|member| Arc::ptr_eq(&member.server, server))
     }
 
-    pub fn reports(&self, now: Moment) -> impl Iterator<Item = ServerReport> {
-        self.servers.iter().map(move |server| {
-            let (state, failed_checks) = (server.health.state(now), server.health.failed_checks());
-            ServerReport::new(&self.name, &server.name, state, failed_checks, &server.counters)
-        })
+    /// Whether a server that is in service is in one of these states.
+    pub fn has_server(&self, states: &[ServerState], now: Moment) -> bool {
+        self.in_service().any(|member| states.contains(&member.state(now)))
+    }
+
+    pub(in crate::relay) fn has_server_up_besides(&self, server: &Arc<Server>) -> bool {
+        self.in_service().any(|it| it.health.is_up() && !Arc::ptr_eq(&it.server, server))
     }
 }
 
@@ -63,8 +66,16 @@ impl Upstream {
     ) -> Arc<Self> {
         let servers = servers.into_iter().map(|addresses| {
             let name = addresses[0].to_string();
-            Arc::new(Server::new(name, None, addresses.into_iter().map(Into::into).collect(), 1))
+            let server = Server::new(name, addresses.into_iter().map(Into::into).collect(), 1);
+            Member::new(Arc::new(server), 1)
         });
         Arc::new(Self::new("test".into(), servers.collect(), policy, None))
+    }
+
+    /// What a reload makes of it that changes only the weights.
+    pub fn reweighed(&self, weights: &[u16]) -> Arc<Self> {
+        let servers = self.servers.iter().zip(weights);
+        let servers = servers.map(|(member, &weight)| Member { weight, ..member.clone() });
+        Arc::new(Self::new(self.name.clone(), servers.collect(), self.policy.clone(), None))
     }
 }

@@ -6,16 +6,22 @@
 //! This folder imports nothing else from `relay/`.
 
 mod balance;
+mod debt;
 mod dial;
+mod fault;
 mod group;
 mod health;
+mod member;
 mod policy;
 mod server;
 
 pub(super) use self::balance::ServerSearch;
+pub(super) use self::debt::Debt;
 pub(super) use self::dial::{Dial, DialTarget, Dialled};
+pub use self::fault::ServerFault;
 pub use self::group::{SERVERS_MAX, Upstream};
-pub use self::health::is_local_shortage;
+pub(super) use self::health::HANG_UPS_MAX;
+pub use self::member::Member;
 pub use self::policy::{Balance, Payload, Policy, PoolPolicy};
 pub(super) use self::server::Lease;
 pub use self::server::Server;

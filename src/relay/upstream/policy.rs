@@ -1,5 +1,6 @@
 //! The settings of an upstream.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use crate::wire::ProxyVersion;
@@ -13,10 +14,31 @@ pub struct Policy {
     pub balance: Balance,
     /// The time allowed for each server that is tried.
     pub connect_timeout: Duration,
+    /// For how long a server may owe replies and send nothing.
+    pub stall_timeout: Option<Duration>,
     pub health_interval: Option<Duration>,
+    /// The whole line that a health check sends. Without it, a check only connects.
+    pub health_request: Option<Arc<str>>,
     pub resolve_interval: Option<Duration>,
     /// `None` gives each client a dedicated connection.
     pub pool: Option<PoolPolicy>,
+}
+
+/// Dedicated connections for Foo, with nothing that is optional.
+impl Default for Policy {
+    fn default() -> Self {
+        Self {
+            payload: Payload::Foo,
+            send_proxy: None,
+            balance: Balance::RoundRobin,
+            connect_timeout: Duration::from_secs(5),
+            stall_timeout: None,
+            health_interval: None,
+            health_request: None,
+            resolve_interval: None,
+            pool: None,
+        }
+    }
 }
 
 /// What the servers speak.

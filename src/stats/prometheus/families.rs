@@ -11,8 +11,8 @@ use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::metrics::gauge::ConstGauge;
 use serde::Serialize;
 
-use super::histogram::LatencyHistogram;
 use crate::stats::declare::Declared;
+use crate::stats::histogram::LatencyHistogram;
 
 /// Writes metrics. A counter's name is given without its `_total`.
 pub struct Families<'a>(pub DescriptorEncoder<'a>);
@@ -63,9 +63,22 @@ impl Families<'_> {
         Ok(())
     }
 
-    pub fn histogram(&mut self, name: &str, help: &str, it: &LatencyHistogram) -> fmt::Result {
-        let mut encoder = self.0.encode_descriptor(name, help, None, MetricType::Histogram)?;
-        encoder.encode_histogram::<NoLabelSet>(it.sum_seconds(), it.count(), &it.buckets(), None)
+    pub fn histograms<'a>(
+        &mut self,
+        name: &str,
+        help: &str,
+        series: impl IntoIterator<Item = (impl EncodeLabelSet, &'a LatencyHistogram)>,
+    ) -> fmt::Result {
+        let mut family = self.0.encode_descriptor(name, help, None, MetricType::Histogram)?;
+        series.into_iter().try_for_each(|(labels, it)| {
+            let mut encoder = family.encode_family(&labels)?;
+            encoder.encode_histogram::<NoLabelSet>(
+                it.sum_seconds(),
+                it.count(),
+                &it.buckets(),
+                None,
+            )
+        })
     }
 
     fn family(

@@ -5,7 +5,7 @@ use std::fmt;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use super::families::{Families, NO_LABELS, by, by_name, name_of};
-use super::histogram::LatencyHistogram;
+use crate::stats::histogram::LatencyHistogram;
 use crate::stats::snapshot::WorkerReport;
 use crate::stats::{CloseReason, ServerReport, ServerState, Snapshot};
 
@@ -22,10 +22,10 @@ pub struct Scrape {
 pub fn write(scrape: &Scrape, out: &mut Families) -> fmt::Result {
     process(scrape, out)?;
     out.declared([(NO_LABELS, &scrape.stats.counts)])?;
-    out.histogram(
+    out.histograms(
         "foo_proxy_request_duration_seconds",
         "Time from reading a request to reading its reply.",
-        &scrape.latency,
+        [(NO_LABELS, &scrape.latency)],
     )?;
     connections(&scrape.stats, out)?;
     front_door(&scrape.stats, out)?;
@@ -81,8 +81,8 @@ fn servers(servers: &[ServerReport], out: &mut Families) -> fmt::Result {
         |value: fn(&ServerReport) -> u64| servers.iter().map(move |it| (labels(it), value(it)));
 
     let states = servers.iter().flat_map(|server| {
-        let states = [ServerState::Up, ServerState::Down, ServerState::Retrying];
-        let states = states.map(|state| (name_of(state), u64::from(state == server.state)));
+        let states =
+            ServerState::ALL.map(|state| (name_of(state), u64::from(state == server.state)));
         by("state", states).map(|(state, is_in_it)| ((labels(server), state), is_in_it))
     });
     out.gauges("foo_proxy_server_state", "1 for the state that it is in.", states)?;
@@ -92,6 +92,25 @@ fn servers(servers: &[ServerReport], out: &mut Families) -> fmt::Result {
 
     let failed = each(|it| it.check_failures);
     out.counters("foo_proxy_server_check_failures", "Failed health checks.", failed)?;
+    let causes = servers.iter().filter_map(|server| {
+        let (cause, _) = server.cause.as_ref()?;
+        Some(((labels(server), [("cause", name_of(cause))]), 1_u64))
+    });
+    out.gauges("foo_proxy_server_cause", "1 for the reason why it is not up.", causes)?;
+    out.gauges(
+        "foo_proxy_server_weight",
+        "Its share of new clients.",
+        each(|it| it.weight.into()),
+    )?;
+    let in_flight = each(|it| it.requests_in_flight);
+    out.gauges("foo_proxy_server_requests_in_flight", "Replies that it owes.", in_flight)?;
+    let ages = each(|it| it.oldest_request_us).map(|(labels, us)| (labels, us as f64 / 1e6));
+    out.gauges("foo_proxy_server_oldest_request_seconds", "The age of the oldest of those.", ages)?;
+    out.histograms(
+        "foo_proxy_server_request_duration_seconds",
+        "Time from passing a request on to reading its reply.",
+        servers.iter().map(|server| (labels(server), &server.latency)),
+    )?;
     out.declared(servers.iter().map(|server| (labels(server), &server.counts)))
 }
 

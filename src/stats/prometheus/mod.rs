@@ -6,7 +6,6 @@
 //! This folder may import the rest of `stats/`, apart from the aggregator.
 
 mod families;
-mod histogram;
 mod metrics;
 
 use std::fmt;
@@ -16,7 +15,6 @@ use prometheus_client::encoding::{DescriptorEncoder, prometheus_text, text};
 use prometheus_client::registry::Registry;
 
 use self::families::Families;
-pub use self::histogram::LatencyHistogram;
 pub use self::metrics::Scrape;
 
 /// A text format for metrics.

@@ -56,7 +56,7 @@ pub fn scenario(rng: &mut Rng) -> SeededScenario {
     let policy = Policy {
         connect_timeout: millis(if is_sound { 5000 } else { pick(rng, [100, 5000]) }),
         pool: Some(pool),
-        ..scenario.settings.routing.upstreams[0].policy
+        ..scenario.settings.routing.upstreams[0].policy.clone()
     };
     // Of sound servers, all but one may be out, as long as they say so.
     for (index, host) in scenario.conditions.hosts.iter_mut().enumerate().filter(|_| is_sound) {
@@ -64,7 +64,13 @@ pub fn scenario(rng: &mut Rng) -> SeededScenario {
         host.handshake = host.handshake.min(millis(1000));
     }
     let servers = scenario.conditions.hosts.iter().map(|host| vec![host.address]);
-    scenario.settings.routing = Routing::straight_to(Upstream::for_test(servers, policy));
+    let upstream = Upstream::for_test(servers, policy);
+    // The first server is the one that is sure to be there, so it keeps a weight.
+    let weights = [rng.u16(1..4), rng.u16(..2), rng.u16(..2)];
+    let reload =
+        (Moment::START + span(rng) / 4, Routing::straight_to(upstream.reweighed(&weights)));
+    scenario.reload = rng.bool().then_some(reload);
+    scenario.settings.routing = Routing::straight_to(upstream);
 
     let mut arrival = Moment::START;
     let clients = (0..rng.usize(2..=if scale == Scale::Bulk { 3 } else { 7 })).map(|tag| {

@@ -1,5 +1,6 @@
 //! All that a seed decides before the run: the settings, the network, who comes, and when.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -8,7 +9,7 @@ use super::door::Door;
 use super::pooled::PoolBehaviour;
 use super::script::{Scale, Script, pick, span};
 use crate::relay::routing::Routing;
-use crate::relay::{Balance, Payload, Policy, Settings, Upstream};
+use crate::relay::{Balance, Policy, Settings, Upstream};
 use crate::testing::network::{Conditions, Host, Odds, Outage};
 use crate::time::Moment;
 
@@ -20,6 +21,8 @@ pub struct SeededScenario {
     pub conduct: Option<PoolBehaviour>,
     /// `None` if the listener has nothing to match.
     pub door: Option<Door>,
+    /// When the routing is replaced, and by what.
+    pub reload: Option<(Moment, Arc<Routing>)>,
     pub connections_max: usize,
     pub conditions: Conditions,
     /// Each with the moment at which it connects, in order. A server's script is drawn when it is
@@ -37,16 +40,13 @@ impl SeededScenario {
         let conditions = conditions(rng, scale);
         let millis = Duration::from_millis;
         let policy = Policy {
-            payload: Payload::Foo,
-            send_proxy: None,
             balance: pick(
                 rng,
                 [Balance::RoundRobin, Balance::LeastConnections, Balance::SourceHash],
             ),
             connect_timeout: millis(pick(rng, [100, 5000])),
-            health_interval: None,
-            resolve_interval: None,
-            pool: None,
+            stall_timeout: pick(rng, [None, Some(200), Some(200), Some(1000)]).map(millis),
+            ..Policy::default()
         };
         let addresses: Vec<_> = conditions.hosts.iter().map(|host| host.address).collect();
         let servers = addresses.chunks(pick(rng, [1, 3])).map(<[_]>::to_vec);
@@ -74,6 +74,7 @@ impl SeededScenario {
             settings,
             conduct: None,
             door: None,
+            reload: None,
             connections_max,
             conditions,
             clients,

@@ -29,6 +29,7 @@ pub struct World {
     pub peers: Vec<Peer>,
     /// How many there had been when the routing was replaced.
     pub sockets_before_reload: Option<usize>,
+    pub has_had_stalled_server: bool,
     clients_started: usize,
     lags: usize,
     rng: Rng,
@@ -51,6 +52,7 @@ impl World {
             counters,
             peers: Vec::new(),
             sockets_before_reload: None,
+            has_had_stalled_server: false,
             clients_started: 0,
             lags: 0,
             rng,
@@ -77,7 +79,7 @@ impl World {
     /// A relay that has drained has no socket left, so it does no harm to go on calling it.
     fn move_relay(&mut self) {
         let now = self.network.now();
-        if let Some((due, routing)) = self.scenario.door.as_ref().and_then(|it| it.reload.as_ref())
+        if let Some((due, routing)) = &self.scenario.reload
             && *due <= now
         {
             self.sockets_before_reload.get_or_insert(self.network.sockets.len());
@@ -93,6 +95,8 @@ impl World {
             self.relay.drain(&mut self.network, now);
         }
         self.relay.handle_time(&mut self.network, now);
+        let mut servers = self.scenario.settings.routing.members();
+        self.has_had_stalled_server |= servers.any(|(_, member)| member.health.is_stalled());
     }
 
     fn move_peers(&mut self) {

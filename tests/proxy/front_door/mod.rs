@@ -16,6 +16,7 @@ use std::net::SocketAddr;
 use foo_protocol_proxy::tls::Identity;
 
 pub use self::authority::Pki;
+pub use self::reload::reload;
 use crate::support::{Launch, Proxy};
 
 /// A proxy's folder with a config file, and a certificate for `localhost` and `inner`.
@@ -69,6 +70,6 @@ impl Site {
     }
 }
 
-fn tls_flags(Identity { cert, key }: &Identity) -> String {
+pub fn tls_flags(Identity { cert, key }: &Identity) -> String {
     format!("--tls-cert {} --tls-key {}", cert.display(), key.display())
 }

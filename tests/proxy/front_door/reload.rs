@@ -9,7 +9,7 @@ use super::{Pki, Site};
 use crate::support::{Launch, Proxy, Server, eventually};
 
 /// Returns the line that tells the outcome.
-fn reload(proxy: &Proxy) -> String {
+pub fn reload(proxy: &Proxy) -> String {
     let told = || proxy.process.stderr.lines_with("SIGHUP");
     let earlier = told().len();
     proxy.process.signal(Signal::SIGHUP);

@@ -79,7 +79,9 @@ function sampleOf(stats, change, at) {
   };
 }
 
-function verdictOn({ workers, servers }) {
+function verdictOn({ workers, servers: all }) {
+  // A server with no weight is out of use on purpose.
+  const servers = all.filter((server) => server.weight > 0);
   const out = servers.filter((server) => server.state !== "up").length;
   if (workers.some((worker) => worker.stalled)) return ["bad", "A worker has stalled"];
   if (out === 0) return ["good", "Live"];

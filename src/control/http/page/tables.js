@@ -1,9 +1,9 @@
 // The servers, the workers and the totals. `change` is a `Change` from main.js.
 
 import { element, fillTable, refill } from "./dom.js";
-import { bytes, percent, whole } from "./units.js";
+import { bytes, micros, percent, whole } from "./units.js";
 
-const SERVER_TONES = { up: "good", retrying: "warn", down: "bad" };
+const SERVER_TONES = { up: "good", retrying: "warn", down: "bad", stalled: "bad" };
 
 const badge = (tone, text) => element("span", `badge ${tone}`, text);
 
@@ -13,9 +13,17 @@ export function showServers(table, stats, change) {
     servers.find((server) => server.upstream === upstream && server.address === address);
   fillTable(table, stats.servers, {
     Address: (server) => [server.address, " ", element("small", "", server.upstream)],
-    State: (server) => badge(SERVER_TONES[server.state], server.state),
+    State: (server) => [
+      badge(SERVER_TONES[server.state] ?? "", server.state),
+      element("small", "cause", server.cause_text ?? ""),
+    ],
+    Weight: (server) => whole(server.weight),
     "Requests/s": (server) => whole(change.rate((stats) => same(server)(stats)?.msg_req)),
     "NAK share": (server) => percent(change.nakShare(same(server))),
+    "p50 (10 s)": (server) => micros(server.latency_10s.p50_us),
+    "p99 (10 s)": (server) => micros(server.latency_10s.p99_us),
+    "In flight": (server) => whole(server.requests_in_flight),
+    Oldest: (server) => micros(server.oldest_request_us || null),
     Clients: (server) => whole(server.clients_active),
     Connections: (server) => whole(server.connections_active),
     "Failed connects": (server) => whole(server.connect_failures + server.check_failures),

@@ -121,11 +121,11 @@ fn a_replacement_waits_for_a_server_that_is_known_to_be_slow() {
 fn a_silent_connection_is_replaced_while_requests_keep_coming() {
     for (has_moved, port) in [(false, 1), (true, 9)] {
         let (mut rig, [a], shared) = RelayRig::sharing(by_seq(1));
-        if has_moved {
-            rig.upstream().servers[0].move_to(vec![address(port).into()]);
-        }
         for seq in 1..=TIMEOUT_MS / 1000 + 5 {
             rig.say(a, &format!("REQ {seq}\n"));
+            if has_moved && seq == 1 {
+                rig.move_server_to(port);
+            }
             rig.wait_ms(1000);
             rig.hear(a);
         }
@@ -235,19 +235,23 @@ fn a_client_leaves_a_server_that_failed_its_check_once_it_is_owed_nothing() {
     let (mut rig, [a]) = RelayRig::with_clients(pooled(&[&[1], &[2]], by_seq(1)));
     rig.say(a, "REQ 1\n");
     let shared = rig.answer_dial(CONNECTED);
-    rig.upstream().servers[0].health.record_failed_check(rig.now, Errno::CONNREFUSED);
+    rig.upstream().servers[0]
+        .health
+        .record_failed_check(rig.now, ServerFault::Connect(Errno::CONNREFUSED));
     rig.say(a, "REQ 2\n");
-    rig.expect(shared, "REQ 1\nREQ 2\n");
-    rig.say(shared, "ACK 1\nACK 2\n");
-    rig.say(a, "REQ 3\n");
-    assert_eq!(rig.dialled_ports(), [1, 2]);
+    rig.expect(shared, "REQ 1\n");
+    assert_eq!(rig.dialled_ports(), [1]);
+    rig.say(shared, "ACK 1\n");
+    rig.expect(a, "ACK 1\n");
+    let other = rig.answer_dial(CONNECTED);
+    assert_eq!((rig.dialled_ports(), rig.hear(other)), (vec![1, 2], "REQ 2\n".into()));
 }
 
 #[test]
 fn connections_follow_a_server_that_has_moved() {
     let (mut rig, [a], shared) = RelayRig::sharing(by_seq(1));
     rig.say(a, "REQ 1\n");
-    rig.upstream().servers[0].move_to(vec![address(9).into()]);
+    rig.move_server_to(9);
     rig.wait_ms(1000);
     rig.say(shared, "ACK 1\n");
     rig.say(a, "REQ 2\n");

@@ -1,7 +1,6 @@
 //! Servers that close a shared connection before its first reply.
 
 use super::*;
-use crate::stats::ServerState;
 
 const TRIAL_MS: u64 = 100;
 
@@ -11,10 +10,6 @@ impl RelayRig {
         let shared = self.answer_dial(CONNECTED);
         self.wait_ms(millis);
         self.happen(shared, SocketEvent::Ended);
-    }
-
-    fn states(&self) -> Vec<ServerState> {
-        self.servers().iter().map(|server| server.state).collect()
     }
 }
 

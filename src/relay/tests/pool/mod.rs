@@ -4,6 +4,7 @@ mod clients;
 mod connections;
 mod hang_ups;
 mod matching;
+mod sick_servers;
 
 use super::*;
 

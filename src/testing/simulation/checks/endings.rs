@@ -5,10 +5,12 @@ use std::time::Duration;
 
 use enum_map::EnumMap;
 
+use super::servers::{SURVEY_PERIOD, is_socket_of, may_be_stalled};
 use super::{Case, Cases};
 use crate::io::Errno;
 use crate::relay::inspect::{LINGER, Side};
 use crate::stats::CloseReason;
+use crate::testing::network::Socket;
 use crate::testing::simulation::history::{ClientHistory, Pair};
 use crate::testing::simulation::world::World;
 use crate::time::Moment;
@@ -25,6 +27,8 @@ pub struct Timeouts {
     pub idle: bool,
     pub linger: bool,
     pub drain: bool,
+    /// The client had ended its stream, its server had stalled, and a new client had just come.
+    pub eviction: bool,
 }
 
 impl Timeouts {
@@ -50,11 +54,12 @@ impl Timeouts {
             idle: !has_failed && world.scenario.settings.idle_timeout.is_some_and(is_quiet_for),
             linger: has_failed && is_quiet_for(LINGER) && is_survivor_behind(pair, closed),
             drain: drain_deadline(world).is_some_and(|deadline| deadline <= closed),
+            eviction: is_evictable(pair, closed, world) && has_newcomer(closed, world),
         }
     }
 
     pub fn any(self) -> bool {
-        self.idle || self.linger || self.drain
+        self.idle || self.linger || self.drain || self.eviction
     }
 }
 
@@ -67,10 +72,17 @@ pub fn check(histories: &[ClientHistory], world: &World, cases: &mut Cases) {
             |earlier: &&ClientHistory| !earlier.attempts.is_empty() && earlier.closed() > accepted;
         let is_full =
             histories[..index].iter().filter(is_inside).count() >= world.scenario.connections_max;
-        assert_eq!(history.attempts.is_empty(), is_full, "whether client {index} was refused");
+        let is_refused = history.attempts.is_empty();
+        let could_make_room = |earlier: &ClientHistory| {
+            let is_recent = earlier.closed().at + SURVEY_PERIOD > accepted.at;
+            is_recent && earlier.pair(world).is_some_and(|it| is_evictable(&it, accepted.at, world))
+        };
+        let has_taken_a_place =
+            is_full && !is_refused && histories[..index].iter().any(could_make_room);
+        assert_eq!(is_refused || has_taken_a_place, is_full, "whether client {index} was refused");
         let causes = match history.pair(world) {
             Some(pair) => causes_of_pair(&pair, world, cases),
-            None if is_full => vec![CloseReason::ConnectionLimit],
+            None if is_refused => vec![CloseReason::ConnectionLimit],
             None => causes_without_server(history, world),
         };
         assert!(!causes.is_empty(), "client {index} was closed without a cause");
@@ -86,6 +98,7 @@ pub fn check(histories: &[ClientHistory], world: &World, cases: &mut Cases) {
             .is_some_and(|server| server.socket.dialled != history.attempts[0].dialled);
     }
     let closed = world.counters.totals().closed;
+    cases[Case::RoomMade] = closed[CloseReason::Evicted] > 0;
     assert_eq!(closed.values().sum::<u64>(), histories.len() as u64, "closes in all");
     for (reason, count) in closed {
         let range = least[reason]..=most[reason];
@@ -132,8 +145,10 @@ fn causes_without_server(history: &ClientHistory, world: &World) -> Vec<CloseRea
 
 fn has_failed_before(address: SocketAddr, history: &ClientHistory, world: &World) -> bool {
     let mut attempts = world.network.sockets.iter().filter(|it| it.dialled == Some(address));
+    let has_failed =
+        |it: &Socket| it.opened.is_none() || (it.ended.is_some() && it.receipts.is_empty());
     world.scenario.settings.routing.upstreams[0].servers.len() > 1
-        && attempts.any(|it| it.opened.is_none() && it.closed <= Some(history.closed()))
+        && attempts.any(|it| has_failed(it) && it.ended.or(it.closed) <= Some(history.closed()))
 }
 
 fn causes_of_pair(pair: &Pair, world: &World, cases: &mut Cases) -> Vec<CloseReason> {
@@ -154,6 +169,7 @@ fn causes_of_pair(pair: &Pair, world: &World, cases: &mut Cases) -> Vec<CloseRea
         (CloseReason::IdleTimeout, timeouts.idle),
         (CloseReason::Drained, first_to_fail.is_none() && pair.drained().is_some()),
         (CloseReason::DrainTimeout, timeouts.drain),
+        (CloseReason::Evicted, timeouts.eviction),
     ])
 }
 
@@ -185,6 +201,19 @@ fn is_survivor_behind(pair: &Pair, closed: Moment) -> bool {
         let is_behind = arrived.map_or(0, |&(_, total)| total) < pair.intake(to.other()).len();
         pair[to].socket.failed.is_none() && (is_behind || pair[to].peer.has_left)
     })
+}
+
+fn is_evictable(pair: &Pair, at: Moment, world: &World) -> bool {
+    let mut servers = world.scenario.settings.routing.upstreams[0].servers.iter();
+    pair.client.socket.ended.is_some_and(|ended| ended.at <= at)
+        && servers.any(|it| is_socket_of(it, pair.server.socket) && may_be_stalled(it, at, world))
+}
+
+fn has_newcomer(at: Moment, world: &World) -> bool {
+    let clients = world.network.sockets.iter().filter(|socket| socket.dialled.is_none());
+    clients
+        .filter_map(|client| client.opened)
+        .any(|it| it.at <= at && at.since(it.at) < SURVEY_PERIOD)
 }
 
 fn drain_deadline(world: &World) -> Option<Moment> {

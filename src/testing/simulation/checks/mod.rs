@@ -5,6 +5,7 @@ mod counts;
 pub mod door;
 mod endings;
 pub mod pool;
+mod servers;
 
 use enum_map::{Enum, EnumMap};
 
@@ -25,6 +26,8 @@ pub enum Case {
     SurvivorGivenUp,
     SecondAddress,
     SecondServer,
+    StalledServer,
+    RoomMade,
 }
 
 pub type Cases = EnumMap<Case, bool>;
@@ -35,6 +38,7 @@ pub fn at_rest(world: &World) {
     if world.scenario.door.is_some() {
         return door::at_rest(world);
     }
+    servers::at_rest(world);
     if world.scenario.conduct.is_some() {
         return pool::at_rest(world);
     }
@@ -61,7 +65,9 @@ pub fn at_rest(world: &World) {
 
 pub fn at_end(world: &World) -> Cases {
     everything_came_back(world);
+    servers::at_end(world);
     let mut cases = Cases::default();
+    cases[Case::StalledServer] = world.has_had_stalled_server;
     let histories = histories(world);
     for pair in histories.iter().filter_map(|history| history.pair(world)) {
         bytes::check(&pair, world, &mut cases);

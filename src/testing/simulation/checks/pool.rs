@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use enum_map::{Enum, EnumMap};
 use memchr::memchr;
 
-use super::everything_came_back;
+use super::{everything_came_back, servers};
 use crate::stats::recovery::History;
 use crate::stats::{Aggregator, CloseReason, Count, ObservedWorker};
 use crate::testing::foo_model;
@@ -35,6 +35,8 @@ pub enum PoolCase {
     MisdeliveredOnFalsePromise,
     SecondConnection,
     Failover,
+    StalledServer,
+    ServerDrained,
 }
 
 type PoolCases = EnumMap<PoolCase, bool>;
@@ -56,12 +58,15 @@ pub fn at_rest(world: &World) {
 pub fn at_end(world: &World) -> PoolCases {
     everything_came_back(world);
     assert!(world.relay.pools().all(|pool| pool.is_vacant()), "a client or a connection is held");
+    servers::at_end(world);
     let mut cases = PoolCases::default();
+    cases[PoolCase::StalledServer] = world.has_had_stalled_server;
     connections_stay_within_the_limit(world, &mut cases);
     let arrivals = servers_get_whole_requests_once(world, &mut cases);
     for client in clients(world) {
         let answers = only_its_own_replies(client, world, &arrivals, &mut cases);
         every_line_is_answered(client, answers, world, &mut cases);
+        drained_servers_get_nothing_new(client, world, &arrivals, &mut cases);
     }
     counts_add_up(world, &mut cases);
     cases
@@ -113,6 +118,32 @@ fn servers_get_whole_requests_once<'a>(world: &'a World, cases: &mut PoolCases) 
         }
     }
     arrivals
+}
+
+/// No request that reached the proxy after a reload goes to a server that lost its weight in it.
+fn drained_servers_get_nothing_new(
+    client: &Peer,
+    world: &World,
+    arrivals: &Arrivals,
+    cases: &mut PoolCases,
+) {
+    let Some((reload_at, routing)) = &world.scenario.reload else { return };
+    let mut earlier = world.network[client.endpoint.other()]
+        .arrivals
+        .iter()
+        .filter(|(it, _)| it.at <= *reload_at);
+    let (early_bytes, mut end) = (earlier.next_back().map_or(0, |&(_, total)| total), 0);
+    for line in whole_lines(&client.written) {
+        end += line.len();
+        let Some(&(_, peer, _)) = arrivals.get(line) else { continue };
+        let endpoint = Some(world.peers[peer].endpoint.other());
+        let socket =
+            shared_sockets(world).find(|it| it.endpoint == endpoint).expect("it was dialled");
+        let is_drained =
+            routing.members().any(|(_, it)| it.weight == 0 && servers::is_socket_of(it, socket));
+        assert!(!is_drained || end <= early_bytes, "{} went to a drained server", shown(line));
+        cases[PoolCase::ServerDrained] |= is_drained && early_bytes < client.written.len();
+    }
 }
 
 /// Returns how many answers it got.
@@ -178,7 +209,12 @@ fn every_line_is_answered(client: &Peer, answers: usize, world: &World, cases: &
     };
     assert!(answers <= lines_in(&client.written), "more answers than lines");
     let closed = world.counters.totals().closed;
-    let cuts = [CloseReason::ConnectionLimit, CloseReason::IdleTimeout, CloseReason::DrainTimeout];
+    let cuts = [
+        CloseReason::ConnectionLimit,
+        CloseReason::IdleTimeout,
+        CloseReason::DrainTimeout,
+        CloseReason::Evicted,
+    ];
     let is_lingering = closed[CloseReason::LineTooLong] + closed[CloseReason::Drained] > 0;
     if client.has_left
         || cuts.iter().any(|&it| closed[it] > 0)
@@ -208,9 +244,6 @@ fn counts_add_up(world: &World, cases: &mut PoolCases) {
     assert_eq!(stats.connections_active, 0);
     let own_naks = clients(world).flat_map(|it| whole_lines(&it.received));
     assert!(own_naks.filter(|line| has(line, " PROXY_")).count() as u64 <= stats[Count::ProxyNaks]);
-    for server in world.scenario.settings.routing.upstreams[0].reports(Moment::START) {
-        assert_eq!((server.clients_active, server.connections_active), (0, 0));
-    }
     if world.scenario.conduct == Some(PoolBehaviour::Sound) {
         assert_eq!(
             [

@@ -16,9 +16,7 @@ use super::script::{
 };
 use super::wrapping::Wrapper;
 use crate::relay::Payload;
-use crate::relay::routing::Routing;
 use crate::testing::network::Host;
-use crate::time::Moment;
 use crate::wire::ProxyVersion;
 
 /// All of a peer's pauses together stay far below the deadline, so the model needs no clock.
@@ -29,7 +27,6 @@ const PAST_THE_DEADLINE: Duration = MATCH_TIMEOUT.saturating_mul(2);
 pub struct Door {
     /// Before the reload, and after it.
     pub plans: [Plan; 2],
-    pub reload: Option<(Moment, Arc<Routing>)>,
     /// One for each of the scenario's clients.
     pub guests: Vec<Guest>,
 }
@@ -70,7 +67,7 @@ pub fn scenario(rng: &mut Rng) -> SeededScenario {
     }
     let (arrival, _) = scenario.clients[rng.usize(..guests.len())];
     let reload = rng.bool().then(|| (arrival + span(rng) / 4, Arc::clone(&second.routing)));
-    SeededScenario { door: Some(Door { plans: [first, second], reload, guests }), ..scenario }
+    SeededScenario { door: Some(Door { plans: [first, second], guests }), reload, ..scenario }
 }
 
 impl Door {

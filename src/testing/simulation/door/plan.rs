@@ -8,7 +8,7 @@ use fastrand::Rng;
 
 use crate::layers::WebSocketSettings;
 use crate::relay::routing::{Action, Condition, Destination, Peers, Route, RouteCounter, Routing};
-use crate::relay::{Balance, Payload, Policy, PoolPolicy, Server, Upstream};
+use crate::relay::{Member, Payload, Policy, PoolPolicy, Server, Upstream};
 use crate::testing::Pki;
 use crate::testing::simulation::script::pick;
 use crate::testing::simulation::wrapping::KEYS;
@@ -81,19 +81,20 @@ impl RouteTarget {
         let policy = Policy {
             payload: if kind == TCP { Payload::Tcp } else { Payload::Foo },
             send_proxy: send_proxy.filter(|_| pool.is_none()),
-            balance: Balance::RoundRobin,
             connect_timeout: MATCH_TIMEOUT,
-            health_interval: None,
-            resolve_interval: None,
             pool,
+            ..Policy::default()
         };
         let address = SocketAddr::from(([192, 0, 2, kind as u8], 8001 + u16::from(is_reloaded)));
         let has_tls = rng.u8(..10) == 0;
         let name = has_tls.then(|| ServerName::new("localhost").unwrap());
-        let server = Arc::new(Server::new(address.to_string(), name, vec![address.into()], 1));
+        let mut server = Server::new(address.to_string(), vec![address.into()], 1);
+        server.tls_name = name;
+        let server = Member::new(Arc::new(server), 1);
         // A connector remembers sessions, so no other run may have used it.
         let connector = has_tls.then(|| Pki::connector_for(&KEYS.ca));
-        let upstream = Arc::new(Upstream::new("test".into(), vec![server], policy, connector));
+        let upstream =
+            Arc::new(Upstream::new(address.to_string(), vec![server], policy, connector));
         Self { upstream, address, has_tls }
     }
 }

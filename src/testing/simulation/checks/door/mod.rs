@@ -209,7 +209,7 @@ impl RoutedClient<'_> {
         assert!(!closes.contains(&false), "client {tag}: a layer's stream had no end");
         let has_tls = unwrapped.contains(&Wrapper::Tls);
         let has_websocket = unwrapped.iter().any(|it| matches!(it, Wrapper::WebSocket { .. }));
-        let reload_at = self.door.reload.as_ref().map(|&(moment, _)| moment);
+        let reload_at = self.world.scenario.reload.as_ref().map(|&(moment, _)| moment);
         let is_open_at = |moment| self.socket.closed.is_some_and(|closed| closed.at > moment);
         cases[case] = true;
         cases[RoutingCase::AfterHeader] |= self.way.source != self.ip;

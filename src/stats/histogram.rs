@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::stats::latency::Bucket;
+use super::latency::Bucket;
 
 const EDGES_MICROS: [u32; 18] = [
     25, 50, 100, 250, 500, 1_000, 2_500, 5_000, 10_000, 25_000, 50_000, 100_000, 250_000, 500_000,
@@ -20,7 +20,7 @@ pub struct LatencyHistogram {
 impl LatencyHistogram {
     /// A fine bucket that straddles an edge counts above it, so no sample looks faster than it was.
     /// In the sum, a sample stands for the middle of its fine bucket.
-    pub(in crate::stats) fn of(samples: impl IntoIterator<Item = (Bucket, u64)>) -> Self {
+    pub(super) fn of(samples: impl IntoIterator<Item = (Bucket, u64)>) -> Self {
         let mut histogram = Self::default();
         for (bucket, count) in samples.into_iter().filter(|&(_, count)| count > 0) {
             let (start, end) = (u64::from(bucket.lowest_micros()), bucket.end_micros());

@@ -1,0 +1,60 @@
+//! The latency buckets that one worker counts into, and the control thread reads.
+
+use std::time::Duration;
+
+use super::counter::Counter;
+use super::latency::{BUCKET_COUNT, Bucket, Latencies};
+
+/// With fewer than [`BUCKET_COUNT`] counters, each stands for several buckets, and its samples are
+/// taken to lie in the highest of them.
+#[derive(Debug)]
+#[repr(C)]
+pub(super) struct LatencyCounters<const COUNTERS: usize> {
+    samples: Counter,
+    counters: [Counter; COUNTERS],
+}
+
+/// How far the reader has got in one worker's latency counters.
+#[derive(Debug, Default)]
+pub(super) struct LatencyCursor {
+    samples: u64,
+    counts: Vec<u64>,
+}
+
+impl<const COUNTERS: usize> Default for LatencyCounters<COUNTERS> {
+    fn default() -> Self {
+        Self { samples: Counter::default(), counters: std::array::from_fn(|_| Counter::default()) }
+    }
+}
+
+impl<const COUNTERS: usize> LatencyCounters<COUNTERS> {
+    const BUCKETS_EACH: usize = {
+        assert!(BUCKET_COUNT.is_multiple_of(COUNTERS));
+        BUCKET_COUNT / COUNTERS
+    };
+
+    #[inline]
+    pub fn record(&self, latency: Duration, samples: u64) {
+        self.counters[Bucket::of(latency).index() / Self::BUCKETS_EACH].add(samples);
+        self.samples.add(samples);
+    }
+
+    /// Every sample of this run.
+    pub fn all(&self) -> impl Iterator<Item = (Bucket, u64)> {
+        let highest = Bucket::all().skip(Self::BUCKETS_EACH - 1).step_by(Self::BUCKETS_EACH);
+        highest.zip(self.counters.iter().map(Counter::get))
+    }
+
+    /// The samples recorded since the last call with this cursor.
+    pub fn since(&self, cursor: &mut LatencyCursor) -> Latencies {
+        let samples = self.samples.get();
+        if samples == std::mem::replace(&mut cursor.samples, samples) {
+            return Latencies::default();
+        }
+        cursor.counts.resize(COUNTERS, 0);
+        let counts = self.all().zip(&mut cursor.counts);
+        counts
+            .map(|((bucket, count), seen)| (bucket, count - std::mem::replace(seen, count)))
+            .collect()
+    }
+}
