@@ -57,7 +57,7 @@ impl Allowance {
         };
         let clients = flags.clients.min(by_descriptors).min(by_ports);
         let cause = if by_descriptors <= by_ports {
-            format!("the limit is {descriptors} descriptors; raise `ulimit -n`")
+            format!("the limit is {descriptors} descriptors; raise the hard limit (`ulimit -Hn`)")
         } else {
             let cure = if flags.connect.is_empty() { "" } else { "add --source addresses, or " };
             format!("an address has {ports} local ports; {cure}widen net.ipv4.ip_local_port_range")

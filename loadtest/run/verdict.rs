@@ -125,7 +125,7 @@ pub fn compare_counts(report: &mut Report, counted: Result<ProxyCounts>) {
 /// The target and the cause, with the local limit behind it if there is one.
 pub fn explain(error: DialError, workload: &Workload) -> String {
     let cure = match error.errno {
-        Errno::MFILE | Errno::NFILE => "; raise `ulimit -n`",
+        Errno::MFILE | Errno::NFILE => "; raise the hard limit (`ulimit -Hn`)",
         Errno::ADDRNOTAVAIL | Errno::ADDRINUSE => {
             "; the local ports have run out, so add --source addresses or widen \
              net.ipv4.ip_local_port_range, or else a --source is not this host's"

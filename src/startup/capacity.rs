@@ -45,7 +45,7 @@ impl Capacity {
         if self.connections_asked.is_some_and(|asked| asked > self.connections_max) {
             let (limit, allowed) = (self.descriptors.limit, self.connections_max);
             warn!(
-                "{limit} descriptors allow only {allowed} connections; raise `ulimit -n` for more"
+                "{limit} descriptors allow only {allowed} connections; raise the hard limit (`ulimit -Hn`) for more"
             );
         }
         if workers.observed.iter().any(|worker| worker.cpu.is_none()) {

@@ -21,7 +21,7 @@ pub enum Error {
     #[error("adding or removing the listener on {0} needs a restart")]
     ListenersChanged(Address),
     #[error(
-        "a limit of {0} descriptors leaves none for clients; raise `ulimit -n`, or use fewer --workers or a smaller --pool"
+        "a limit of {0} descriptors leaves none for clients; raise the hard limit (`ulimit -Hn`), or use fewer --workers or a smaller --pool"
     )]
     TooFewDescriptors(usize),
     #[error(transparent)]

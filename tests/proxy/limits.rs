@@ -42,7 +42,7 @@ fn with_few_descriptors_it_serves_what_it_can_and_goes_on() {
 #[test]
 fn too_few_descriptors_for_one_client_is_an_error() {
     let line = Launch::before(&Server::down()).in_shell(r#"ulimit -n 24; exec "$@""#).fail(1);
-    assert!(line.contains("raise `ulimit -n`"), "{line}");
+    assert!(line.contains("raise the hard limit (`ulimit -Hn`)"), "{line}");
 }
 
 #[test]
