@@ -141,6 +141,7 @@ impl<'a> Clients<'a> {
         let index = owner.0 as usize;
         match (event, self.clients[index].connection.as_mut()) {
             (SocketEvent::Connected, _) => self.handle_connected(driver, owner),
+            (SocketEvent::ConnectFailed(Errno::AGAIN), _) => self.dialler.retry(now, owner),
             (SocketEvent::ConnectFailed(errno), _) => self.fail_connect(driver, now, owner, errno),
             (SocketEvent::Received(chunk), _) => self.read_replies(driver, now, index, chunk),
             // These tell of a PROXY header. The handshake behind it has its own outcome.

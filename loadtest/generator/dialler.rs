@@ -17,6 +17,9 @@ const UNDER_WAY_MAX: usize = 128;
 /// After a failure, so that a server which is down is not dialled in a loop.
 const PAUSE: Duration = Duration::from_millis(100);
 
+/// How soon a Unix socket whose queue was full is dialled again. TCP does that by itself.
+const FULL_QUEUE_WAIT: Duration = Duration::from_millis(10);
+
 /// Under `--connect-rate`, a thread that wakes late may make up for this much time at once.
 const CATCH_UP_MAX: Duration = Duration::from_millis(10);
 
@@ -70,6 +73,8 @@ struct PendingDial {
     target: usize,
     stage: Stage,
     deadline: Moment,
+    /// When to connect again, if the server's queue was full.
+    retry_at: Option<Moment>,
 }
 
 impl<'a> Dialler<'a> {
@@ -108,10 +113,9 @@ impl<'a> Dialler<'a> {
         self.waiting.is_empty() && self.under_way.is_empty()
     }
 
-    /// When `--connect-rate` lets the next client that waits go on.
+    /// When [`Self::advance`] next has an attempt to start or to repeat.
     pub fn next_alarm(&self) -> Option<Moment> {
-        let has_room = self.under_way.len() < UNDER_WAY_MAX;
-        (has_room && !self.waiting.is_empty()).then_some(self.next_slot)
+        self.under_way.iter().filter_map(|it| it.retry_at).chain(self.next_start()).min()
     }
 
     /// The client whose attempt has taken too long. The caller has to [`Self::fail`] it.
@@ -129,7 +133,14 @@ impl<'a> Dialler<'a> {
         while let Some((_, client)) = self.pausing.pop_front_if(|(end, _)| *end <= now) {
             self.waiting.push_back(client);
         }
-        while self.next_alarm().is_some_and(|slot| slot <= now)
+        for attempt in &mut self.under_way {
+            if attempt.retry_at.take_if(|at| *at <= now).is_some() {
+                let location = self.workload.targets[attempt.target].location.clone();
+                driver.close(attempt.socket);
+                attempt.socket = driver.connect(location, None, attempt.client);
+            }
+        }
+        while self.next_start().is_some_and(|slot| slot <= now)
             && let Some(client) = self.waiting.pop_front()
         {
             let target = self.workload.target_of(self.share.client(client.0 as usize));
@@ -147,10 +158,11 @@ impl<'a> Dialler<'a> {
                 target,
                 stage: Stage::Connect,
                 deadline,
+                retry_at: None,
             });
             self.next_slot = self.next_slot.max(now - CATCH_UP_MAX) + self.gap(self.share.threads);
         }
-        self.record.was_paced |= self.has_begun && self.next_alarm().is_some();
+        self.record.was_paced |= self.has_begun && self.next_start().is_some();
     }
 
     /// Takes an attempt to its next stage. Returns its socket if that was the last.
@@ -179,6 +191,12 @@ impl<'a> Dialler<'a> {
         None
     }
 
+    /// Has an attempt wait for room in a Unix socket's queue, until its deadline.
+    pub fn retry(&mut self, now: Moment, client: Owner) {
+        let index = self.index_of(client);
+        self.under_way[index].retry_at = Some(now + FULL_QUEUE_WAIT);
+    }
+
     pub fn fail(&mut self, driver: &mut impl Layering, now: Moment, client: Owner, errno: Errno) {
         let attempt = self.under_way.remove(self.index_of(client));
         let PendingDial { socket, target, stage, .. } = attempt.expect("the index was just found");
@@ -189,6 +207,12 @@ impl<'a> Dialler<'a> {
         if self.has_begun {
             self.dial_after_pause(client, now);
         }
+    }
+
+    /// When `--connect-rate` lets the next client that waits go on.
+    fn next_start(&self) -> Option<Moment> {
+        let has_room = self.under_way.len() < UNDER_WAY_MAX;
+        (has_room && !self.waiting.is_empty()).then_some(self.next_slot)
     }
 
     fn index_of(&self, client: Owner) -> usize {

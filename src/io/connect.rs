@@ -25,6 +25,14 @@ impl PendingConnect {
         net::dialling_socket(self.address.domain(), self.source).map_err(net::errno_of)
     }
 
+    /// Connects a Unix socket without waiting. It fails with `EAGAIN` if the server's queue is
+    /// full. The socket is left a blocking one, like all others on a ring.
+    pub fn finish_at_once(&self, socket: &Socket) -> Result<(), Errno> {
+        rustix::io::ioctl_fionbio(socket, true)?;
+        socket.connect(&self.address).map_err(net::errno_of)?;
+        rustix::io::ioctl_fionbio(socket, false)
+    }
+
     /// What to tell once the kernel has reported success.
     pub fn success_event(&self, socket: &Socket) -> SocketEvent {
         if net::is_connected_to_itself(socket, &self.address) {

@@ -17,7 +17,7 @@ pub struct Socket {
     /// `None` until it is dialled.
     pub fd: Option<socket2::Socket>,
     pub connect: Option<Box<PendingConnect>>,
-    /// Why no descriptor could be made for the dial.
+    /// Why the dial failed without a request to the ring.
     pub connect_error: Option<Errno>,
     pub requests: EnumMap<Operation, RequestState>,
     pub input: Input,

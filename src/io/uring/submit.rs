@@ -125,11 +125,17 @@ impl Uring {
         }
     }
 
-    /// If there is no descriptor to be had, a no-op brings the failure back as a completion.
+    /// If there is no descriptor to be had, a no-op brings the failure back as a completion. So it
+    /// does with the outcome on a Unix socket. As a request, that connect would wait for room in
+    /// the server's queue on a kernel thread of its own.
     fn start_connect(&mut self, slot: usize) {
         let socket = &mut self.sockets[slot];
         let connect = socket.connect.as_ref().expect("the socket needs a connect");
         let entry = match connect.socket() {
+            Ok(fd) if connect.address.is_unix() => {
+                socket.connect_error = connect.finish_at_once(socket.fd.insert(fd)).err();
+                opcode::Nop::new().build()
+            }
             Ok(fd) => {
                 let fd = Fd(socket.fd.insert(fd).as_raw_fd());
                 opcode::Connect::new(fd, connect.address.as_ptr().cast(), connect.address.len())

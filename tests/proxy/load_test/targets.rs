@@ -1,11 +1,13 @@
 //! Where the clients connect: several targets, a name's addresses, and every kind of socket.
 
-use std::fs;
+use std::io::{BufRead, BufReader, Write};
+use std::time::Duration;
+use std::{fs, thread};
 
 use super::{Outcome, run_count, start_server};
 use crate::front_door::Pki;
 use crate::support::host::need_to_run;
-use crate::support::{Launch, Server, need_tool};
+use crate::support::{Launch, Server, need_tool, reply_to, unix_server_with_one_place};
 
 #[test]
 fn several_targets_share_the_clients_and_are_reported_apart() {
@@ -102,4 +104,21 @@ fn it_speaks_unix_tls_and_websocket_behind_a_proxy_header() {
 
     let line = run_count(1, format!("--connect ws://{at}/bar --send-proxy v2")).fail(3);
     assert!(line.contains("WebSocket: the WebSocket request is for another path"), "{line}");
+}
+
+#[test]
+fn clients_wait_for_room_in_a_unix_sockets_queue() {
+    let launch = run_count(5, "--connect unix:server --clients 5");
+    let server = unix_server_with_one_place(&launch.path("server"));
+    let process = launch.spawn();
+    let slowly = |_| {
+        thread::sleep(Duration::from_millis(100));
+        server.accept().unwrap().0
+    };
+    let peers: Vec<_> = (0..5).map(slowly).collect();
+    for mut peer in &peers {
+        let request = BufReader::new(peer).lines().next().unwrap().unwrap() + "\n";
+        peer.write_all(reply_to(&request).as_bytes()).unwrap();
+    }
+    assert_eq!(Outcome::of(process, 0).counts(["connections", "connect_errors"]), [5, 0]);
 }

@@ -14,7 +14,7 @@ use foo_protocol_proxy::io::{Engine, EngineChoice};
 
 pub use self::harness::{need_tool, skip};
 pub use self::http::Response;
-pub use self::peers::{Peer, Server, noise, reply_to};
+pub use self::peers::{Peer, Server, noise, reply_to, unix_server_with_one_place};
 pub use self::proxy::{Exit, Launch, Process, Proxy, status_field};
 
 /// How long anything may take before a test fails. No test passes by waiting this out.
