@@ -61,7 +61,7 @@ pub enum SocketEvent {
     ConnectFailed(Errno),
     /// Never empty.
     Received(Chunk),
-    /// The peer's stream is over. Nothing more is received.
+    /// The peer has ended its stream in order. Nothing more is received.
     Ended,
     /// The connection is gone, and all that arrived before has been received.
     ReceiveFailed,
@@ -147,6 +147,10 @@ pub trait Driver: BufferPool {
     /// stream that was cut for a whole one.
     fn close(&mut self, socket: SocketId);
 
+    /// Closes an open socket with a reset, to tell its peer that the stream was cut. Whatever is
+    /// still [undelivered](Self::undelivered) is lost. A Unix socket has no reset, and just closes.
+    fn reset(&mut self, socket: SocketId);
+
     /// Which of the driver's listeners accepted it.
     fn listener_of(&self, client: SocketId) -> usize;
 
@@ -160,6 +164,7 @@ pub trait Driver: BufferPool {
     fn undelivered(&self, socket: SocketId) -> usize;
 
     /// Whether the connection was reset or timed out. Events tell of that only while the socket is
-    /// sending or receiving.
+    /// sending or receiving. Only this call finds a peer that vanished with bytes on their way to
+    /// it. Its sends and receives then fail, as after a reset.
     fn is_broken(&mut self, socket: SocketId) -> bool;
 }

@@ -8,6 +8,7 @@ mod engine;
 mod epoll;
 mod kernel_driver;
 mod listener;
+mod liveness;
 mod location;
 pub mod net;
 pub(crate) mod outbox;

@@ -102,6 +102,24 @@ pub(super) fn reset_on_close(socket: &Socket) {
     let _ = socket.set_linger(Some(Duration::ZERO));
 }
 
+/// Whether a send's result shows that the peer's stream was cut. The kernel reports that only once,
+/// and a receive then finds what looks like an orderly end. A reset that follows the peer's FIN
+/// gives `EPIPE`, and cuts nothing.
+#[inline]
+pub(super) fn shows_cut<T>(sent: &Result<T, Errno>) -> bool {
+    // After a timeout, the kernel reports the last ICMP error if there was one.
+    matches!(
+        sent,
+        Err(Errno::CONNRESET
+            | Errno::CONNABORTED
+            | Errno::CONNREFUSED
+            | Errno::TIMEDOUT
+            | Errno::HOSTDOWN
+            | Errno::HOSTUNREACH
+            | Errno::NETUNREACH)
+    )
+}
+
 pub(super) fn errno_of(error: io::Error) -> Errno {
     Errno::from_io_error(&error).unwrap_or(Errno::IO)
 }

@@ -25,6 +25,10 @@ pub trait Layering: Driver {
     /// must not wait for a `Sent` for them, since it may not come.
     fn wrap(&mut self, socket: SocketId, owner: Owner, layer: Layer);
 
+    /// Has a WebSocket send the bytes that it holds for want of a line's end, without ending its
+    /// stream. It is for a stream that was cut, whose last line will never be finished.
+    fn send_unfinished_line(&mut self, socket: SocketId);
+
     /// Whether a socket that was closed needs one more turn, to send its close_notify or the like.
     fn has_unsent_close(&self) -> bool;
 

@@ -330,6 +330,14 @@ impl<D: Driver> Driver for Layers<D> {
         self.driver.close(socket);
     }
 
+    /// The layers say nothing more, since a close_notify or a Close would call the stream whole.
+    fn reset(&mut self, socket: SocketId) {
+        if self.stacks.get(socket.index()).is_some() {
+            self.stacks.remove(socket);
+        }
+        self.driver.reset(socket);
+    }
+
     fn listener_of(&self, client: SocketId) -> usize {
         self.driver.listener_of(client)
     }
@@ -367,6 +375,17 @@ impl<D: Driver> Layering for Layers<D> {
     fn wrap(&mut self, socket: SocketId, owner: Owner, layer: Layer) {
         let stack = self.stacks.claim(&mut self.driver, socket, owner);
         stack.wrap(&mut self.driver, layer, &mut self.spares);
+        self.reschedule(socket.index());
+    }
+
+    fn send_unfinished_line(&mut self, socket: SocketId) {
+        let Some(stack) = self.stacks.with_layers(socket) else { return };
+        for codec in &mut stack.codecs {
+            if let Codec::WebSocket(websocket) = codec {
+                websocket.stop_holding_lines();
+            }
+        }
+        stack.flush(&mut self.driver, false, &mut self.spares);
         self.reschedule(socket.index());
     }
 

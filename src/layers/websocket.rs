@@ -28,6 +28,7 @@ pub struct WebSocket {
     handshake: String,
     pongs: Vec<u8>,
     unfinished_line: Vec<u8>,
+    sends_unfinished_lines: bool,
     /// For our Close frame. `None` before the handshake is done and after that frame, when no
     /// frame may be sent.
     close_status: Option<u16>,
@@ -82,6 +83,7 @@ impl WebSocket {
             handshake,
             pongs: Vec::new(),
             unfinished_line: Vec::new(),
+            sends_unfinished_lines: false,
             close_status: None,
             forwarded_for: None,
         }
@@ -101,6 +103,11 @@ impl WebSocket {
 
     pub fn unsent_bytes(&self) -> usize {
         self.unfinished_line.len()
+    }
+
+    /// From here on, an unfinished line is sent as it is.
+    pub fn stop_holding_lines(&mut self) {
+        self.sends_unfinished_lines = true;
     }
 
     pub fn forwarded_for(&self) -> Option<&str> {
@@ -171,11 +178,14 @@ impl WebSocket {
             wire.append(&mut self.pongs);
         }
         let result = self.write_lines(plain, wire).map_err(|violation| self.fail(violation));
-        if let Some(status) = self.close_status.take_if(|_| flush.is_last || result.is_err()) {
+        let close_status = self.close_status.take_if(|_| flush.is_last || result.is_err());
+        if close_status.is_some() || self.sends_unfinished_lines {
             let rest = std::mem::take(&mut self.unfinished_line);
             if !rest.is_empty() {
                 write_message(&mut self.writer, &rest, wire);
             }
+        }
+        if let Some(status) = close_status {
             self.writer.write_close(status, wire);
             self.pongs.clear();
         }

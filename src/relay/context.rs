@@ -65,12 +65,22 @@ impl<D: Layering> Context<'_, D> {
     /// Closes a socket of a client that has a destination. This is the last chance for the access
     /// log to learn of a layer that failed after its handshake.
     pub fn close(&mut self, side: Side, socket: SocketId) {
+        self.note_layer_failure(side, socket);
+        self.driver.close(socket);
+    }
+
+    /// Like [`Self::close`], but the peer gets a reset.
+    pub fn reset(&mut self, side: Side, socket: SocketId) {
+        self.note_layer_failure(side, socket);
+        self.driver.reset(socket);
+    }
+
+    fn note_layer_failure(&mut self, side: Side, socket: SocketId) {
         if side == Side::Client
             && let Some(open) = self.worker.tap.access_log.get(self.key)
             && let Some(failure) = self.driver.failure(socket)
         {
             open.record.failure = Some(FailureKind::Handshake(failure));
         }
-        self.driver.close(socket);
     }
 }

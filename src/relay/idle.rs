@@ -2,7 +2,7 @@
 //!
 //! Events do not tell everything. A socket that is neither read nor written gives no sign of a
 //! reset. And a slow reader can take minutes over what the kernel holds for it, which is progress
-//! all the same.
+//! all the same. Nor does a host that has vanished give a sign, however much is sent to it.
 
 use std::time::Duration;
 
@@ -22,6 +22,9 @@ pub const LINGER: Duration = Duration::from_secs(60);
 /// the minimum.
 const PROBE_AFTER: Duration = Duration::from_secs(2);
 const PROBE_AFTER_MIN: Duration = Duration::from_millis(1);
+
+/// How often a connection that is never quiet is checked for a peer that has vanished.
+const CHECK_BUSY_AFTER: Duration = Duration::from_secs(10);
 
 /// Tracks when a connection last made progress, and when it is to be probed.
 #[derive(Debug)]
@@ -54,6 +57,17 @@ impl IdleWatch {
         }
         let next_probe = (is_unread || self.undelivered > 0).then(|| self.probed_at + interval);
         next_probe.into_iter().chain(timeout.map(|timeout| self.progress_at + timeout)).min()
+    }
+
+    /// Whether a busy connection is due to ask if its sockets are broken, which then counts as
+    /// done. It needs no deadline, since such a connection's timer fires every [`PROBE_AFTER`].
+    pub fn take_check(&mut self, now: Moment) -> bool {
+        let is_due = self.probed_at < self.progress_at && now >= self.probed_at + CHECK_BUSY_AFTER;
+        if is_due {
+            // Any later time would call off the probe that follows the last progress.
+            self.probed_at = self.progress_at;
+        }
+        is_due
     }
 
     /// Asks the kernel about `sockets`, and returns which of them are broken.

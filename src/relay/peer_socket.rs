@@ -25,6 +25,9 @@ pub enum ReadHalf {
 pub enum WriteHalf {
     Open,
     Shut,
+    /// The stream that it was being sent has broken off. It is never shut down, and is reset once
+    /// it has taken what had arrived.
+    Cut,
     /// The peer is gone, but what it sent before may still be there to read.
     Broken,
 }
@@ -41,9 +44,9 @@ impl PeerSocket {
     }
 
     /// It can be closed without loss: the kernel has all that we held, and no byte can come in that
-    /// would make it reset the connection.
+    /// would make it reset the connection. The reset of a cut stream would drop what the kernel has.
     pub fn can_close_cleanly(&self) -> bool {
-        self.input == ReadHalf::Ended && self.backlog == 0
+        self.input == ReadHalf::Ended && self.backlog == 0 && self.output != WriteHalf::Cut
     }
 
     pub fn pause(&mut self, driver: &mut impl Driver) {

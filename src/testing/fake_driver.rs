@@ -54,6 +54,7 @@ pub struct FakeSocket {
     pub is_read: bool,
     pub is_shut_down: bool,
     pub is_closed: bool,
+    pub is_reset: bool,
     pub backlog: Vec<u8>,
     pub unread: usize,
     pub unacknowledged: usize,
@@ -146,6 +147,11 @@ impl Driver for FakeDriver {
 
     fn close(&mut self, socket: SocketId) {
         self.open(socket).is_closed = true;
+    }
+
+    fn reset(&mut self, socket: SocketId) {
+        self.open(socket).is_reset = true;
+        self.close(socket);
     }
 
     fn listener_of(&self, client: SocketId) -> usize {

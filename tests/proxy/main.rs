@@ -27,6 +27,7 @@ mod stats;
 mod steering;
 mod support;
 mod upstreams;
+mod vanishing;
 
 fn main() -> std::process::ExitCode {
     support::harness::main()

@@ -1,6 +1,6 @@
 //! Bytes pass unchanged and at once, and each direction ends by itself.
 
-use std::io::{BufRead, BufReader, Write};
+use std::io::{BufRead, BufReader, ErrorKind, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::thread;
 use std::time::Duration;
@@ -9,7 +9,8 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use crate::support::{
-    Launch, PATIENCE, Peer, Server, eventually, noise, skip, wait_until, zero_copy_modes,
+    Launch, PATIENCE, Peer, Server, eventually, noise, skip, unix_server_with_one_place,
+    wait_until, zero_copy_modes,
 };
 
 fn lines(kind: &str, count: u64) -> String {
@@ -160,6 +161,50 @@ fn what_the_server_sent_before_a_reset_is_delivered() {
     assert_eq!(client.read_to_end(), replies);
     proxy.wait_for_count("connections_closed/server_error", 1);
     assert_eq!(proxy.counts(["msg_ack", "msg_invalid"]), [5, 1]);
+}
+
+#[test]
+fn a_tcp_stream_that_is_reset_arrives_in_full_and_then_is_reset() {
+    let stream = noise(40_000, 5);
+    for mode in zero_copy_modes() {
+        for (is_server_reset, has_half_closed) in
+            [(true, false), (true, true), (false, false), (false, true)]
+        {
+            let server = Server::scripted_with_tiny_buffers();
+            let proxy = Launch::before(&server).with(mode).with("--forward-protocol tcp").start();
+            let (client, server) = (Peer::connect_with_tiny_buffer(proxy.address), server.accept());
+            let (mut source, mut survivor, key) = match is_server_reset {
+                true => (server, client, "bytes_from_servers"),
+                false => (client, server, "bytes_from_clients"),
+            };
+            if has_half_closed {
+                survivor.half_close();
+                assert_eq!(source.read_to_end(), "");
+            }
+            source.send(&stream);
+            proxy.wait_for_count(key, stream.len() as u64);
+            source.reset();
+            proxy.wait_for_count("servers/0/connections_active", 0);
+            survivor.expect(&stream);
+            assert_eq!(survivor.read_line().unwrap_err().kind(), ErrorKind::ConnectionReset);
+        }
+    }
+}
+
+#[test]
+fn clients_that_wait_for_a_unix_servers_queue_take_no_threads_and_are_served() {
+    const CLIENTS: usize = 50;
+    let launch = Launch::forwarding("unix:server").with("--connect-timeout 1h --no-recovery");
+    let server = unix_server_with_one_place(&launch.path("server"));
+    let proxy = launch.start();
+    let mut clients: Vec<_> = (0..CLIENTS).map(|_| proxy.connect()).collect();
+    proxy.wait_for_count("connections_active", CLIENTS as u64);
+    for _ in 0..CLIENTS {
+        let threads = proxy.process.threads_named("iou-wrk").len();
+        assert!(threads < 5, "{threads} kernel threads");
+        server.accept().unwrap().0.write_all(b"hello").unwrap();
+    }
+    clients.iter_mut().for_each(|client| client.expect("hello"));
 }
 
 #[test]

@@ -85,6 +85,7 @@ fn receive(socket: &mut Socket, arena: &mut Arena) -> Option<SocketEvent> {
             let is_empty = state == InputState::ReadUntilShort && chunk.length() < READ_BYTES_MAX;
             (if is_empty { InputState::AwaitEdge } else { state }, SocketEvent::Received(chunk))
         }
+        Ok(None) if socket.input.is_cut => (InputState::Over, SocketEvent::ReceiveFailed),
         Ok(None) => (InputState::Over, SocketEvent::Ended),
         // At an urgent byte, a read finds nothing if the thread has a signal pending.
         Err(Errno::AGAIN) if net::unread_bytes(socket.fd()) > 0 => return None,

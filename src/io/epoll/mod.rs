@@ -27,7 +27,7 @@ use super::connect::PendingConnect;
 use super::outbox::SpareQueues;
 use super::{
     Addresses, BufferPool, Chunk, Driver, DriverOptions, Errno, Event, KernelDriver, Location,
-    MemoryGrant, Owner, SetupError, SocketEvent, SocketId, Waker, listener, net,
+    MemoryGrant, Owner, SetupError, SocketEvent, SocketId, Waker, listener, liveness, net,
 };
 
 pub struct Epoll {
@@ -186,6 +186,11 @@ impl Driver for Epoll {
         socket.outbox.clear(&mut self.arena);
     }
 
+    fn reset(&mut self, socket: SocketId) {
+        net::reset_on_close(self.sockets[socket].fd());
+        self.close(socket);
+    }
+
     fn listener_of(&self, client: SocketId) -> usize {
         self.sockets[client].listener.into()
     }
@@ -204,7 +209,9 @@ impl Driver for Epoll {
     }
 
     fn is_broken(&mut self, socket: SocketId) -> bool {
-        net::has_error(self.sockets[socket].fd())
+        let socket = &mut self.sockets[socket];
+        socket.input.is_cut |= liveness::give_up_if_vanished(socket.fd());
+        socket.input.is_cut || net::has_error(socket.fd())
     }
 }
 

@@ -60,6 +60,7 @@ fn flush(socket: &mut Socket, arena: &mut Arena, spares: &mut SpareQueues) -> Op
             Some(fd) if socket.is_writable => send(fd, offer, arena),
             _ => Err(Errno::AGAIN),
         };
+        socket.input.is_cut |= net::shows_cut(&result);
         match socket.outbox.complete_send(result, false, arena, spares) {
             None => {
                 socket.is_writable = false;

@@ -42,6 +42,8 @@ pub struct Socket {
 pub struct Input {
     pub is_wanted: bool,
     pub is_queued: bool,
+    /// The connection is known to be lost, so an end that a receive finds is not an orderly one.
+    pub is_cut: bool,
     pub state: InputState,
 }
 

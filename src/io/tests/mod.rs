@@ -46,6 +46,9 @@ on_both_drivers! {
     a_socket_may_go_back_and_forth_between_streams_and_small_reads,
     a_unix_stream_is_told_to_its_end,
     a_reset_shows_on_a_socket_that_is_not_read,
+    a_send_that_fails_first_does_not_change_how_the_stream_ends,
+    a_reset_follows_what_was_delivered,
+    a_full_unix_queue_fails_the_connect_at_once,
     a_closed_socket_tells_nothing_to_the_next_in_its_slot,
     chunks_of_many_sockets_reach_one_in_order,
     without_a_listener_it_dials_from_a_source_and_writes,
@@ -234,6 +237,55 @@ fn a_reset_shows_on_a_socket_that_is_not_read<D: Inspect>() {
     rig.driver.write(socket, b"lost");
     assert!(matches!(rig.next_event(), Event::Socket(_, SocketEvent::SendFailed)));
     assert_eq!(rig.driver.backlog(), 0);
+}
+
+fn a_send_that_fails_first_does_not_change_how_the_stream_ends<D: Inspect>() {
+    for (has_ended, ending) in [(false, "ReceiveFailed"), (true, "Ended")] {
+        for zero_copy in [ZeroCopy::Never, ZeroCopy::Always] {
+            let mut rig = DriverRig::<D>::on(listener(), zero_copy);
+            rig.driver.pin_buffers(1 << 20);
+            let ((mut client, socket), (mut source, source_socket)) = (rig.accept(), rig.accept());
+            client.write_all(b"sent").unwrap();
+            if has_ended {
+                client.shutdown(Shutdown::Write).unwrap();
+            }
+            reset(client);
+            rig.expect_no_event_until(|driver| driver.is_broken(socket));
+            source.write_all(b"lost").unwrap();
+            rig.driver.resume(source_socket);
+            let Event::Socket(_, SocketEvent::Received(chunk)) = rig.next_event() else { panic!() };
+            rig.driver.send(socket, chunk);
+            rig.expect_to_be_told(" SendFailed");
+            rig.driver.resume(socket);
+            rig.expect_to_be_told(&format!("sent {ending}"));
+        }
+    }
+}
+
+fn a_reset_follows_what_was_delivered<D: Inspect>() {
+    let mut rig = DriverRig::<D>::new();
+    let (mut client, socket) = rig.accept();
+    rig.driver.resume(socket);
+    rig.driver.write(socket, b"part");
+    rig.echo_until(|driver| driver.undelivered(socket) == 0);
+    rig.driver.reset(socket);
+    rig.expect_everything_back();
+    let mut arrived = Vec::new();
+    let error = client.read_to_end(&mut arrived).unwrap_err();
+    assert_eq!((&arrived[..], error.kind()), (&b"part"[..], io::ErrorKind::ConnectionReset));
+}
+
+fn a_full_unix_queue_fails_the_connect_at_once<D: Inspect>() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("server");
+    let (server, mut rig) = (net::listen_on_path(&path).unwrap(), DriverRig::<D>::new());
+    server.listen(0).unwrap();
+    let location = Location::Unix(path.into());
+    rig.driver.connect(location.clone(), None, Owner(0));
+    rig.expect_to_be_told(" Connected");
+    rig.driver.connect(location, None, Owner(1));
+    let refusal = rig.next_event();
+    assert!(matches!(refusal, Event::Socket(_, SocketEvent::ConnectFailed(Errno::AGAIN))));
 }
 
 fn a_closed_socket_tells_nothing_to_the_next_in_its_slot<D: Inspect>() {

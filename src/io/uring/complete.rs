@@ -43,6 +43,7 @@ impl Uring {
                 // It can fail for reasons of its own. The plain send that follows has the last word.
                 let result = completion.result.map_err(|_| Errno::AGAIN);
                 self.advance(key, Operation::Send, true, |uring, slot| {
+                    uring.sockets[slot].input.is_cut |= net::shows_cut(&completion.result);
                     uring.complete_send(slot, result, result.is_ok())
                 })
             }
@@ -145,7 +146,7 @@ impl Uring {
             }
             Ok(0) | Err(_) => {
                 socket.input.state = InputState::Over;
-                let has_failed = completion.result.is_err();
+                let has_failed = completion.result.is_err() || socket.input.is_cut;
                 return Some(if has_failed {
                     SocketEvent::ReceiveFailed
                 } else {
@@ -176,7 +177,9 @@ impl Uring {
         result: Result<u32, Errno>,
         zero_copy: bool,
     ) -> Option<SocketEvent> {
-        let outbox = &mut self.sockets[slot].outbox;
+        let socket = &mut self.sockets[slot];
+        socket.input.is_cut |= net::shows_cut(&result);
+        let outbox = &mut socket.outbox;
         let result = result.map(|sent| sent as usize);
         let event =
             outbox.complete_send(result, zero_copy, &mut self.buffers, &mut self.spare_queues);

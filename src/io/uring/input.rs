@@ -17,6 +17,8 @@ pub struct Input {
     small_reads: u8,
     /// As far as is known, the last receive left nothing in the socket.
     pub is_empty: bool,
+    /// The connection is known to be lost, so an end that a receive finds is not an orderly one.
+    pub is_cut: bool,
     /// The watch has fired since the last receive of a stream was submitted.
     has_fired: bool,
     hint: EmptyHint,

@@ -36,7 +36,7 @@ use super::connect::PendingConnect;
 use super::outbox::SpareQueues;
 use super::{
     Addresses, BufferPool, Chunk, Driver, Event, Location, Owner, SocketId, Waker, ZeroCopy,
-    listener, net,
+    listener, liveness, net,
 };
 
 /// The io_uring driver. It works only on the thread that made it.
@@ -157,6 +157,11 @@ impl Driver for Uring {
         self.remove_if_quiet(id.index());
     }
 
+    fn reset(&mut self, socket: SocketId) {
+        net::reset_on_close(self.sockets[socket.index()].fd());
+        self.close(socket);
+    }
+
     fn listener_of(&self, client: SocketId) -> usize {
         self.sockets[client.index()].listener.into()
     }
@@ -174,10 +179,12 @@ impl Driver for Uring {
         socket.outbox.backlog() + net::unacknowledged_bytes(socket.fd())
     }
 
-    fn is_broken(&mut self, socket: SocketId) -> bool {
-        let is_broken = net::has_error(self.sockets[socket.index()].fd());
+    fn is_broken(&mut self, id: SocketId) -> bool {
+        let socket = &mut self.sockets[id.index()];
+        socket.input.is_cut |= liveness::give_up_if_vanished(socket.fd());
+        let is_broken = socket.input.is_cut || net::has_error(socket.fd());
         if is_broken {
-            self.notice_reset(socket.index());
+            self.notice_reset(id.index());
         }
         is_broken
     }

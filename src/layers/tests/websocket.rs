@@ -185,3 +185,25 @@ fn a_line_over_the_limit_fails_the_send_after_the_lines_before_it() {
     assert_eq!(client.read().unwrap(), close_with(1009));
     assert_eq!(pipe.world().told, [Told::SendFailed, Told::ReceiveFailed]);
 }
+
+#[test]
+fn a_cut_stream_has_its_unfinished_line_and_no_close_of_either_layer() {
+    let pki = Pki::new("ca");
+    let pipe = Pipe::with([Layer::AcceptTls(pki.acceptor()), websocket_layer(100)]);
+    let stream = handshake(pki.client("localhost"), pipe.clone()).unwrap();
+    let (mut client, _) = tungstenite::client("ws://localhost/foo", stream).unwrap();
+    let mut world = pipe.world();
+    let socket = world.socket;
+    world.write(b"whole\nhal");
+    world.layers.send_unfinished_line(socket);
+    world.turn();
+    assert_eq!(world.layers.undelivered(socket), 0);
+    world.layers.reset(socket);
+    assert!(world.kernel().is_reset && world.kernel().backlog.is_empty());
+    assert!(world.layers.holds_nothing());
+    drop(world);
+    for expected in ["whole\n", "hal"] {
+        assert_eq!(client.read().unwrap(), Message::text(expected));
+    }
+    assert!(client.read().unwrap_err().to_string().contains("without sending TLS close_notify"));
+}

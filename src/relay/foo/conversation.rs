@@ -111,6 +111,11 @@ impl Conversation {
         }
     }
 
+    /// Whether a peer can tell by itself that it has lost something, as by a missing reply.
+    pub fn shows_losses(&self) -> bool {
+        self.payload == Payload::Foo
+    }
+
     #[inline]
     pub fn is_cut_off(&self) -> bool {
         self.cutoff.is_reached(|| self.scanners[Side::Client].is_inside_message())

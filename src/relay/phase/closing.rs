@@ -10,7 +10,7 @@ use crate::io::SocketEvent;
 use crate::layers::Layering;
 use crate::relay::context::Context;
 use crate::relay::idle::LINGER;
-use crate::relay::peer_socket::{PeerSocket, ReadHalf};
+use crate::relay::peer_socket::{PeerSocket, ReadHalf, WriteHalf};
 use crate::relay::side::Side;
 use crate::stats::CloseReason;
 use crate::time::Moment;
@@ -90,7 +90,11 @@ impl Closing {
     }
 
     pub fn close(&self, cx: &mut Context<impl Layering>, reason: CloseReason) -> Next {
-        cx.close(self.side, self.survivor.socket);
+        if self.survivor.output == WriteHalf::Cut {
+            cx.reset(self.side, self.survivor.socket);
+        } else {
+            cx.close(self.side, self.survivor.socket);
+        }
         Next::Closed(reason)
     }
 }

@@ -82,6 +82,11 @@ impl Pooled {
                 return self.close(cx, reason);
             }
             self.intake.release_spare_memory();
+        } else if self.idle.take_check(cx.now) {
+            let socket = self.client(cx).peer.socket;
+            if cx.driver.is_broken(socket) {
+                return self.close(cx, CloseReason::ClientError);
+            }
         }
         self.serve_held(cx);
         self.pause_or_finish(cx)

@@ -69,6 +69,7 @@ impl Relaying {
             SocketEvent::ReceiveFailed => {
                 self.break_output(cx, side);
                 self.end_input(cx, side);
+                self.cut_output(cx, side.other());
             }
             SocketEvent::Connected | SocketEvent::ConnectFailed(_) => {
                 unreachable!("{event:?} again")
@@ -79,7 +80,7 @@ impl Relaying {
 
     pub fn handle_time(&mut self, cx: &mut Context<impl Layering>) -> Next {
         if self.deadline(&cx.worker.settings).is_none_or(|deadline| cx.now < deadline) {
-            return Next::Stay;
+            return if self.idle.take_check(cx.now) { self.check_peers(cx) } else { Next::Stay };
         }
         self.probe(cx);
         if self.idle.has_timed_out(cx.seen_until(), self.idle_timeout(&cx.worker.settings)) {
@@ -113,7 +114,16 @@ impl Relaying {
 
     pub fn close(&mut self, cx: &mut Context<impl Layering>, reason: CloseReason) -> Next {
         self.finish_conversation(cx);
-        self.sockets.iter().for_each(|(side, it)| cx.close(side, it.socket));
+        for (side, it) in &self.sockets {
+            // The rest of a broken side's stream is given up here, however that would have ended.
+            let source = self.sockets[side.other()];
+            let is_lost = source.output == WriteHalf::Broken && source.input != ReadHalf::Ended;
+            if it.output == WriteHalf::Cut || (is_lost && !self.conversation.shows_losses()) {
+                cx.reset(side, it.socket);
+            } else {
+                cx.close(side, it.socket);
+            }
+        }
         Next::Closed(reason)
     }
 
@@ -180,6 +190,27 @@ impl Relaying {
         }
         self.sockets[side].output = WriteHalf::Broken;
         self.sockets[side.other()].resume(cx.driver);
+    }
+
+    /// Notes that the stream to `side` has broken off. Unless the protocol shows such a loss, an
+    /// orderly end would pass the stream off as whole.
+    fn cut_output(&mut self, cx: &mut Context<impl Layering>, side: Side) {
+        let to = &mut self.sockets[side];
+        if to.output == WriteHalf::Open && !self.conversation.shows_losses() {
+            to.output = WriteHalf::Cut;
+            cx.driver.send_unfinished_line(to.socket);
+        }
+    }
+
+    /// Asks about the peers of a connection that is never quiet enough for a probe.
+    fn check_peers(&mut self, cx: &mut Context<impl Layering>) -> Next {
+        for side in Side::BOTH {
+            let it = self.sockets[side];
+            if it.output != WriteHalf::Broken && cx.driver.is_broken(it.socket) {
+                self.break_output(cx, side);
+            }
+        }
+        self.shut_down_or_finish(cx)
     }
 
     fn probe(&mut self, cx: &mut Context<impl Layering>) {

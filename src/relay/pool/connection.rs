@@ -22,6 +22,9 @@ const IDLE_MAX: Duration = Duration::from_secs(60);
 const TRIAL_MAX: Duration = Duration::from_millis(100);
 const REVIEW_INTERVAL_MAX: Duration = Duration::from_secs(1);
 
+/// After so long without a reply, each review asks whether the server's host has vanished.
+const CHECK_SILENT_AFTER: Duration = Duration::from_secs(10);
+
 #[derive(Debug)]
 pub struct SharedConnection {
     /// Its place in its server's pool.
@@ -250,6 +253,10 @@ impl SharedConnection {
                 self.refuse_due(cx, Moment::END, ProxyNak::ConnectionLost);
             }
             ConnectionState::Open | ConnectionState::WindingDown { .. } => {}
+        }
+        if self.is_awaited() && self.replied_at.is_none_or(|at| now >= at + CHECK_SILENT_AFTER) {
+            // If it is broken, its receive fails, and the pool then closes it.
+            cx.driver.is_broken(self.socket);
         }
         if self.used_at + REVIEW_INTERVAL_MAX < now {
             self.reader.release_spare_memory();

@@ -5,6 +5,10 @@ fn with_idle_timeout(seconds: u64) -> RelayRig {
     RelayRig::connected(Settings { idle_timeout: Some(Duration::from_secs(seconds)), ..settings() })
 }
 
+fn of_another_protocol() -> RelayRig {
+    RelayRig::connected(settings_for(&[&[1]], Policy { payload: Payload::Tcp, ..policy() }))
+}
+
 fn too_much() -> String {
     "x".repeat(BACKLOG_BYTES_MAX + 1)
 }
@@ -159,4 +163,65 @@ fn a_survivor_that_is_reset_in_silence_is_not_waited_for() {
     rig.socket(CLIENT).is_broken = true;
     rig.wait_ms(50);
     rig.assert_closed(CloseReason::ServerError);
+}
+
+#[test]
+fn a_tcp_survivor_is_reset_once_it_has_acknowledged_all() {
+    for (lost, survivor, reason) in
+        [(SERVER, CLIENT, CloseReason::ServerError), (CLIENT, SERVER, CloseReason::ClientError)]
+    {
+        for has_half_closed in [false, true] {
+            let mut rig = of_another_protocol();
+            if has_half_closed {
+                rig.event(survivor, SocketEvent::Ended);
+            }
+            rig.pass(lost, "half a stre");
+            rig.socket(survivor).unacknowledged = 11;
+            rig.event(lost, SocketEvent::ReceiveFailed);
+            rig.wait_ms(5000);
+            rig.assert_open();
+            rig.socket(survivor).unacknowledged = 0;
+            rig.wait_ms(50);
+            assert!(rig.socket(survivor).is_reset && !rig.socket(survivor).is_shut_down);
+            rig.assert_closed(reason);
+        }
+    }
+}
+
+#[test]
+fn a_tcp_stream_that_ended_before_the_failure_stays_orderly() {
+    let mut rig = of_another_protocol();
+    rig.event(SERVER, SocketEvent::SendFailed);
+    rig.pass(SERVER, "the whole stream");
+    rig.event(SERVER, SocketEvent::Ended);
+    rig.wait_ms(50);
+    assert!(rig.socket(CLIENT).is_shut_down && !rig.socket(CLIENT).is_reset);
+    rig.assert_closed(CloseReason::ServerError);
+}
+
+#[test]
+fn a_tcp_survivor_is_reset_if_the_broken_sides_end_is_never_read() {
+    let mut rig = of_another_protocol();
+    rig.event(SERVER, SocketEvent::SendFailed);
+    rig.wait_ms(60_000);
+    assert!(rig.socket(CLIENT).is_reset);
+    rig.assert_closed(CloseReason::ServerError);
+}
+
+#[test]
+fn a_vanished_peer_is_noticed_while_the_other_side_trickles() {
+    for (gone, other, reason) in
+        [(SERVER, CLIENT, CloseReason::ServerError), (CLIENT, SERVER, CloseReason::ClientError)]
+    {
+        let mut rig = RelayRig::connected(settings());
+        rig.event(gone, SocketEvent::Ended);
+        for second in 0..42 {
+            rig.socket(gone).is_broken = second >= 30;
+            if !rig.socket(gone).is_closed {
+                rig.pass(other, "x");
+            }
+            rig.wait_ms(1000);
+        }
+        rig.assert_closed(reason);
+    }
 }

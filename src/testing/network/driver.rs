@@ -130,6 +130,11 @@ impl Driver for Network {
         self.command("close", socket).closed = Some(self.stamp());
     }
 
+    fn reset(&mut self, socket: SocketId) {
+        self.command_for_open("reset", socket).is_reset = true;
+        self.close(socket);
+    }
+
     fn listener_of(&self, _: SocketId) -> usize {
         0
     }

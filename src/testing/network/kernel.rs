@@ -188,8 +188,13 @@ impl Network {
         let length = self.dice.cut(self.conditions.buffer_bytes.min(self[endpoint].unread()));
         let (event, next) = match self[endpoint].read(length) {
             ReadResult::WouldBlock => return false,
-            ReadResult::Ended => (SocketEvent::Ended, Some(Receive::Over)),
-            ReadResult::Failed => (SocketEvent::ReceiveFailed, Some(Receive::Over)),
+            ReadResult::Ended if self[endpoint].has_fin => {
+                (SocketEvent::Ended, Some(Receive::Over))
+            }
+            // A send may have taken the error away, which the real drivers remember.
+            ReadResult::Ended | ReadResult::Failed => {
+                (SocketEvent::ReceiveFailed, Some(Receive::Over))
+            }
             ReadResult::Bytes(bytes) => {
                 let is_cut = self[endpoint].unread() > 0;
                 self.dice.note(NetworkFault::CutRead, is_cut);
@@ -211,7 +216,7 @@ impl Network {
             let has_backlog = self.dice.note(NetworkFault::DroppedBacklog, socket.backlog() > 0);
             socket.outbox.clear(&mut self.pool);
             match socket.endpoint {
-                Some(endpoint) if has_backlog => self[endpoint].reset(),
+                Some(endpoint) if has_backlog || socket.is_reset => self[endpoint].reset(),
                 Some(endpoint) => self[endpoint].close(),
                 None => {}
             }

@@ -30,6 +30,7 @@ pub struct Socket {
     pub is_paused: bool,
     pub was_resumed: bool,
     pub(super) is_shut_down: bool,
+    pub(super) is_reset: bool,
     pub(super) dial: ConnectState,
     pub(super) receive: Receive,
     pub(super) send: Send,

@@ -6,6 +6,7 @@ use memchr::memchr;
 
 use super::peer::Peer;
 use super::world::World;
+use crate::relay::Payload;
 use crate::relay::inspect::Side;
 use crate::testing::foo_model::ends_inside_message;
 use crate::testing::network::{Endpoint, Socket, Stamp};
@@ -23,6 +24,8 @@ pub struct ClientHistory<'a> {
 pub struct Pair<'a> {
     pub client: Party<'a>,
     pub server: Party<'a>,
+    pub payload: Payload,
+    /// `None` for another protocol than Foo, which a drain leaves alone until its timeout.
     drain: Option<Stamp>,
 }
 
@@ -58,8 +61,9 @@ pub fn histories(world: &World) -> Vec<ClientHistory<'_>> {
 
 impl<'a> ClientHistory<'a> {
     pub fn pair(&self, world: &World) -> Option<Pair<'a>> {
-        let drain = world.network.stopped_accepting;
-        self.server.map(|server| Pair { client: self.client, server, drain })
+        let payload = world.scenario.settings.routing.upstreams[0].policy.payload;
+        let drain = world.network.stopped_accepting.filter(|_| payload == Payload::Foo);
+        self.server.map(|server| Pair { client: self.client, server, payload, drain })
     }
 
     /// When it gave up its place: with the last of its sockets.
@@ -82,6 +86,12 @@ impl<'a> Pair<'a> {
     /// When the drain reached it, if it did before they parted.
     pub fn drained(&self) -> Option<Stamp> {
         Some(self.drain?.max(self.server.opened())).filter(|&start| start < self.parted())
+    }
+
+    /// Whether a side's stream broke off in a protocol that does not show the loss.
+    pub fn is_cut(&self, from: Side) -> bool {
+        let has_failed = self[from].socket.failed.is_some_and(|failed| failed < self.parted());
+        self.payload == Payload::Tcp && has_failed && !self[from].near.has_fin
     }
 
     /// The bytes that the relay was given in time, and so had to count and to pass on.

@@ -10,7 +10,7 @@ use super::script::{
     Answers, Scale, Script, ScriptStep, data, end_stream, pick, span, write_with_pauses,
 };
 use crate::relay::routing::Routing;
-use crate::relay::{Policy, PoolPolicy, Upstream};
+use crate::relay::{Payload, Policy, PoolPolicy, Upstream};
 use crate::testing::network::Outage;
 use crate::time::Moment;
 
@@ -55,6 +55,7 @@ pub fn scenario(rng: &mut Rng) -> SeededScenario {
     };
     let policy = Policy {
         connect_timeout: millis(if is_sound { 5000 } else { pick(rng, [100, 5000]) }),
+        payload: Payload::Foo,
         pool: Some(pool),
         ..scenario.settings.routing.upstreams[0].policy.clone()
     };

@@ -9,7 +9,7 @@ use super::door::Door;
 use super::pooled::PoolBehaviour;
 use super::script::{Scale, Script, pick, span};
 use crate::relay::routing::Routing;
-use crate::relay::{Balance, Policy, Settings, Upstream};
+use crate::relay::{Balance, Payload, Policy, Settings, Upstream};
 use crate::testing::network::{Conditions, Host, Odds, Outage};
 use crate::time::Moment;
 
@@ -40,6 +40,7 @@ impl SeededScenario {
         let conditions = conditions(rng, scale);
         let millis = Duration::from_millis;
         let policy = Policy {
+            payload: pick(rng, [Payload::Foo, Payload::Foo, Payload::Foo, Payload::Tcp]),
             balance: pick(
                 rng,
                 [Balance::RoundRobin, Balance::LeastConnections, Balance::SourceHash],

@@ -181,6 +181,19 @@ fn a_reset_is_noticed_on_a_client_that_is_no_longer_read() {
 }
 
 #[test]
+fn a_vanished_client_is_noticed_while_its_replies_trickle() {
+    let (mut rig, [a], server) = RelayRig::sharing(by_seq(1));
+    rig.say(a, &lines("REQ", 1..=20));
+    rig.socket(a).is_broken = true;
+    for seq in 1..=12 {
+        rig.say(server, &lines("ACK", [seq]));
+        rig.hear(a);
+        rig.wait_ms(1000);
+    }
+    assert_eq!(rig.closed_as(CloseReason::ClientError), 1);
+}
+
+#[test]
 fn a_drain_answers_what_had_reached_the_host_and_then_closes_the_connections() {
     let (mut rig, [a, idle], shared) = RelayRig::sharing(in_order(1));
     rig.say(a, "REQ 1\n");

@@ -2,6 +2,7 @@
 
 use super::endings::{PROMPTLY, Timeouts, last_activity};
 use super::{Case, Cases};
+use crate::relay::Payload;
 use crate::relay::inspect::Side;
 use crate::testing::foo_model;
 use crate::testing::simulation::history::Pair;
@@ -35,6 +36,7 @@ fn nothing_is_changed(pair: &Pair, from: Side) {
     if to.far.has_fin {
         let arrived = to.far.arrived();
         assert_eq!(arrived, intake.len(), "the {from:?}'s stream was cut, and ended as if whole");
+        assert!(!pair.is_cut(from), "the {from:?}'s stream broke off, and ended as if whole");
     }
 }
 
@@ -50,7 +52,13 @@ fn nothing_is_lost(pair: &Pair, from: Side, cases: &mut Cases) {
         _ => source.peer.written.len(),
     };
     assert_eq!(to.peer.received.len(), owed, "how many of the {from:?}'s bytes arrived");
-    assert!(to.far.has_fin, "the {from:?}'s stream ended with a reset");
+    if pair.is_cut(from) {
+        cases[Case::ResetAfterAll] |= owed > 0;
+    } else {
+        assert!(to.far.has_fin, "the {from:?}'s stream ended with a reset");
+        cases[Case::OrderlyDespiteFailure] |=
+            pair.payload == Payload::Tcp && source.socket.failed.is_some();
+    }
     if !is_drained && !source.peer.has_left {
         assert!(source.far.failed_at.is_none(), "the {from:?} was reset for no fault");
         cases[Case::FaultlessConnection] |= owed > 0;

@@ -3,6 +3,7 @@
 use enum_map::EnumMap;
 use memchr::memchr_iter;
 
+use crate::relay::Payload;
 use crate::relay::inspect::Side;
 use crate::stats::Count;
 use crate::testing::foo_model;
@@ -24,6 +25,9 @@ pub fn check(histories: &[ClientHistory], world: &World) {
 fn count(pair: &Pair, counts: &mut EnumMap<Count, u64>) {
     counts[Count::BytesFromClients] += pair.intake(Side::Client).len() as u64;
     counts[Count::BytesFromServers] += pair.intake(Side::Server).len() as u64;
+    if pair.payload == Payload::Tcp {
+        return;
+    }
     let mut unanswered = Vec::new();
     for (from, line) in lines_as_received(pair) {
         let Line::Message { kind, seq } = line else {

@@ -21,6 +21,8 @@ pub enum Case {
     FaultlessConnection,
     WholeDespiteStall,
     WholeDespiteOthersExit,
+    ResetAfterAll,
+    OrderlyDespiteFailure,
     AnsweredInDrain,
     CutOffByDrain,
     SurvivorGivenUp,

@@ -188,6 +188,9 @@ impl RoutedClient<'_> {
                 compare(got, &server.written, "itself");
                 if closes.contains(&true) && server.wrapping.layers.is_empty() && self.stayed() {
                     assert_eq!(got.len(), socket.received(), "client {tag}: cut, yet closed well");
+                    let has_fin = socket.endpoint.is_some_and(|it| self.world.network[it].has_fin);
+                    let is_cut = !self.is_foo() && socket.failed.is_some() && !has_fin;
+                    assert!(!is_cut, "client {tag}: its server was lost, yet it closed well");
                 }
                 RoutingCase::Dedicated
             }
