@@ -76,3 +76,20 @@ fn a_client_waits_for_a_descriptor_until_its_timeout() {
     assert_eq!(rig.now, Moment::START + policy().connect_timeout);
     rig.assert_closed(CloseReason::ConnectFailed);
 }
+
+#[test]
+fn a_queue_that_stays_full_is_tried_less_often_until_the_timeout() {
+    let mut rig = RelayRig::new(settings());
+    rig.accept();
+    let mut tries = 0;
+    while !rig.socket(CLIENT).is_closed {
+        if tries < rig.dialled_ports().len() {
+            tries += 1;
+            rig.event(tries, SocketEvent::ConnectFailed(Errno::AGAIN));
+        }
+        rig.wait_ms(1);
+    }
+    assert!((60..90).contains(&tries), "{tries} tries");
+    assert!(rig.now.since(Moment::START) >= Duration::from_millis(5990));
+    rig.assert_closed(CloseReason::ConnectFailed);
+}

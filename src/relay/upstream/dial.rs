@@ -17,6 +17,10 @@ use crate::tls;
 /// socket's queue, where TCP would try again by itself.
 const SHORTAGE_WAIT: Duration = Duration::from_millis(10);
 
+/// A Unix socket's queue may stay full, so the wait for it grows to this. Otherwise some hundreds of
+/// waiting clients would keep a worker busy.
+const FULL_QUEUE_WAIT_MAX: Duration = Duration::from_millis(100);
+
 /// A connect to one server that is under way.
 #[derive(Debug)]
 pub struct Dial {
@@ -80,11 +84,11 @@ impl Dial {
                 }
                 Some(Ok(self.attempt.socket))
             }
-            SocketEvent::ConnectFailed(Errno::MFILE | Errno::NFILE | Errno::AGAIN)
+            SocketEvent::ConnectFailed(errno @ (Errno::MFILE | Errno::NFILE | Errno::AGAIN))
                 if now + SHORTAGE_WAIT < self.give_up_at =>
             {
                 self.attempt.is_put_off = true;
-                self.attempt.deadline = now + SHORTAGE_WAIT;
+                self.attempt.deadline = now + self.wait_after(errno, now);
                 None
             }
             SocketEvent::ConnectFailed(errno) => self.try_next_address(driver, now, errno),
@@ -126,6 +130,17 @@ impl Dial {
 
     pub fn abandon(&self, driver: &mut impl Layering) {
         driver.close(self.attempt.socket);
+    }
+
+    /// How long to put an attempt off. The wait for a full queue is a quarter of the time so far,
+    /// and shrinks again toward the end, so that the last try comes late.
+    fn wait_after(&self, shortage: Errno, now: Moment) -> Duration {
+        if shortage != Errno::AGAIN {
+            return SHORTAGE_WAIT;
+        }
+        let left = self.give_up_at.since(now);
+        let waited = self.target.timeout.saturating_sub(left);
+        (waited / 4).min(left / 2).clamp(SHORTAGE_WAIT, FULL_QUEUE_WAIT_MAX)
     }
 
     fn try_next_address(
