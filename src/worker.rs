@@ -16,7 +16,7 @@ use crate::io::{DriverJob, DriverOptions, Engine, KernelDriver, MemoryGrant, Set
 use crate::layers::{Layering, Layers};
 use crate::relay::access_log::AccessLog;
 use crate::relay::routing::Routing;
-use crate::relay::{Admission, Relay, Settings};
+use crate::relay::{Admission, Budget, Relay, Settings};
 use crate::stats::{ObservedWorker, WorkerCounters};
 use crate::time::Clock;
 
@@ -35,6 +35,7 @@ pub struct WorkerPlan {
     /// A reload replaces it.
     pub routing: Arc<ArcSwap<Routing>>,
     pub admission: Arc<Admission>,
+    pub budget: Arc<Budget>,
     pub clock: Clock,
 }
 
@@ -167,6 +168,7 @@ impl WorkerGroup {
         let admission = Arc::clone(&self.plan.admission);
         let mut relay = Relay::new(settings, index, Arc::clone(counters), admission);
         relay.set_access_log(access_log);
+        relay.set_budget(Arc::clone(&self.plan.budget));
         let mut now = clock.now();
         while !relay.is_drained() || driver.has_unsent_close() {
             let wait = relay.next_deadline().map_or(WAIT_MAX, |deadline| deadline.since(now));
@@ -180,6 +182,7 @@ impl WorkerGroup {
                 relay.drain(driver, now);
             }
             relay.handle_time(driver, now);
+            relay.keep_budget(driver, now);
             counters.record_turn(now);
         }
         counters.record_exit();

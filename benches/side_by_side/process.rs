@@ -84,7 +84,7 @@ impl Drop for Service {
     }
 }
 
-fn field_of(file: &str, name: &str) -> Option<String> {
+pub fn field_of(file: &str, name: &str) -> Option<String> {
     let text = fs::read_to_string(file).ok()?;
     let line = text.lines().find(|line| line.starts_with(name))?;
     Some(line.split_once(':')?.1.trim().to_owned())

@@ -10,7 +10,7 @@ use clap::builder::BoolishValueParser;
 use super::address::Address;
 use super::listener::{CONNECTIONS_MAX, ListenerFlags};
 use super::upstream::UpstreamFlags;
-use super::values::{duration, duration_or_off, one_to, tcp_address};
+use super::values::{duration, duration_or_off, memory_budget, one_to, tcp_address};
 use crate::io::{EngineChoice, ZeroCopy};
 use crate::log;
 
@@ -74,6 +74,11 @@ pub struct Flags {
     #[arg(id = "max_connections", long = "max-connections", env = "FOO_PROXY_MAX_CONNECTIONS")]
     #[arg(value_name = "N", value_parser = one_to(CONNECTIONS_MAX as u64))]
     pub max_connections: Option<usize>,
+
+    /// The most memory for the bytes of all peers together [default: 256MiB, or a quarter of the cgroup's limit if that is less]
+    #[arg(id = "max_buffered", long = "max-buffered", env = "FOO_PROXY_MAX_BUFFERED")]
+    #[arg(value_name = "SIZE", value_parser = memory_budget)]
+    pub max_buffered: Option<usize>,
 
     /// Close a connection on which no byte has moved for this long
     #[arg(id = "idle_timeout", long = "idle-timeout", env = "FOO_PROXY_IDLE_TIMEOUT")]

@@ -47,9 +47,10 @@ pub struct Config {
     /// The demo's own server takes the place of the upstream's.
     pub is_demo: bool,
     pub recovery_path: Option<PathBuf>,
-    /// `None` leaves it to the host, here and in the next field.
+    /// `None` leaves it to the host, here and in the next two fields.
     pub workers: Option<usize>,
     pub connections_max: Option<usize>,
+    pub buffered_bytes_max: Option<usize>,
     pub idle_timeout: Option<Duration>,
     pub drain_timeout: Duration,
     pub engine: EngineChoice,
@@ -122,6 +123,7 @@ impl Config {
             recovery_path: has_recovery.then_some(flags.recovery_path),
             workers: flags.workers,
             connections_max: flags.max_connections,
+            buffered_bytes_max: flags.max_buffered,
             idle_timeout: unless_off(flags.idle_timeout),
             drain_timeout: flags.drain_timeout,
             engine: flags.engine,

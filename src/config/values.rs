@@ -7,7 +7,7 @@ use clap::builder::PossibleValue;
 
 use super::Address;
 use crate::io::{Engine, EngineChoice, ZeroCopy};
-use crate::relay::{Balance, Payload};
+use crate::relay::{Balance, Budget, Payload};
 use crate::wire::ProxyVersion;
 
 /// humantime panics on a sum that just overflows, which so few digits cannot reach.
@@ -57,6 +57,11 @@ pub fn size_up_to(most: u64) -> impl Fn(&str) -> Result<usize, String> + Clone {
     }
 }
 
+pub fn memory_budget(text: &str) -> Result<usize, String> {
+    let bytes = size(text).filter(|&bytes| bytes >= Budget::BYTES_MIN);
+    bytes.ok_or("it is a size of at least 1MiB, as in 64MiB or 2GiB".into())
+}
+
 /// Reads `250`, `2.5k`, `1M` or `50_000`.
 pub fn number(text: &str) -> Option<f64> {
     let text = text.trim().replace('_', "");
@@ -75,6 +80,8 @@ pub fn size(text: &str) -> Option<usize> {
         "ki" | "kib" => 1 << 10,
         "m" | "mb" => 1_000_000,
         "mi" | "mib" => 1 << 20,
+        "g" | "gb" => 1_000_000_000,
+        "gi" | "gib" => 1 << 30,
         _ => return None,
     };
     count.parse::<usize>().ok()?.checked_mul(unit)
@@ -133,6 +140,17 @@ mod tests {
         }
         for text in ["", "0", "-1", "1.5", "k", "1k5", "1kk", "3M", "NaN", "inf", "1,000"] {
             assert!(one_to(2_000_000)(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_memory_budget_is_at_least_one_mebibyte() {
+        assert_eq!(
+            ["1MiB", "2GiB", "1gb"].map(memory_budget),
+            [1 << 20, 2 << 30, 1_000_000_000].map(Ok)
+        );
+        for text in ["", "0", "256", "1MB", "off", "99999999999GiB"] {
+            assert!(memory_budget(text).is_err(), "{text}");
         }
     }
 

@@ -5,6 +5,7 @@
 
 mod health_checks;
 mod http;
+mod memory;
 mod reconfigure;
 mod recovery_file;
 mod reloads;
@@ -40,6 +41,7 @@ pub use self::signals::Signals;
 use self::state::ControlState;
 pub use self::warnings::Warnings;
 use crate::output::OutputThread;
+use crate::relay::Budget;
 use crate::relay::routing::Routing;
 use crate::stats::{self, Aggregator};
 use crate::time::Clock;
@@ -54,6 +56,7 @@ pub struct Control {
     pub routing: Arc<ArcSwap<Routing>>,
     pub clock: Clock,
     pub warnings: Warnings,
+    pub budget: Arc<Budget>,
     /// Non-blocking.
     pub http_listener: std::net::TcpListener,
     pub http_connections_max: usize,
@@ -78,12 +81,14 @@ impl Control {
                 self.clock,
             ))),
             routing: self.routing,
+            budget: Arc::clone(&self.budget),
             is_draining: Rc::default(),
             started_at: SystemTime::now(),
             clock: self.clock,
         };
         let listener = tokio::net::TcpListener::from_std(self.http_listener)?;
         spawn_local(http::serve(listener, stats.clone(), self.http_connections_max));
+        spawn_local(memory::give_back(self.budget));
         let reloads = Rc::new(Notify::new());
         spawn_local(reloads::serve(reconfigure, Rc::clone(&reloads), stats.clone()));
         let (stop_aggregating, stop) = oneshot::channel();

@@ -9,6 +9,7 @@ use arc_swap::ArcSwap;
 
 use super::servers::ServerMonitor;
 use crate::output;
+use crate::relay::Budget;
 use crate::relay::routing::Routing;
 use crate::stats::prometheus::Scrape;
 use crate::stats::{Aggregator, Runs, ServerState, Snapshot};
@@ -20,6 +21,7 @@ pub struct ControlState {
     pub aggregator: Rc<RefCell<Aggregator>>,
     pub servers: Rc<RefCell<ServerMonitor>>,
     pub routing: Arc<ArcSwap<Routing>>,
+    pub budget: Arc<Budget>,
     pub is_draining: Rc<Cell<bool>>,
     pub started_at: SystemTime,
     pub clock: Clock,
@@ -46,6 +48,8 @@ impl ControlState {
         snapshot.servers.extend(self.updated_servers().reports(now));
         snapshot.routes.extend(routing.route_reports());
         snapshot.log_lines_dropped = output::dropped_lines();
+        snapshot.buffered_bytes = self.budget.buffered() as u64;
+        snapshot.buffered_bytes_max = self.budget.limit() as u64;
         snapshot
     }
 

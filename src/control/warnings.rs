@@ -22,11 +22,17 @@ pub struct Warnings {
     order_violations: Throttle,
     refusals: Throttle,
     failed_accepts: Throttle,
+    buffered_bytes_max: usize,
+    closes_for_memory: Throttle,
     has_logged_stall: bool,
 }
 
 impl Warnings {
-    pub fn new(workers: Vec<Arc<WorkerCounters>>, admission: Arc<Admission>) -> Self {
+    pub fn new(
+        workers: Vec<Arc<WorkerCounters>>,
+        admission: Arc<Admission>,
+        buffered_bytes_max: usize,
+    ) -> Self {
         let throttle = || Throttle { logged: vec![0; workers.len()], quiet_until: Moment::START };
         Self {
             failed_connects: throttle(),
@@ -34,6 +40,8 @@ impl Warnings {
             order_violations: throttle(),
             refusals: throttle(),
             failed_accepts: throttle(),
+            buffered_bytes_max,
+            closes_for_memory: throttle(),
             workers,
             admission,
             has_logged_stall: false,
@@ -104,6 +112,15 @@ impl Warnings {
                 clients_refused = count,
                 "at the limit of {} connections",
                 self.admission.limit()
+            );
+        }
+
+        let closes = totals.iter().map(|totals| totals.closed[CloseReason::BufferLimit]);
+        if let Some(Increase { count, .. }) = self.closes_for_memory.increase(now, closes) {
+            warn!(
+                clients_closed = count,
+                "at the limit of {} buffered bytes; closing the clients that hold most",
+                self.buffered_bytes_max
             );
         }
 

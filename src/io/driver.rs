@@ -163,6 +163,17 @@ pub trait Driver: BufferPool {
     /// How many bytes were sent and are yet to be acknowledged by the peer's host.
     fn undelivered(&self, socket: SocketId) -> usize;
 
+    /// How much memory is allocated for the bytes of all open sockets. The buffers that they share
+    /// are left out, and so are the empty ones that are kept for reuse.
+    fn buffered(&self) -> usize;
+
+    /// One socket's part of [`Self::buffered`].
+    fn buffered_for(&self, socket: SocketId) -> usize;
+
+    /// Tells the driver that memory is short, or with `None` that it no longer is. The driver then
+    /// reads at most `bytes` from a socket at a time, and keeps no more than that for reuse.
+    fn set_allowance(&mut self, bytes: Option<usize>);
+
     /// Whether the connection was reset or timed out. Events tell of that only while the socket is
     /// sending or receiving. Only this call finds a peer that vanished with bytes on their way to
     /// it. Its sends and receives then fail, as after a reset.

@@ -2,6 +2,7 @@
 //! hold what both drivers share. All unsafe code lives in this folder, which may import only
 //! `retry`.
 
+pub mod allocator;
 mod connect;
 mod driver;
 mod engine;

@@ -11,6 +11,10 @@ use super::driver::{BufferPool, Chunk, Errno, SocketEvent};
 /// How much memory a driver keeps in queues that no socket is using.
 const SPARE_BYTES_MAX: usize = 4 << 20;
 
+/// A queue doubles up to this size, and then grows by a quarter. Unused room counts against the
+/// memory budget.
+const DOUBLING_BYTES_MAX: usize = 4 << 10;
+
 /// The chunks that wait for a send. Nearly always there is one, and two fit in the room that a
 /// `Vec` would take.
 type Chunks = SmallVec<[Chunk; 2]>;
@@ -33,14 +37,19 @@ struct PrivateQueue {
     sending: Vec<u8>,
     sent: usize,
     waiting: Vec<u8>,
+    /// Its part of [`SpareQueues::buffered`].
+    counted: usize,
 }
 
-/// Emptied private queues. With them an idle socket holds none, and a busy one allocates none.
+/// Emptied private queues, and a tally of those in use. With the spare ones an idle socket holds no
+/// queue, and a busy one allocates none.
 #[derive(Debug, Default)]
 pub struct SpareQueues {
     #[expect(clippy::vec_box, reason = "the box is one of the allocations that are kept")]
     queues: Vec<Box<PrivateQueue>>,
     bytes: usize,
+    buffered: usize,
+    allowance: Option<usize>,
 }
 
 /// What the next send should carry. The bytes stay where they are until [`Outbox::finish_send`] or
@@ -57,13 +66,18 @@ impl Outbox {
         self.backlog
     }
 
+    /// How much memory its private queue takes.
+    pub fn buffered(&self) -> usize {
+        self.private.as_ref().map_or(0, |queue| queue.counted)
+    }
+
     #[inline]
-    pub fn push(&mut self, chunk: Chunk, pool: &mut impl BufferPool) {
+    pub fn push(&mut self, chunk: Chunk, pool: &mut impl BufferPool, spares: &mut SpareQueues) {
         self.backlog += chunk.length();
         match &mut self.private {
             None if chunk.length() > 0 => return self.chunks.push(chunk),
             None => {}
-            Some(queue) => queue.waiting.extend_from_slice(pool.bytes(&chunk)),
+            Some(queue) => queue.append(pool.bytes(&chunk), spares),
         }
         pool.release(chunk);
     }
@@ -72,7 +86,7 @@ impl Outbox {
     pub fn write(&mut self, bytes: &[u8], spares: &mut SpareQueues) {
         if !bytes.is_empty() {
             self.backlog += bytes.len();
-            self.private.get_or_insert_with(|| spares.take()).waiting.extend_from_slice(bytes);
+            self.private.get_or_insert_with(|| spares.take()).append(bytes, spares);
         }
     }
 
@@ -111,6 +125,9 @@ impl Outbox {
             spares.keep(emptied);
         } else if let Some(queue) = &mut self.private {
             queue.sent += sent;
+            if spares.allowance.is_some() {
+                queue.free_sent(spares);
+            }
         }
     }
 
@@ -133,15 +150,24 @@ impl Outbox {
                 None
             }
             Err(_) => {
-                self.clear(pool);
+                self.clear(pool, spares);
                 Some(SocketEvent::SendFailed)
             }
         }
     }
 
     /// Drops everything. The kernel must be done with the last offer.
-    pub fn clear(&mut self, pool: &mut impl BufferPool) {
+    pub fn clear(&mut self, pool: &mut impl BufferPool, spares: &mut SpareQueues) {
+        self.write_off(spares);
         std::mem::take(self).chunks.into_iter().for_each(|chunk| pool.release(chunk));
+    }
+
+    /// Takes a closed socket's queue out of the tally, though a send in flight may keep it for
+    /// another turn. Otherwise more clients would be closed to free the same memory.
+    pub fn write_off(&mut self, spares: &mut SpareQueues) {
+        if let Some(queue) = &mut self.private {
+            spares.count(queue, 0);
+        }
     }
 
     /// They go ahead of what waits there. The other half is free, since chunks are offered first.
@@ -153,16 +179,34 @@ impl Outbox {
         spares: &mut SpareQueues,
     ) {
         let queue = self.private.get_or_insert_with(|| spares.take());
+        make_room(&mut queue.sending, self.backlog);
         for chunk in self.chunks.drain(..) {
             queue.sending.extend_from_slice(&pool.bytes(&chunk)[std::mem::take(&mut skip)..]);
             pool.release(chunk);
         }
         queue.sending.append(&mut queue.waiting);
         std::mem::swap(&mut queue.sending, &mut queue.waiting);
+        spares.count(queue, queue.allocated_bytes());
     }
 }
 
 impl PrivateQueue {
+    #[inline]
+    fn append(&mut self, bytes: &[u8], spares: &mut SpareQueues) {
+        make_room(&mut self.waiting, bytes.len());
+        self.waiting.extend_from_slice(bytes);
+        spares.count(self, self.allocated_bytes());
+    }
+
+    /// Frees what has been sent, once that is more than the rest, which has to be moved for it.
+    #[cold]
+    fn free_sent(&mut self, spares: &mut SpareQueues) {
+        if self.sent > self.sending.len() / 2 {
+            self.sending = self.sending[std::mem::take(&mut self.sent)..].to_vec();
+            spares.count(self, self.allocated_bytes());
+        }
+    }
+
     fn unsent(&mut self) -> &[u8] {
         if self.sent == self.sending.len() {
             self.sending.clear();
@@ -178,6 +222,29 @@ impl PrivateQueue {
 }
 
 impl SpareQueues {
+    /// How much memory the queues of open sockets take.
+    pub fn buffered(&self) -> usize {
+        self.buffered
+    }
+
+    /// See [`Driver::set_allowance`](super::Driver::set_allowance).
+    pub fn set_allowance(&mut self, bytes: Option<usize>) {
+        self.allowance = bytes;
+        while self.bytes > self.bytes_max() {
+            self.take();
+        }
+    }
+
+    #[inline]
+    fn bytes_max(&self) -> usize {
+        self.allowance.unwrap_or(SPARE_BYTES_MAX)
+    }
+
+    #[inline]
+    fn count(&mut self, queue: &mut PrivateQueue, bytes: usize) {
+        self.buffered = self.buffered + bytes - std::mem::replace(&mut queue.counted, bytes);
+    }
+
     #[inline]
     fn take(&mut self) -> Box<PrivateQueue> {
         self.queues.pop().inspect(|queue| self.bytes -= queue.allocated_bytes()).unwrap_or_default()
@@ -185,7 +252,8 @@ impl SpareQueues {
 
     #[inline]
     fn keep(&mut self, mut queue: Box<PrivateQueue>) {
-        if self.bytes + queue.allocated_bytes() <= SPARE_BYTES_MAX {
+        self.count(&mut queue, 0);
+        if self.bytes + queue.allocated_bytes() <= self.bytes_max() {
             self.bytes += queue.allocated_bytes();
             // The half that was just sent is the warm one, and the next to be written.
             std::mem::swap(&mut queue.sending, &mut queue.waiting);
@@ -193,6 +261,15 @@ impl SpareQueues {
             queue.sent = 0;
             self.queues.push(queue);
         }
+    }
+}
+
+#[inline]
+fn make_room(half: &mut Vec<u8>, more: usize) {
+    let (needed, capacity) = (half.len() + more, half.capacity());
+    if needed > capacity {
+        let step = if capacity < DOUBLING_BYTES_MAX { capacity } else { capacity / 4 };
+        half.reserve_exact(needed.max(capacity + step) - half.len());
     }
 }
 
@@ -226,18 +303,18 @@ mod tests {
     #[test]
     fn a_short_send_gives_back_every_shared_buffer() {
         let (mut outbox, mut pool, mut spares) = <(Outbox, FakePool, SpareQueues)>::default();
-        outbox.push(pool.chunk(b"one"), &mut pool);
-        outbox.push(pool.chunk(b"two"), &mut pool);
+        outbox.push(pool.chunk(b"one"), &mut pool, &mut spares);
+        outbox.push(pool.chunk(b"two"), &mut pool, &mut spares);
         assert_eq!(offered_bytes(&mut outbox, &pool), b"onetwo");
         outbox.finish_send(4, &mut pool, &mut spares);
-        outbox.push(pool.chunk(b"three"), &mut pool);
+        outbox.push(pool.chunk(b"three"), &mut pool, &mut spares);
         assert_eq!((pool.held(), outbox.backlog()), (0, 7));
         assert_eq!(offered_bytes(&mut outbox, &pool), b"wothree");
 
         outbox.finish_send(7, &mut pool, &mut spares);
-        outbox.push(pool.chunk(b"four"), &mut pool);
+        outbox.push(pool.chunk(b"four"), &mut pool, &mut spares);
         assert!(matches!(outbox.offer(), Offer::Shared([_])));
-        outbox.clear(&mut pool);
+        outbox.clear(&mut pool, &mut spares);
         assert_eq!((pool.held(), outbox.backlog()), (0, 0));
     }
 
@@ -256,13 +333,44 @@ mod tests {
         assert_eq!(spares.queues.len(), 2);
     }
 
+    #[test]
+    fn a_large_queue_takes_at_most_a_quarter_more_than_its_bytes() {
+        let (mut outbox, mut pool, mut spares) = <(Outbox, FakePool, SpareQueues)>::default();
+        for _ in 0..100 {
+            outbox.write(&[0; 10_000], &mut spares);
+            let bytes = spares.buffered() - size_of::<PrivateQueue>();
+            assert!((outbox.backlog()..=outbox.backlog() * 5 / 4).contains(&bytes));
+        }
+        outbox.write_off(&mut spares);
+        assert_eq!(spares.buffered(), 0);
+        outbox.clear(&mut pool, &mut spares);
+        assert_eq!(spares.buffered(), 0);
+    }
+
+    #[test]
+    fn while_memory_is_short_sent_bytes_and_spare_queues_are_freed() {
+        let (mut outbox, mut pool, mut spares) = <(Outbox, FakePool, SpareQueues)>::default();
+        outbox.write(&vec![0; 100_000], &mut spares);
+        spares.keep(Box::new(PrivateQueue { sending: vec![0; 5000], ..Default::default() }));
+        spares.set_allowance(Some(4096));
+        assert_eq!(spares.queues.len(), 0);
+        outbox.offer();
+        outbox.finish_send(90_000, &mut pool, &mut spares);
+        assert_eq!(spares.buffered(), 10_000 + size_of::<PrivateQueue>());
+        outbox.offer();
+        outbox.finish_send(10_000, &mut pool, &mut spares);
+        assert_eq!((spares.buffered(), spares.queues.len()), (0, 0));
+    }
+
     proptest! {
         /// In each round chunks and plain bytes arrive while a send is in flight, and it takes some.
         #[test]
         fn what_is_sent_is_what_was_pushed(
             rounds in vec((vec((vec(any::<u8>(), 0..9), 0..4), 0..4), 0..24_usize), 0..40),
+            allowance in proptest::option::of(0..200_usize),
         ) {
             let (mut outbox, mut pool, mut spares) = <(Outbox, FakePool, SpareQueues)>::default();
+            spares.set_allowance(allowance);
             let (mut pushed, mut sent) = (Vec::<u8>::new(), Vec::<u8>::new());
             let to_the_end = std::iter::repeat_n((Vec::new(), usize::MAX), 3);
             for (arrivals, room) in rounds.into_iter().chain(to_the_end) {
@@ -270,7 +378,7 @@ mod tests {
                 for (bytes, form) in arrivals {
                     match form {
                         0 => outbox.write(&bytes, &mut spares),
-                        _ => outbox.push(pool.chunk(&bytes), &mut pool),
+                        _ => outbox.push(pool.chunk(&bytes), &mut pool, &mut spares),
                     }
                     pushed.extend(bytes);
                 }
@@ -280,6 +388,8 @@ mod tests {
                     sent.extend(taken);
                 }
                 prop_assert_eq!(outbox.backlog(), pushed.len() - sent.len());
+                let allocated = outbox.private.as_ref().map_or(0, |it| it.allocated_bytes());
+                prop_assert_eq!((spares.buffered(), outbox.buffered()), (allocated, allocated));
             }
             prop_assert_eq!(sent, pushed);
             prop_assert_eq!(pool.held(), 0);

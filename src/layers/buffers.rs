@@ -16,9 +16,18 @@ const LENT_MAX: usize = (u16::MAX - FIRST_LENT) as usize + 1;
 pub struct SpareBuffers {
     buffers: Vec<Vec<u8>>,
     bytes: usize,
+    allowance: Option<usize>,
 }
 
 impl SpareBuffers {
+    /// See [`Driver::set_allowance`](crate::io::Driver::set_allowance).
+    pub fn set_allowance(&mut self, bytes: Option<usize>) {
+        self.allowance = bytes;
+        while self.bytes > self.bytes_max() {
+            self.take();
+        }
+    }
+
     pub fn take(&mut self) -> Vec<u8> {
         let buffer = self.buffers.pop().unwrap_or_default();
         self.bytes -= buffer.capacity();
@@ -26,7 +35,7 @@ impl SpareBuffers {
     }
 
     pub fn keep(&mut self, mut buffer: Vec<u8>) {
-        if buffer.capacity() > 0 && self.bytes + buffer.capacity() <= SPARE_BYTES_MAX {
+        if buffer.capacity() > 0 && self.bytes + buffer.capacity() <= self.bytes_max() {
             buffer.clear();
             self.bytes += buffer.capacity();
             self.buffers.push(buffer);
@@ -44,6 +53,10 @@ impl SpareBuffers {
     /// Leaves `buffer` empty, and with no memory.
     pub fn reclaim(&mut self, buffer: &mut Vec<u8>) {
         self.keep(std::mem::take(buffer));
+    }
+
+    fn bytes_max(&self) -> usize {
+        self.allowance.unwrap_or(SPARE_BYTES_MAX)
     }
 }
 

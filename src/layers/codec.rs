@@ -34,6 +34,14 @@ impl Codec {
         }
     }
 
+    /// How much memory it takes for bytes that it cannot pass on yet.
+    pub fn buffered(&self) -> usize {
+        match self {
+            Self::Tls(session) => session.buffered(),
+            Self::WebSocket(websocket) => websocket.buffered(),
+        }
+    }
+
     fn decode(&mut self, wire: &[u8], plain: &mut Vec<u8>) -> Result<(), Failure> {
         match self {
             Self::Tls(session) => session.decrypt(wire, plain),

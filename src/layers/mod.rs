@@ -49,6 +49,8 @@ pub struct Layers<D> {
     lingering_tried: usize,
     lent: LentBuffers,
     spares: SpareBuffers,
+    /// How much memory the stacks take for their bytes.
+    buffered: usize,
 }
 
 /// The stacks, by their sockets' indexes. The table is empty until the first socket needs one.
@@ -83,7 +85,8 @@ impl Stacks {
     }
 
     fn remove(&mut self, socket: SocketId) {
-        self.0[socket.index()] = None;
+        let stack = self.0[socket.index()].take();
+        debug_assert_eq!(stack.map_or(0, |stack| stack.buffered()), 0, "it is still in the tally");
     }
 }
 
@@ -98,12 +101,14 @@ impl<D: Driver> Layers<D> {
             lingering_tried: 0,
             lent: LentBuffers::default(),
             spares: SpareBuffers::default(),
+            buffered: 0,
         }
     }
 
     /// Follows up on whatever has changed a stack.
     fn reschedule(&mut self, index: usize) {
         let Some(stack) = self.stacks.get_mut(index) else { return };
+        stack.recount(&mut self.buffered);
         stack.update_reading(&mut self.driver);
         if stack.is_plain_again() {
             let socket = stack.socket;
@@ -166,6 +171,7 @@ impl<D: Driver> Layers<D> {
             let Some(stack) = self.stacks.get_mut(index) else { continue };
             stack.is_dirty = false;
             stack.flush(&mut self.driver, false, &mut self.spares);
+            stack.recount(&mut self.buffered);
             if stack.has_event() && !std::mem::replace(&mut stack.is_ready, true) {
                 self.ready.push_back(index);
             }
@@ -321,7 +327,9 @@ impl<D: Driver> Driver for Layers<D> {
 
     fn close(&mut self, socket: SocketId) {
         if let Some(stack) = self.stacks.get_mut(socket.index()) {
-            if stack.close(&mut self.driver, &mut self.spares) {
+            let lingers = stack.close(&mut self.driver, &mut self.spares);
+            stack.recount(&mut self.buffered);
+            if lingers {
                 stack.update_reading(&mut self.driver);
                 return self.lingering.push_back(socket);
             }
@@ -358,6 +366,21 @@ impl<D: Driver> Driver for Layers<D> {
             None => self.driver.undelivered(socket),
             Some(stack) => stack.undelivered(&self.driver),
         }
+    }
+
+    #[inline]
+    fn buffered(&self) -> usize {
+        self.buffered + self.driver.buffered()
+    }
+
+    fn buffered_for(&self, socket: SocketId) -> usize {
+        self.stacks.get(socket.index()).map_or(0, Stack::buffered)
+            + self.driver.buffered_for(socket)
+    }
+
+    fn set_allowance(&mut self, bytes: Option<usize>) {
+        self.spares.set_allowance(bytes);
+        self.driver.set_allowance(bytes);
     }
 
     fn is_broken(&mut self, socket: SocketId) -> bool {
@@ -415,6 +438,7 @@ impl<D> Layers<D> {
         self.stacks.0.iter().all(Option::is_none)
             && self.lingering.is_empty()
             && self.lent.count() == 0
+            && self.buffered == 0
     }
 }
 

@@ -43,6 +43,10 @@ impl SendHalf {
         self.plain.len()
     }
 
+    pub fn buffered(&self) -> usize {
+        self.plain.capacity()
+    }
+
     pub fn has_kernel_taken_all(&self) -> bool {
         self.encoded == 0
     }

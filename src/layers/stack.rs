@@ -21,6 +21,8 @@ pub struct Stack {
     /// Whether it is in the queue of sockets with an event, and in that of sockets to flush.
     pub is_ready: bool,
     pub is_dirty: bool,
+    /// Its part of the layers' tally of memory.
+    counted: usize,
     state: StackState,
     inbox: Vec<u8>,
     /// What follows the inbox.
@@ -66,6 +68,7 @@ impl Stack {
             failure: None,
             is_ready: false,
             is_dirty: false,
+            counted: 0,
             state: StackState::Open,
             inbox: Vec::new(),
             end: None,
@@ -275,6 +278,19 @@ impl Stack {
     pub fn undelivered(&self, driver: &impl Driver) -> usize {
         let held: usize = self.websockets().map(WebSocket::unsent_bytes).sum();
         held + self.output.unencoded_bytes() + driver.undelivered(self.socket)
+    }
+
+    /// How much memory it took for its bytes at the last [`Self::recount`].
+    pub fn buffered(&self) -> usize {
+        self.counted
+    }
+
+    /// Brings its part of the `tally` up to date.
+    #[inline]
+    pub fn recount(&mut self, tally: &mut usize) {
+        let in_codecs: usize = self.codecs.iter().map(Codec::buffered).sum();
+        let bytes = self.inbox.capacity() + self.output.buffered() + in_codecs;
+        *tally = *tally + bytes - std::mem::replace(&mut self.counted, bytes);
     }
 
     /// A failure that the driver told us of is one that it may not find again.

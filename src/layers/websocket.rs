@@ -110,6 +110,19 @@ impl WebSocket {
         self.sends_unfinished_lines = true;
     }
 
+    /// How much memory it takes for an unfinished handshake or line, and for pongs. The little room
+    /// that it keeps between lines is left out, so that an idle client counts for nothing.
+    pub fn buffered(&self) -> usize {
+        let in_use = |bytes: &Vec<u8>| if bytes.is_empty() { 0 } else { bytes.capacity() };
+        let head = match &self.input {
+            ReadState::Request { received, .. } | ReadState::Response { received, .. } => {
+                in_use(received)
+            }
+            ReadState::Frames(_) | ReadState::Closed => 0,
+        };
+        head + in_use(&self.pongs) + in_use(&self.unfinished_line)
+    }
+
     pub fn forwarded_for(&self) -> Option<&str> {
         self.forwarded_for.as_deref()
     }

@@ -30,6 +30,10 @@ impl Admission {
         self.connections_max.store(connections_max, Relaxed);
     }
 
+    pub(super) fn open(&self) -> usize {
+        self.open.load(Relaxed)
+    }
+
     pub(super) fn try_enter(&self) -> bool {
         let places = self.limit().saturating_add(self.evictable.load(Relaxed));
         self.open.fetch_update(Relaxed, Relaxed, |open| (open < places).then_some(open + 1)).is_ok()

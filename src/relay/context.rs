@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::access_log::{ConnectionRecord, FailureKind};
+use super::budget::Allowance;
 use super::deadline_clock::DeadlineClock;
 use super::foo::Tap;
 use super::pool::Pools;
@@ -34,6 +35,7 @@ pub struct WorkerState {
     pub matching: Vec<usize>,
     pub pools: Pools,
     pub deadline_clock: DeadlineClock,
+    pub allowance: Allowance,
 }
 
 /// What a phase is given while it handles one event of one connection.

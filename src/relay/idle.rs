@@ -47,6 +47,10 @@ impl IdleWatch {
         self.progress_at = now;
     }
 
+    pub fn progress_at(&self) -> Moment {
+        self.progress_at
+    }
+
     /// When to probe next. Probes go on while a socket `is_unread` or has bytes to deliver.
     #[inline]
     pub fn deadline(&self, timeout: Option<Duration>, is_unread: bool) -> Option<Moment> {

@@ -1,15 +1,41 @@
 //! What the simulation may see of the relay's insides.
 
+use std::collections::BTreeMap;
+
 use super::Relay;
+use super::budget::Holding;
+pub use super::budget::{ALLOWANCE_BYTES_MIN, BACKLOG_BYTES_MAX, REVIEW_INTERVAL};
+use super::context::Context;
 pub use super::idle::LINGER;
-pub use super::peer_socket::BACKLOG_BYTES_MAX;
 use super::phase::Phase;
 pub use super::pool::{ConnectionId, UpstreamPool};
 pub use super::side::Side;
+use crate::layers::Layering;
+use crate::time::Moment;
 
 impl Relay {
     pub(crate) fn pools(&self) -> impl Iterator<Item = &UpstreamPool> {
         self.worker.pools.iter()
+    }
+
+    /// All that the memory budget counts. The phases' tally is checked on the way.
+    pub(crate) fn recount_buffered(&self, driver: &impl Layering) -> usize {
+        let in_phases: usize = self.connections.iter().map(|(_, it)| it.phase.buffered()).sum();
+        assert_eq!(self.buffered, in_phases, "the tally of the phases");
+        driver.buffered() + in_phases + self.pools().map(|it| it.state.buffered).sum::<usize>()
+    }
+
+    /// What each connection holds, by its key.
+    pub(crate) fn holdings(
+        &mut self,
+        driver: &mut impl Layering,
+        now: Moment,
+    ) -> BTreeMap<usize, Holding> {
+        let worker = &mut self.worker;
+        let holdings = self.connections.iter().map(|(key, connection)| {
+            (key, connection.phase.holding(&mut Context { driver, worker, now, key }))
+        });
+        holdings.collect()
     }
 
     /// For a relay with one listener.

@@ -2,6 +2,7 @@
 //!
 //! | Path | What lives there |
 //! |---|---|
+//! | `memory.rs` | Keeps the worker within the memory budget, whose rules are in `budget.rs` |
 //! | `phase/` | The phases of a connection |
 //! | `idle.rs`, `context.rs` | The idle probe, and what every phase may use |
 //! | `survey.rs` | What each server owes, and whether it has stalled |
@@ -18,12 +19,14 @@
 
 pub mod access_log;
 mod admission;
+mod budget;
 mod context;
 mod deadline_clock;
 mod foo;
 mod idle;
 #[cfg(test)]
 pub(crate) mod inspect;
+mod memory;
 mod peer_socket;
 mod phase;
 mod pool;
@@ -42,6 +45,8 @@ use slab::Slab;
 
 use self::access_log::AccessLog;
 pub use self::admission::Admission;
+pub use self::budget::Budget;
+use self::budget::{Account, Allowance};
 pub use self::context::Settings;
 use self::context::{Context, WorkerState};
 use self::deadline_clock::DeadlineClock;
@@ -77,6 +82,9 @@ pub struct Relay {
     survey: Survey,
     /// The keys of the clients that the last survey found to have left a stalled server.
     evictable: Vec<usize>,
+    /// The sum of [`Phase::buffered`] over all connections.
+    buffered: usize,
+    account: Account,
 }
 
 /// The times of a graceful shutdown that is under way.
@@ -105,6 +113,7 @@ impl Relay {
             pools: Pools::new(worker),
             tap: Tap { counters, access_log: AccessLog::default() },
             deadline_clock: DeadlineClock::default(),
+            allowance: Allowance::default(),
             settings,
             index: worker,
         };
@@ -116,6 +125,8 @@ impl Relay {
             drain: None,
             survey,
             evictable: Vec::new(),
+            buffered: 0,
+            account: Account::default(),
         }
     }
 
@@ -191,7 +202,7 @@ impl Relay {
     pub fn next_deadline(&self) -> Option<Moment> {
         let drain = self.drain.map(|drain| drain.deadline.min(drain.review_at));
         let deadlines =
-            [self.timers.earliest(), drain, self.worker.pools.deadline(), self.survey.deadline()];
+            [self.timers.earliest(), drain, self.worker.pools.deadline(), self.survey.deadline(), self.account.deadline()];
         deadlines.into_iter().flatten().min()
     }
 
@@ -295,10 +306,14 @@ impl Relay {
     ) {
         let connection = &mut self.connections[key];
         let mut cx = Context { driver, worker: &mut self.worker, now, key };
+        self.buffered -= connection.phase.buffered();
         let mut next = act(&mut connection.phase, &mut cx);
         loop {
             match next {
-                Next::Stay => return self.set_timer(key),
+                Next::Stay => {
+                    self.buffered += connection.phase.buffered();
+                    return self.set_timer(key);
+                }
                 Next::Closed(reason) => return self.remove(now, key, reason),
                 Next::Enter(transition) => match Phase::enter(&mut cx, transition) {
                     Ok(phase) => connection.phase = phase,

@@ -2,9 +2,6 @@
 
 use crate::io::{Driver, SocketId};
 
-/// While more than this waits to be sent to a socket, its source is held up.
-pub const BACKLOG_BYTES_MAX: usize = 128 << 10;
-
 #[derive(Clone, Copy, Debug)]
 pub struct PeerSocket {
     pub socket: SocketId,

@@ -2,11 +2,13 @@
 
 use tracing::warn;
 
+use super::cgroup;
 use super::descriptors::{DescriptorBudget, DescriptorDemand};
 use super::error::Error;
 use super::names::Names;
 use crate::config::{Config, RoutingConfig};
 use crate::host;
+use crate::relay::Budget;
 use crate::worker::Workers;
 
 #[derive(Debug)]
@@ -17,6 +19,7 @@ pub struct Capacity {
     pub demand: DescriptorDemand,
     pub descriptors: DescriptorBudget,
     pub lockable_bytes: usize,
+    pub buffered_bytes_max: usize,
 }
 
 impl Capacity {
@@ -31,6 +34,9 @@ impl Capacity {
             demand,
             descriptors,
             lockable_bytes: host::claim_lockable_bytes(),
+            buffered_bytes_max: config
+                .buffered_bytes_max
+                .unwrap_or_else(|| Budget::default_limit(cgroup::memory_limit())),
         })
     }
 

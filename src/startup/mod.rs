@@ -7,6 +7,7 @@
 //! This folder may import any module, and only `main.rs` imports it.
 
 mod capacity;
+mod cgroup;
 mod descriptors;
 mod error;
 mod listeners;
@@ -31,10 +32,10 @@ use crate::access_log::{self, AccessLogThread};
 use crate::config::Config;
 use crate::control::{Control, RecoveryFile, Runtime, Signals, Warnings};
 use crate::demo::Demo;
-use crate::io::{DriverOptions, Engine, ZeroCopy};
+use crate::io::{DriverOptions, Engine, ZeroCopy, allocator};
 use crate::output::OutputThread;
-use crate::relay::Admission;
 use crate::relay::routing::Routing;
+use crate::relay::{Admission, Budget};
 use crate::stats::Aggregator;
 use crate::stats::recovery::Now;
 use crate::time::Clock;
@@ -45,6 +46,7 @@ use crate::{host, log};
 pub fn run(config: &Config, stdout: Arc<OutputThread>, stderr: &OutputThread) -> Result<(), Error> {
     let clock = Clock::start();
     let signals = Signals::catch()?;
+    allocator::fix_thresholds();
     let names = Names::default().for_config(&config.routing);
     let capacity = Capacity::claim(config, &names)?;
     let demo = config.is_demo.then(Demo::prepare).transpose()?;
@@ -69,6 +71,7 @@ pub fn run(config: &Config, stdout: Arc<OutputThread>, stderr: &OutputThread) ->
     };
     let plan = plan(config, &capacity, &ports, &routing, engine, clock);
     let admission = Arc::clone(&plan.admission);
+    let budget = Arc::clone(&plan.budget);
     signals.stop_in_order();
     let workers = Workers::start(ports.listeners, queues, plan)?;
 
@@ -95,7 +98,8 @@ pub fn run(config: &Config, stdout: Arc<OutputThread>, stderr: &OutputThread) ->
     let control = Control {
         aggregator: Aggregator::new(engine, workers.observed.clone(), history.unwrap_or_default()),
         clock,
-        warnings: Warnings::new(counters, Arc::clone(&admission)),
+        warnings: Warnings::new(counters, Arc::clone(&admission), budget.limit()),
+        budget,
         routing: Arc::clone(&routing),
         http_listener: ports.http_listener.into(),
         http_connections_max: capacity.descriptors.http_connections,
@@ -161,6 +165,7 @@ fn plan(
         },
         routing: Arc::clone(routing),
         admission: Arc::new(Admission::new(capacity.connections_max)),
+        budget: Arc::new(Budget::new(capacity.buffered_bytes_max, capacity.workers)),
         clock,
     }
 }

@@ -100,7 +100,8 @@ impl Aggregator {
         self.snapshot_of(Runs::All, now)
     }
 
-    /// Collects first, so that the totals are exact. The caller fills in servers, routes and the log.
+    /// Collects first, so that the totals are exact. The caller fills in servers, routes, the log
+    /// and the memory budget.
     pub fn snapshot_of(&mut self, runs: Runs, now: Moment) -> Snapshot {
         self.collect(now);
         let totals = match runs {
@@ -131,6 +132,8 @@ impl Aggregator {
             routes: Vec::new(),
             reloads: self.reloads,
             reloads_refused: self.reloads_refused,
+            buffered_bytes: 0,
+            buffered_bytes_max: 0,
             detection_failures: EnumMap::from_fn(|it| {
                 self.sum(|worker| worker.detection_failures(it))
             }),

@@ -47,6 +47,8 @@ impl Serialize for Snapshot {
         object.entry("handshake_failures", self.handshake_failures)?;
         object.entry("reloads", self.reloads)?;
         object.entry("reloads_refused", self.reloads_refused)?;
+        object.entry("buffered_bytes", self.buffered_bytes)?;
+        object.entry("buffered_bytes_max", self.buffered_bytes_max)?;
         object.end()
     }
 }

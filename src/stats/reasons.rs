@@ -51,6 +51,9 @@ pub enum CloseReason {
     /// It had ended its stream and waited for a stalled server, and a new client needed its place.
     #[serde(rename = "evicted")]
     Evicted,
+    /// The proxy was over its memory budget, and this client held most.
+    #[serde(rename = "buffer_limit")]
+    BufferLimit,
 }
 
 /// A limit for which an HTTP client is cut off.

@@ -35,6 +35,8 @@ pub struct Snapshot {
     pub handshake_failures: EnumMap<HandshakeFailure, u64>,
     pub reloads: u64,
     pub reloads_refused: u64,
+    pub buffered_bytes: u64,
+    pub buffered_bytes_max: u64,
 }
 
 /// One worker's part of this run.

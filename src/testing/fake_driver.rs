@@ -43,6 +43,7 @@ pub struct FakeDriver {
     pub is_busy: bool,
     pub events: VecDeque<Event>,
     pub last_timeout: Duration,
+    pub allowance: Option<usize>,
 }
 
 #[derive(Debug, Default)]
@@ -174,6 +175,18 @@ impl Driver for FakeDriver {
     fn undelivered(&self, socket: SocketId) -> usize {
         let socket = &self.sockets[socket.index()];
         socket.backlog.len() + socket.unacknowledged
+    }
+
+    fn buffered(&self) -> usize {
+        self.sockets.iter().filter(|it| !it.is_closed).map(|it| it.backlog.len()).sum()
+    }
+
+    fn buffered_for(&self, socket: SocketId) -> usize {
+        self.sockets[socket.index()].backlog.len()
+    }
+
+    fn set_allowance(&mut self, bytes: Option<usize>) {
+        self.allowance = bytes;
     }
 
     fn is_broken(&mut self, socket: SocketId) -> bool {

@@ -15,10 +15,15 @@ use crate::wire::{HandshakeFailure, common_name};
 /// The most plaintext in one record.
 pub const RECORD_BYTES_MAX: usize = 1 << 14;
 
+/// The most that rustls gathers of one handshake message.
+const HANDSHAKE_BYTES_MAX: usize = 1 << 16;
+
 #[derive(Debug)]
 pub struct Session {
     connection: Connection,
     has_peer_closed: bool,
+    /// How many bytes have gone in since plaintext last came out, or since the handshake ended.
+    undecrypted: usize,
 }
 
 /// The parameters that a handshake agreed on, and the names that it carried.
@@ -57,7 +62,7 @@ impl Session {
     fn new(mut connection: Connection) -> Self {
         // Each `encrypt` takes all out again, so nothing gathers.
         connection.set_buffer_limit(None);
-        Self { connection, has_peer_closed: false }
+        Self { connection, has_peer_closed: false, undecrypted: 0 }
     }
 
     pub fn is_handshaking(&self) -> bool {
@@ -74,6 +79,15 @@ impl Session {
         self.connection.wants_write()
     }
 
+    /// About how much rustls holds of an unfinished handshake or record. It has no way to tell.
+    pub fn buffered(&self) -> usize {
+        self.undecrypted.min(if self.is_handshaking() {
+            HANDSHAKE_BYTES_MAX
+        } else {
+            RECORD_BYTES_MAX
+        })
+    }
+
     /// Appends to `plain`. If it fails, that has all that came before the fault.
     pub fn decrypt(
         &mut self,
@@ -81,13 +95,19 @@ impl Session {
         plain: &mut Vec<u8>,
     ) -> Result<(), HandshakeFailure> {
         while !wire.is_empty() && !self.has_peer_closed {
-            self.connection.read_tls(&mut wire).map_err(|_| HandshakeFailure::ProtocolError)?;
+            let was_handshaking = self.is_handshaking();
+            self.undecrypted +=
+                self.connection.read_tls(&mut wire).map_err(|_| HandshakeFailure::ProtocolError)?;
             let state = self.connection.process_new_packets();
+            if was_handshaking && !self.is_handshaking() {
+                self.undecrypted = 0;
+            }
             let mut reader = self.connection.reader();
             while let Ok(record @ [_, ..]) = reader.fill_buf() {
                 plain.extend_from_slice(record);
                 let length = record.len();
                 reader.consume(length);
+                self.undecrypted = 0;
             }
             self.has_peer_closed = state?.peer_has_closed();
         }

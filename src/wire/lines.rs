@@ -85,6 +85,12 @@ impl Framer {
         Scanner::after_start(&self.assembled[..length])
     }
 
+    /// How much memory it takes, also between lines.
+    #[inline]
+    pub fn buffered(&self) -> usize {
+        self.assembled.capacity()
+    }
+
     pub fn release_spare_memory(&mut self) {
         if !self.is_inside_line() {
             self.assembled = Vec::new();

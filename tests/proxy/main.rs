@@ -4,6 +4,7 @@
 #[macro_use]
 extern crate test_attribute;
 
+mod budget;
 mod command_line;
 mod crashes;
 mod demo;

@@ -9,7 +9,7 @@ use crate::io::{BufferPool, Chunk, Errno};
 const ARENA_BYTES: usize = 256 << 10;
 
 /// What one socket may take in one turn.
-pub const READ_BYTES_MAX: usize = 64 << 10;
+const READ_BYTES_MAX: usize = 64 << 10;
 
 /// A chunk names its start in these.
 const UNIT_BYTES: usize = 64;
@@ -19,11 +19,27 @@ pub struct Arena {
     memory: Box<[u8]>,
     used_units: u16,
     held: usize,
+    read_bytes: usize,
 }
 
 impl Arena {
     pub fn new() -> Self {
-        Self { memory: vec![0; ARENA_BYTES].into(), used_units: 0, held: 0 }
+        Self {
+            memory: vec![0; ARENA_BYTES].into(),
+            used_units: 0,
+            held: 0,
+            read_bytes: READ_BYTES_MAX,
+        }
+    }
+
+    /// How many bytes each read asks for.
+    #[inline]
+    pub fn read_bytes(&self) -> usize {
+        self.read_bytes
+    }
+
+    pub fn limit_reads(&mut self, bytes_max: Option<usize>) {
+        self.read_bytes = bytes_max.map_or(READ_BYTES_MAX, |bytes| bytes.min(READ_BYTES_MAX));
     }
 
     pub fn held(&self) -> usize {
@@ -42,7 +58,7 @@ impl Arena {
         read: impl FnOnce(&mut [u8]) -> Result<usize, Errno>,
     ) -> Result<Option<Chunk>, Errno> {
         let start = self.used_units;
-        let length = read(&mut self.memory[offset_of(start)..][..READ_BYTES_MAX])?;
+        let length = read(&mut self.memory[offset_of(start)..][..self.read_bytes])?;
         Ok((length > 0).then(|| {
             self.used_units += length.div_ceil(UNIT_BYTES) as u16;
             self.held += 1;

@@ -3,7 +3,7 @@
 use rustix::net::{RecvFlags, recv};
 
 use super::Epoll;
-use super::arena::{Arena, READ_BYTES_MAX};
+use super::arena::Arena;
 use super::poller::Readiness;
 use super::socket::{InputState, Key, Socket};
 use crate::io::{Errno, Event, SocketEvent, net};
@@ -82,7 +82,8 @@ fn receive(socket: &mut Socket, arena: &mut Arena) -> Option<SocketEvent> {
     let event;
     (socket.input.state, event) = match read {
         Ok(Some(chunk)) => {
-            let is_empty = state == InputState::ReadUntilShort && chunk.length() < READ_BYTES_MAX;
+            let is_empty =
+                state == InputState::ReadUntilShort && chunk.length() < arena.read_bytes();
             (if is_empty { InputState::AwaitEdge } else { state }, SocketEvent::Received(chunk))
         }
         Ok(None) if socket.input.is_cut => (InputState::Over, SocketEvent::ReceiveFailed),

@@ -158,7 +158,7 @@ impl Driver for Epoll {
     #[inline]
     fn send(&mut self, socket: SocketId, chunk: Chunk) -> usize {
         let socket = &mut self.sockets[socket];
-        socket.outbox.push(chunk, &mut self.arena);
+        socket.outbox.push(chunk, &mut self.arena, &mut self.spare_queues);
         socket.mark_due(&mut self.due);
         socket.outbox.backlog()
     }
@@ -183,7 +183,7 @@ impl Driver for Epoll {
         {
             net::reset_on_close(fd);
         }
-        socket.outbox.clear(&mut self.arena);
+        socket.outbox.clear(&mut self.arena, &mut self.spare_queues);
     }
 
     fn reset(&mut self, socket: SocketId) {
@@ -206,6 +206,19 @@ impl Driver for Epoll {
     fn undelivered(&self, socket: SocketId) -> usize {
         let socket = &self.sockets[socket];
         socket.outbox.backlog() + net::unacknowledged_bytes(socket.fd())
+    }
+
+    fn buffered(&self) -> usize {
+        self.spare_queues.buffered()
+    }
+
+    fn buffered_for(&self, socket: SocketId) -> usize {
+        self.sockets[socket].outbox.buffered()
+    }
+
+    fn set_allowance(&mut self, bytes: Option<usize>) {
+        self.spare_queues.set_allowance(bytes);
+        self.arena.limit_reads(bytes);
     }
 
     fn is_broken(&mut self, socket: SocketId) -> bool {

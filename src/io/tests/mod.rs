@@ -42,6 +42,8 @@ on_both_drivers! {
     floods_take_turns_with_a_quiet_socket,
     a_peer_that_never_reads_holds_no_shared_buffer_and_is_reset_when_closed,
     a_paused_socket_leaves_its_bytes_in_the_kernel,
+    an_allowance_limits_what_is_read_in_a_turn,
+    a_queue_is_counted_until_its_socket_is_closed,
     what_arrived_in_one_go_is_told_to_its_end,
     a_socket_may_go_back_and_forth_between_streams_and_small_reads,
     a_unix_stream_is_told_to_its_end,
@@ -409,4 +411,39 @@ fn an_idle_turn_sleeps_however_short_it_is<D: Inspect>() {
         }
         assert!(started.elapsed() > 10 * timeout, "it spins");
     }
+}
+
+fn an_allowance_limits_what_is_read_in_a_turn<D: Inspect>() {
+    let mut rig = DriverRig::<D>::new();
+    let (mut client, socket) = rig.accept();
+    client.write_all(&[0; 40_000]).unwrap();
+    rig.driver.set_allowance(Some(5000));
+    rig.driver.resume(socket);
+    let (in_turn, mut total) = (std::cell::Cell::new(0), 0);
+    rig.run_until(
+        |driver, event| {
+            let Event::Socket(_, SocketEvent::Received(chunk)) = event else { panic!("{event:?}") };
+            in_turn.set(in_turn.get() + chunk.length());
+            driver.release(chunk);
+        },
+        |_| {
+            assert!(in_turn.get() <= 5000, "{in_turn:?}");
+            total += in_turn.take();
+            total == 40_000
+        },
+    );
+}
+
+fn a_queue_is_counted_until_its_socket_is_closed<D: Inspect>() {
+    let mut rig = DriverRig::<D>::new();
+    let (_client, socket) = rig.accept();
+    rig.driver.write(socket, &vec![0; 16 << 20]);
+    rig.echo_until(|driver| driver.backlog() < 16 << 20);
+    rig.echo_until(|_| true);
+    assert!(rig.driver.buffered() >= 16 << 20);
+    assert_eq!(rig.driver.buffered_for(socket), rig.driver.buffered());
+    rig.driver.close(socket);
+    assert_eq!(rig.driver.buffered(), 0);
+    rig.expect_everything_back();
+    assert_eq!(rig.driver.buffered(), 0);
 }

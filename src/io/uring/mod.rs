@@ -49,6 +49,8 @@ pub struct Uring {
     waker: Arc<Waker>,
     is_watching_waker: bool,
     zero_copy: ZeroCopy,
+    /// The most that a receive may take, while memory is short.
+    allowance: Option<usize>,
     sockets: Slab<Socket>,
     next_generation: u32,
     /// The slots to look at before the next submission. A stale one does no harm.
@@ -130,7 +132,7 @@ impl Driver for Uring {
     fn send(&mut self, socket: SocketId, chunk: Chunk) -> usize {
         self.mark_due(socket.index());
         let outbox = &mut self.sockets[socket.index()].outbox;
-        outbox.push(chunk, &mut self.buffers);
+        outbox.push(chunk, &mut self.buffers, &mut self.spare_queues);
         outbox.backlog()
     }
 
@@ -154,6 +156,7 @@ impl Driver for Uring {
         if socket.outbox.backlog() > 0 {
             net::reset_on_close(socket.fd());
         }
+        self.sockets[id.index()].outbox.write_off(&mut self.spare_queues);
         self.remove_if_quiet(id.index());
     }
 
@@ -177,6 +180,19 @@ impl Driver for Uring {
     fn undelivered(&self, socket: SocketId) -> usize {
         let socket = &self.sockets[socket.index()];
         socket.outbox.backlog() + net::unacknowledged_bytes(socket.fd())
+    }
+
+    fn buffered(&self) -> usize {
+        self.spare_queues.buffered()
+    }
+
+    fn buffered_for(&self, socket: SocketId) -> usize {
+        self.sockets[socket.index()].outbox.buffered()
+    }
+
+    fn set_allowance(&mut self, bytes: Option<usize>) {
+        self.spare_queues.set_allowance(bytes);
+        self.allowance = bytes;
     }
 
     fn is_broken(&mut self, id: SocketId) -> bool {
@@ -224,7 +240,7 @@ impl Uring {
     fn remove_if_quiet(&mut self, slot: usize) {
         if !self.sockets[slot].has_request_in_flight() {
             let mut socket = self.sockets.remove(slot);
-            socket.outbox.clear(&mut self.buffers);
+            socket.outbox.clear(&mut self.buffers, &mut self.spare_queues);
             self.files.remove(&self.ring, &socket);
         }
     }

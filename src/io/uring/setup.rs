@@ -62,6 +62,7 @@ impl KernelDriver for Uring {
             ring,
             buffers,
             spare_queues: SpareQueues::default(),
+            allowance: None,
             accept_loops: (0..)
                 .zip(listeners)
                 .map(|(index, it)| AcceptLoop::new(index, it))

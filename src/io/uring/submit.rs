@@ -154,13 +154,21 @@ impl Uring {
         let socket = &mut self.sockets[slot];
         socket.input.note_submission();
         let class = socket.input.class;
+        let length = class.buffer_bytes().min(self.allowance.unwrap_or(usize::MAX)) as u32;
         let entry = match class {
+            // A multishot receive may fill the whole ring before its socket can be paused.
+            SizeClass::Small if self.allowance.is_some() => {
+                opcode::Recv::new(Fd(socket.fd().as_raw_fd()), std::ptr::null_mut(), length)
+                    .buf_group(class.group_id())
+                    .build()
+                    .flags(squeue::Flags::BUFFER_SELECT)
+            }
             SizeClass::Small => {
                 opcode::RecvMulti::new(Fd(socket.fd().as_raw_fd()), class.group_id()).build()
             }
             SizeClass::Bulk => {
                 let (fd, fd_flags) = self.files.target(&self.ring, socket);
-                opcode::Recv::new(fd, std::ptr::null_mut(), class.buffer_bytes() as u32)
+                opcode::Recv::new(fd, std::ptr::null_mut(), length)
                     .buf_group(class.group_id())
                     .flags(libc::MSG_DONTWAIT)
                     .build()

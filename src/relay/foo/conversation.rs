@@ -141,6 +141,11 @@ impl Conversation {
         (*requests > 0).then(|| send_times.oldest().unwrap_or(Moment::END))
     }
 
+    #[inline]
+    pub fn buffered(&self) -> usize {
+        self.unanswered.send_times.buffered()
+    }
+
     pub fn release_spare_memory(&mut self) {
         self.unanswered.send_times.release_spare_memory();
     }

@@ -110,6 +110,11 @@ impl RequestReader {
         self.end.get_or_insert(InputEnd::StreamEnded);
     }
 
+    #[inline]
+    pub fn buffered(&self) -> usize {
+        self.framer.buffered()
+    }
+
     pub fn release_spare_memory(&mut self) {
         self.framer.release_spare_memory();
     }
@@ -160,6 +165,11 @@ impl ReplyReader {
         if self.framer.is_inside_line() {
             tap.see_invalid_line();
         }
+    }
+
+    #[inline]
+    pub fn buffered(&self) -> usize {
+        self.framer.buffered()
     }
 
     pub fn release_spare_memory(&mut self) {

@@ -123,6 +123,12 @@ impl SendTimes {
         Some(Answered { sent_at: run.sent_at, evicted })
     }
 
+    /// How much memory it takes beyond what a quiet connection keeps.
+    #[inline]
+    pub fn buffered(&self) -> usize {
+        self.runs.capacity().saturating_sub(RUNS_KEPT) * size_of::<Run>()
+    }
+
     pub fn release_spare_memory(&mut self) {
         self.runs.shrink_to(RUNS_KEPT);
     }

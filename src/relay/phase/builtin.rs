@@ -3,10 +3,11 @@
 use super::next::{BuiltinService, Next, Transition};
 use crate::io::{SocketEvent, SocketId};
 use crate::layers::Layering;
+use crate::relay::budget::Holding;
 use crate::relay::context::{Context, Settings};
 use crate::relay::foo::Batch;
 use crate::relay::idle::IdleWatch;
-use crate::relay::peer_socket::{BACKLOG_BYTES_MAX, PeerSocket, ReadHalf};
+use crate::relay::peer_socket::{PeerSocket, ReadHalf};
 use crate::relay::side::Side;
 use crate::stats::CloseReason;
 use crate::time::Moment;
@@ -50,7 +51,7 @@ impl Builtin {
                 unreachable!("{event:?} on a client")
             }
         }
-        self.client.apply_backpressure(cx.driver, self.client.backlog, BACKLOG_BYTES_MAX);
+        self.client.apply_backpressure(cx.driver, self.client.backlog, cx.worker.allowance.bytes());
         if self.client.can_close_cleanly() {
             self.close(cx, CloseReason::ClientClosed)
         } else {
@@ -69,6 +70,11 @@ impl Builtin {
     /// A paused socket needs no probes here: it has a send waiting, whose event tells of a reset.
     pub fn deadline(&self, settings: &Settings) -> Option<Moment> {
         self.idle.deadline(settings.idle_timeout, false)
+    }
+
+    pub fn holding(&self, cx: &Context<impl Layering>) -> Holding {
+        let bytes = cx.driver.buffered_for(self.client.socket);
+        Holding { bytes, progress_at: self.idle.progress_at() }
     }
 
     pub fn drain(&self) -> Next {

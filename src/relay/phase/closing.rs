@@ -8,6 +8,7 @@ use std::time::Duration;
 use super::next::Next;
 use crate::io::SocketEvent;
 use crate::layers::Layering;
+use crate::relay::budget::Holding;
 use crate::relay::context::Context;
 use crate::relay::idle::LINGER;
 use crate::relay::peer_socket::{PeerSocket, ReadHalf, WriteHalf};
@@ -87,6 +88,11 @@ impl Closing {
 
     pub fn deadline(&self) -> Moment {
         self.checked_at + CHECK_INTERVAL
+    }
+
+    pub fn holding(&self, cx: &Context<impl Layering>) -> Holding {
+        let bytes = cx.driver.buffered_for(self.survivor.socket);
+        Holding { bytes, progress_at: self.progress_at }
     }
 
     pub fn close(&self, cx: &mut Context<impl Layering>, reason: CloseReason) -> Next {

@@ -8,6 +8,7 @@ use super::next::{Handover, Next, Transition};
 use crate::io::{Errno, SocketEvent};
 use crate::layers::Layering;
 use crate::relay::access_log::FailureKind;
+use crate::relay::budget::Holding;
 use crate::relay::context::Context;
 use crate::relay::peer_socket::PeerSocket;
 use crate::relay::side::Side;
@@ -46,6 +47,11 @@ impl Connecting {
 
     pub fn deadline(&self) -> Moment {
         self.candidate.dial.deadline()
+    }
+
+    /// The wait for a server is not held against the client.
+    pub fn holding(&self, cx: &Context<impl Layering>) -> Holding {
+        Holding { bytes: cx.driver.buffered_for(self.handover.client), progress_at: cx.now }
     }
 
     pub fn close(&self, cx: &mut Context<impl Layering>, reason: CloseReason) -> Next {

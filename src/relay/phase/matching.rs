@@ -10,6 +10,7 @@ use super::next::{BuiltinService, Handover, Next, Transition};
 use crate::io::{Addresses, SocketEvent, SocketId};
 use crate::layers::{Layer, Layering, StreamEnd};
 use crate::relay::access_log::FailureKind;
+use crate::relay::budget::Holding;
 use crate::relay::context::Context;
 use crate::relay::routing::{
     Action, ClientInfo, Condition, Destination, Listener, Matches, Peers, Route, Routing,
@@ -25,6 +26,7 @@ pub struct Matching {
     /// The routing as it was when the client came.
     routing: Arc<Routing>,
     listener: usize,
+    accepted_at: Moment,
     deadline: Moment,
     /// The listener's routes, or nested ones, and the one that the client has got to.
     routes: Arc<[Route]>,
@@ -68,6 +70,7 @@ impl Matching {
         Self {
             client,
             listener,
+            accepted_at: cx.now,
             deadline: cx.now + *match_timeout,
             routes: Arc::clone(routes),
             route: 0,
@@ -138,6 +141,15 @@ impl Matching {
 
     pub fn deadline(&self) -> Moment {
         self.deadline
+    }
+
+    pub fn buffered(&self) -> usize {
+        self.peeked.bytes.capacity()
+    }
+
+    pub fn holding(&self, cx: &Context<impl Layering>) -> Holding {
+        let bytes = cx.driver.buffered_for(self.client) + self.buffered();
+        Holding { bytes, progress_at: self.accepted_at }
     }
 
     /// A client that has begun to speak gets until the deadline, and is drained in its next phase.

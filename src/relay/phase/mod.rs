@@ -29,6 +29,7 @@ pub use self::next::Next;
 use self::next::{Handover, Transition};
 use self::pooled::Pooled;
 use self::relaying::Relaying;
+use super::budget::Holding;
 use super::context::{Context, Settings};
 use super::foo::Conversation;
 use super::pool::Pools;
@@ -160,6 +161,38 @@ impl Phase {
             Self::Relaying(phase) => phase.server_after_end(),
             Self::Pooled(phase) => phase.server_after_end(pools),
             _ => None,
+        }
+    }
+
+    /// How much memory the phase itself takes for its peers' bytes. The driver counts the rest.
+    #[inline]
+    pub fn buffered(&self) -> usize {
+        match self {
+            Self::Matching(phase) => phase.buffered(),
+            Self::Relaying(phase) => phase.buffered(),
+            Self::Pooled(phase) => phase.buffered(),
+            Self::Connecting(_) | Self::Builtin(_) | Self::Closing(_) => 0,
+        }
+    }
+
+    /// Frees the room that the phase keeps for later bytes.
+    pub fn release_spare_memory(&mut self) {
+        match self {
+            Self::Relaying(phase) => phase.release_spare_memory(),
+            Self::Pooled(phase) => phase.release_spare_memory(),
+            Self::Matching(_) | Self::Connecting(_) | Self::Builtin(_) | Self::Closing(_) => {}
+        }
+    }
+
+    /// All that closing the connection would free, in the phase and in the driver.
+    pub fn holding(&self, cx: &mut Context<impl Layering>) -> Holding {
+        match self {
+            Self::Matching(phase) => phase.holding(cx),
+            Self::Connecting(phase) => phase.holding(cx),
+            Self::Relaying(phase) => phase.holding(cx),
+            Self::Pooled(phase) => phase.holding(cx),
+            Self::Builtin(phase) => phase.holding(cx),
+            Self::Closing(phase) => phase.holding(cx),
         }
     }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::next::{Handover, Next, Transition};
 use crate::io::SocketEvent;
 use crate::layers::Layering;
+use crate::relay::budget::Holding;
 use crate::relay::context::{Context, Settings};
 use crate::relay::idle::IdleWatch;
 use crate::relay::peer_socket::{PeerSocket, ReadHalf};
@@ -14,7 +15,8 @@ use crate::relay::upstream::Server;
 use crate::stats::CloseReason;
 use crate::time::Moment;
 
-/// A client is paused while more than this is held for it, until half of it is gone.
+/// A client is paused while more than this, or than the allowance, is held for it, until half of
+/// that is gone.
 const HELD_BYTES_MAX: usize = 64 << 10;
 
 #[derive(Debug)]
@@ -104,6 +106,21 @@ impl Pooled {
         client.assignment.as_ref().filter(|_| is_waiting).map(|it| &it.lease.server)
     }
 
+    #[inline]
+    pub fn buffered(&self) -> usize {
+        self.intake.buffered()
+    }
+
+    pub fn release_spare_memory(&mut self) {
+        self.intake.release_spare_memory();
+    }
+
+    pub fn holding(&self, cx: &mut Context<impl Layering>) -> Holding {
+        let socket = self.client(cx).peer.socket;
+        let bytes = cx.driver.buffered_for(socket) + self.buffered();
+        Holding { bytes, progress_at: self.idle.progress_at() }
+    }
+
     pub fn drain(&mut self, cx: &mut Context<impl Layering>) -> Next {
         let socket = self.client(cx).peer.socket;
         self.intake.reader.drain(&mut cx.worker.tap, cx.driver.unread(socket));
@@ -126,13 +143,17 @@ impl Pooled {
     /// After any event: pauses or resumes the client, and ends the phase once it is owed nothing.
     #[inline]
     fn pause_or_finish(&mut self, cx: &mut Context<impl Layering>) -> Next {
+        let held_bytes_max = HELD_BYTES_MAX.min(cx.worker.allowance.bytes());
+        if cx.worker.allowance.is_exceeded_by(self.buffered()) {
+            self.release_spare_memory();
+        }
         let (mut pool_cx, _) = split_pool(cx, self.pool);
         let close_reason = self.intake.try_finish(&mut pool_cx);
         let client = &mut pool_cx.pool.clients[self.intake.client()];
         if client.is_overrun() {
             return self.close(cx, CloseReason::UnreadReplies);
         }
-        client.peer.apply_backpressure(pool_cx.driver, self.intake.held_bytes(), HELD_BYTES_MAX);
+        client.peer.apply_backpressure(pool_cx.driver, self.intake.held_bytes(), held_bytes_max);
         let peer = client.peer;
         match close_reason {
             Some(reason) if peer.can_close_cleanly() => self.close(cx, reason),

@@ -9,10 +9,11 @@ use enum_map::{EnumMap, enum_map};
 use super::next::{Next, Transition};
 use crate::io::{Chunk, SocketEvent, SocketId};
 use crate::layers::Layering;
+use crate::relay::budget::Holding;
 use crate::relay::context::{Context, Settings};
 use crate::relay::foo::Conversation;
 use crate::relay::idle::{IdleWatch, LINGER};
-use crate::relay::peer_socket::{BACKLOG_BYTES_MAX, PeerSocket, ReadHalf, WriteHalf};
+use crate::relay::peer_socket::{PeerSocket, ReadHalf, WriteHalf};
 use crate::relay::side::Side;
 use crate::relay::upstream::{Debt, Server, ServerFault};
 use crate::stats::CloseReason;
@@ -57,7 +58,7 @@ impl Relaying {
             SocketEvent::Sent { backlog, .. } => {
                 self.idle.note_progress(cx.now);
                 self.sockets[side].backlog = backlog;
-                if backlog <= BACKLOG_BYTES_MAX / 2 {
+                if backlog <= cx.worker.allowance.bytes() / 2 {
                     self.sockets[side.other()].resume(cx.driver);
                 }
             }
@@ -107,6 +108,20 @@ impl Relaying {
         self.debt().filter(|(_, debt)| has_ended && debt.is_awaited).map(|(server, _)| server)
     }
 
+    #[inline]
+    pub fn buffered(&self) -> usize {
+        self.conversation.buffered()
+    }
+
+    pub fn release_spare_memory(&mut self) {
+        self.conversation.release_spare_memory();
+    }
+
+    pub fn holding(&self, cx: &Context<impl Layering>) -> Holding {
+        let queued: usize = self.sockets.values().map(|it| cx.driver.buffered_for(it.socket)).sum();
+        Holding { bytes: queued + self.buffered(), progress_at: self.idle.progress_at() }
+    }
+
     pub fn drain(&mut self, cx: &mut Context<impl Layering>) -> Next {
         self.conversation.drain(cx.driver.unread(self.sockets[Side::Client].socket));
         self.shut_down_or_finish(cx)
@@ -143,7 +158,7 @@ impl Relaying {
             Side::Server => tap.see_sent(cx.key, taken),
         }
         to.backlog = cx.driver.send(to.socket, chunk);
-        if to.backlog > BACKLOG_BYTES_MAX {
+        if to.backlog > cx.worker.allowance.bytes() {
             self.sockets[from].pause(cx.driver);
         }
         self.idle.note_progress(cx.now);

@@ -10,8 +10,9 @@ use slab::Slab;
 use super::ids::{ClientId, WaiterId};
 use crate::io::Driver;
 use crate::relay::access_log::Traffic;
+use crate::relay::budget::{Allowance, Credit};
 use crate::relay::foo::{ProxyNak, Tap};
-use crate::relay::peer_socket::{BACKLOG_BYTES_MAX, PeerSocket};
+use crate::relay::peer_socket::PeerSocket;
 use crate::relay::upstream::{Lease, Server, ServerSearch};
 
 /// The most replies that a client may be owed, so that a burst gets no further ahead of the others.
@@ -73,6 +74,11 @@ pub struct PooledClients {
     tickets: u64,
     /// Over all clients. It stands in for those that have had no reply yet.
     reply_size: ReplySize,
+    /// How many bytes the replies that are owed are expected to take.
+    promised: usize,
+    /// What the memory budget allows in this turn.
+    pub allowance: Allowance,
+    pub credit: Credit,
 }
 
 /// The size of the larger of the recent replies, if there was any.
@@ -107,6 +113,18 @@ impl PooledClient {
         }
     }
 
+    /// The size at which the memory budget counts each reply that it is owed. Other clients' replies
+    /// play no part: one client with small ones would open the door to a crowd with large ones.
+    #[inline]
+    fn expected_reply_bytes(&self) -> usize {
+        self.reply_size.0.unwrap_or(REPLY_BYTES_GUESS)
+    }
+
+    #[inline]
+    fn promised(&self) -> usize {
+        self.owed * self.expected_reply_bytes()
+    }
+
     pub fn refuse(&mut self, driver: &mut impl Driver, tap: &mut Tap, nak: ProxyNak, seq: i64) {
         let key = self.key.expect("the client is still there");
         self.peer.backlog = nak.send(driver, tap, key, self.peer.socket, seq);
@@ -138,7 +156,22 @@ impl PooledClients {
         let reply_bytes = client.reply_size.0.or(self.reply_size.0).unwrap_or(REPLY_BYTES_GUESS);
         client.owed >= OWED_MAX
             || client.owed * reply_bytes >= OWED_BYTES_MAX
-            || client.peer.backlog > BACKLOG_BYTES_MAX
+            || client.peer.backlog > self.allowance.bytes()
+            || self.credit.is_used_up(self.promised, client.promised())
+    }
+
+    /// Notes that the connection in `slot` has taken one of the client's requests.
+    #[inline]
+    pub fn note_request(&mut self, id: ClientId, slot: usize) {
+        let client = &mut self[id];
+        client.owed += 1;
+        client.pinned_to = Some(slot);
+        self.promised += self[id].expected_reply_bytes();
+    }
+
+    #[inline]
+    pub fn promised(&self) -> usize {
+        self.promised
     }
 
     /// The client must have left the wait queue.
@@ -160,12 +193,14 @@ impl PooledClients {
         id: ClientId,
         outcome: RequestEnd,
     ) -> bool {
+        self.promised -= self[id].promised();
         if let RequestEnd::Answered(text) = outcome {
             self.reply_size.note(text.len());
             self[id].reply_size.note(text.len());
         }
+        self[id].owed -= 1;
+        self.promised += self[id].promised();
         let client = &mut self[id];
-        client.owed -= 1;
         client.unpin_if_owed_nothing();
         let Some(key) = client.key else {
             self.remove_if_done(id);

@@ -16,7 +16,8 @@ use crate::time::Moment;
 
 /// Past either limit, a connection takes no request until both figures are down to half.
 const IN_FLIGHT_MAX: usize = 1 << 16;
-const UNSENT_BYTES_MAX: usize = 1 << 20;
+/// The limit on unsent bytes is this many allowances: 1 MiB, unless memory is short.
+const UNSENT_ALLOWANCES_MAX: usize = 8;
 
 const IDLE_MAX: Duration = Duration::from_secs(60);
 const TRIAL_MAX: Duration = Duration::from_millis(100);
@@ -166,13 +167,11 @@ impl SharedConnection {
         self.requests_taken += 1;
         self.used_at = cx.now;
         self.backlog = cx.driver.write(self.socket, text);
-        self.is_full = self.backlog > UNSENT_BYTES_MAX || self.in_flight.len() >= IN_FLIGHT_MAX;
+        self.is_full = self.backlog > unsent_bytes_max(cx) || self.in_flight.len() >= IN_FLIGHT_MAX;
         self.counters.add(ServerCount::Requests, 1);
         self.counters.in_flight.add(1);
         cx.review_by(deadline);
-        let client = &mut cx.pool.clients[client];
-        client.owed += 1;
-        client.pinned_to = Some(self.slot);
+        cx.pool.clients.note_request(client, self.slot);
     }
 
     #[inline]
@@ -199,6 +198,7 @@ impl SharedConnection {
         let (now, turn, bytes_max) = (cx.now, cx.pool.turn, cx.pool.policy.reply_bytes_max);
         let (mut batch, mut rest, mut first_sent_at) = (Batch::default(), bytes, Moment::END);
         let mut outcome = Ok(());
+        cx.pool.buffered -= self.reader.buffered();
         while let Some(reply) = self.reader.next(cx.tap, &mut batch, &mut rest, bytes_max, turn) {
             if let Some(request) = self.in_flight.take(reply.line, reply.turn) {
                 first_sent_at = first_sent_at.min(request.sent_at);
@@ -215,6 +215,10 @@ impl SharedConnection {
                 }
             }
         }
+        if cx.pool.clients.allowance.is_exceeded_by(self.reader.buffered()) {
+            self.reader.release_spare_memory();
+        }
+        cx.pool.buffered += self.reader.buffered();
         cx.tap.finish_server_read(&self.counters, &mut batch, bytes.len(), now);
         if first_sent_at != Moment::END {
             let round_trip = now.since(first_sent_at);
@@ -259,7 +263,9 @@ impl SharedConnection {
             cx.driver.is_broken(self.socket);
         }
         if self.used_at + REVIEW_INTERVAL_MAX < now {
+            cx.pool.buffered -= self.reader.buffered();
             self.reader.release_spare_memory();
+            cx.pool.buffered += self.reader.buffered();
         }
         if !self.has_wound_down() {
             let awaited = self.in_flight.iter_mut().filter(|request| request.client.is_some());
@@ -271,6 +277,7 @@ impl SharedConnection {
     /// Refuses whatever is in flight. The server may have acted on it, so it is not sent again.
     pub fn close(mut self, cx: &mut PoolContext<impl Driver>) {
         self.refuse_due(cx, Moment::END, ProxyNak::ConnectionLost);
+        cx.pool.buffered -= self.reader.buffered();
         self.reader.end_stream(cx.tap);
         self.counters.connections_closed.add(1);
         cx.driver.close(self.socket);
@@ -324,7 +331,7 @@ impl SharedConnection {
     #[inline]
     fn reopen_if_emptied<D>(&mut self, cx: &mut PoolContext<D>, waiting: &WaitQueue) {
         if self.is_full
-            && self.backlog <= UNSENT_BYTES_MAX / 2
+            && self.backlog <= unsent_bytes_max(cx) / 2
             && self.in_flight.len() <= IN_FLIGHT_MAX / 2
         {
             self.is_full = false;
@@ -349,6 +356,11 @@ fn deliver(
     } else {
         cx.tap.counters.add(Count::DiscardedReplies, 1);
     }
+}
+
+#[inline]
+fn unsent_bytes_max<D>(cx: &PoolContext<D>) -> usize {
+    UNSENT_ALLOWANCES_MAX * cx.pool.clients.allowance.bytes()
 }
 
 fn review_interval(policy: &PoolPolicy) -> Duration {

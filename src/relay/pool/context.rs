@@ -29,6 +29,8 @@ pub struct PoolState {
     pub turn: u64,
     /// When the pool is next reviewed for timeouts, and for connections to close.
     pub review_at: Option<Moment>,
+    /// How much memory its connections take to put replies together.
+    pub buffered: usize,
     /// How long the slower of the recent replies took.
     round_trip: Duration,
     /// A copy of the read at hand. The driver cannot lend its bytes while it is written to.
@@ -76,7 +78,7 @@ impl<D> AsMut<Tap> for PoolContext<'_, D> {
 impl PoolState {
     pub fn new(policy: PoolPolicy, worker: usize) -> Self {
         let (clients, round_trip, scratch) = Default::default();
-        Self { policy, worker, clients, turn: 0, review_at: None, round_trip, scratch }
+        Self { policy, worker, clients, turn: 0, review_at: None, buffered: 0, round_trip, scratch }
     }
 
     #[inline]

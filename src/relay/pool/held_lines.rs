@@ -61,6 +61,12 @@ impl HeldLines {
         self.bytes[self.start..].split_inclusive(|&byte| byte == b'\n')
     }
 
+    /// How much memory it takes, also while it is empty.
+    #[inline]
+    pub fn buffered(&self) -> usize {
+        self.bytes.capacity() + self.arrivals.capacity() * size_of::<Arrival>()
+    }
+
     pub fn release_spare_memory(&mut self) {
         if self.is_empty() {
             *self = Self::default();

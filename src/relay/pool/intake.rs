@@ -138,6 +138,11 @@ impl Intake {
         cx.pool.clients.leave(cx.tap, self.gate.client);
     }
 
+    #[inline]
+    pub fn buffered(&self) -> usize {
+        self.reader.buffered() + self.held.buffered()
+    }
+
     pub fn release_spare_memory(&mut self) {
         self.reader.release_spare_memory();
         self.held.release_spare_memory();

@@ -12,7 +12,8 @@
 //! The pool never calls a client's phase. It writes replies straight to the socket, and lists the
 //! clients that can go on. The relay wakes those once it has handled all events of the turn.
 //!
-//! Of `relay/`, this folder may import `foo`, `access_log`, `upstream` and `peer_socket`.
+//! Of `relay/`, this folder may import `foo`, `access_log`, `upstream`, `budget` and
+//! `peer_socket`.
 
 mod client;
 mod connection;

@@ -1,5 +1,5 @@
 use super::*;
-use crate::relay::peer_socket::BACKLOG_BYTES_MAX;
+use crate::relay::budget::BACKLOG_BYTES_MAX;
 
 fn with_idle_timeout(seconds: u64) -> RelayRig {
     RelayRig::connected(Settings { idle_timeout: Some(Duration::from_secs(seconds)), ..settings() })

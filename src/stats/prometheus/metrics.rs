@@ -50,6 +50,8 @@ fn process(scrape: &Scrape, out: &mut Families) -> fmt::Result {
 
 fn connections(stats: &Snapshot, out: &mut Families) -> fmt::Result {
     out.gauge("foo_proxy_connections_active", "Clients connected now.", stats.connections_active)?;
+    out.gauge("foo_proxy_buffered_bytes", "Memory held for peers now.", stats.buffered_bytes)?;
+    out.gauge("foo_proxy_buffered_max_bytes", "The memory budget.", stats.buffered_bytes_max)?;
     // Only earlier runs have connections that a crash closed.
     let closed = stats.connections_closed.into_iter().filter(|&(why, _)| why != CloseReason::Crash);
     let closed = by_name("reason", closed);

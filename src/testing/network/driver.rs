@@ -107,7 +107,7 @@ impl Driver for Network {
         self.take_back(&chunk);
         self.begin_send(socket);
         let outbox = &mut self.sockets[socket.index()].outbox;
-        outbox.push(chunk, &mut self.pool);
+        outbox.push(chunk, &mut self.pool, &mut self.spare_queues);
         outbox.backlog()
     }
 
@@ -128,6 +128,7 @@ impl Driver for Network {
 
     fn close(&mut self, socket: SocketId) {
         self.command("close", socket).closed = Some(self.stamp());
+        self.sockets[socket.index()].outbox.write_off(&mut self.spare_queues);
     }
 
     fn reset(&mut self, socket: SocketId) {
@@ -153,6 +154,19 @@ impl Driver for Network {
 
     fn undelivered(&self, socket: SocketId) -> usize {
         self.sockets[socket.index()].backlog() + self.endpoint_of(socket).undelivered()
+    }
+
+    fn buffered(&self) -> usize {
+        self.spare_queues.buffered()
+    }
+
+    fn buffered_for(&self, socket: SocketId) -> usize {
+        self.sockets[socket.index()].outbox.buffered()
+    }
+
+    fn set_allowance(&mut self, bytes: Option<usize>) {
+        self.spare_queues.set_allowance(bytes);
+        self.allowance = bytes;
     }
 
     fn is_broken(&mut self, socket: SocketId) -> bool {
@@ -194,7 +208,7 @@ impl Network {
         socket.send = if is_short { Send::AwaitingRoom } else { Send::Idle };
         let Some(taken) = taken else {
             self.dice.note(NetworkFault::FailedSend, true);
-            socket.outbox.clear(&mut self.pool);
+            socket.outbox.clear(&mut self.pool, &mut self.spare_queues);
             socket.notice_reset();
             return Some(SocketEvent::SendFailed);
         };

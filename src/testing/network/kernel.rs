@@ -185,7 +185,8 @@ impl Network {
         if self.dice.note(NetworkFault::ExhaustedBuffers, is_starved) {
             return false;
         }
-        let length = self.dice.cut(self.conditions.buffer_bytes.min(self[endpoint].unread()));
+        let length_max = self.conditions.buffer_bytes.min(self.allowance.unwrap_or(usize::MAX));
+        let length = self.dice.cut(length_max.min(self[endpoint].unread()));
         let (event, next) = match self[endpoint].read(length) {
             ReadResult::WouldBlock => return false,
             ReadResult::Ended if self[endpoint].has_fin => {
@@ -214,7 +215,7 @@ impl Network {
         if socket.completions_due == 0 {
             socket.is_released = true;
             let has_backlog = self.dice.note(NetworkFault::DroppedBacklog, socket.backlog() > 0);
-            socket.outbox.clear(&mut self.pool);
+            socket.outbox.clear(&mut self.pool, &mut self.spare_queues);
             match socket.endpoint {
                 Some(endpoint) if has_backlog || socket.is_reset => self[endpoint].reset(),
                 Some(endpoint) => self[endpoint].close(),

@@ -116,12 +116,14 @@ fn run_door(seed: u64, is_verbose: bool, reach: &mut Reach) {
     let mut world = World::new(seed, door::scenario, is_verbose);
     world.run();
     reach.add(checks::door::at_end(&world));
+    reach.add(world.memory.cases);
 }
 
 fn run_pooled(seed: u64, is_verbose: bool, reach: &mut Reach) {
     let mut world = World::new(seed, pooled::scenario, is_verbose);
     world.run();
     reach.add(checks::pool::at_end(&world));
+    reach.add(world.memory.cases);
 }
 
 fn run_dedicated(seed: u64, is_verbose: bool, reach: &mut Reach) {
@@ -129,6 +131,7 @@ fn run_dedicated(seed: u64, is_verbose: bool, reach: &mut Reach) {
     world.run();
     reach.add(checks::at_end(&world));
     reach.add(world.network.faults());
+    reach.add(world.memory.cases);
     let closed = world.counters.totals().closed;
     // The later reasons are those of pooled clients.
     let reasons = closed.into_iter().filter(|&(reason, _)| reason < CloseReason::Crash);

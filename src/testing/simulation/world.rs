@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use super::checks::budget::BudgetRecord;
 use super::peer::Peer;
 use super::scenario::SeededScenario;
 use super::script::Script;
@@ -25,6 +26,7 @@ pub struct World {
     pub network: Layers<Network>,
     pub relay: Relay,
     pub counters: Arc<WorkerCounters>,
+    pub memory: BudgetRecord,
     /// Clients and servers, in the order they came.
     pub peers: Vec<Peer>,
     /// How many there had been when the routing was replaced.
@@ -44,12 +46,16 @@ impl World {
         network.log(format_args!("{scenario:?}"));
         let admission = Arc::new(Admission::new(scenario.connections_max));
         let counters = Arc::<WorkerCounters>::default();
-        let relay = Relay::new(scenario.settings.clone(), 0, Arc::clone(&counters), admission);
+        let mut relay = Relay::new(scenario.settings.clone(), 0, Arc::clone(&counters), admission);
+        let memory = BudgetRecord::draw(&mut Rng::with_seed(!seed), scenario.scale);
+        network.log(format_args!("{:?}", memory.budget));
+        relay.set_budget(Arc::clone(&memory.budget));
         Self {
             scenario,
             network: Layers::new(network),
             relay,
             counters,
+            memory,
             peers: Vec::new(),
             sockets_before_reload: None,
             has_had_stalled_server: false,
@@ -97,6 +103,7 @@ impl World {
         self.relay.handle_time(&mut self.network, now);
         let mut servers = self.scenario.settings.routing.members();
         self.has_had_stalled_server |= servers.any(|(_, member)| member.health.is_stalled());
+        checks::budget::keep_and_check(self);
     }
 
     fn move_peers(&mut self) {

@@ -3,6 +3,7 @@
 mod access_log;
 #[path = "../../../src/testing/certificates.rs"]
 mod authority;
+mod budget;
 mod peers;
 mod proxy_header;
 mod reload;

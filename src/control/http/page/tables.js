@@ -72,6 +72,7 @@ export function showTotals(list, stats) {
     entry("From clients", bytes(stats.bytes_from_clients)),
     entry("From servers", bytes(stats.bytes_from_servers)),
     entry("Connections", whole(stats.connections_total)),
+    entry("Buffered", `${bytes(stats.buffered_bytes)} of ${bytes(stats.buffered_bytes_max)}`),
     ...those(Object.entries(stats.connections_closed).map(inWords)),
     ...those(troubles, "warn"),
   ]);

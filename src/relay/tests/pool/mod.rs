@@ -1,5 +1,6 @@
 //! Shared server connections. Each step of a test is a whole turn.
 
+mod budget;
 mod clients;
 mod connections;
 mod hang_ups;

@@ -29,6 +29,8 @@ pub struct Timeouts {
     pub drain: bool,
     /// The client had ended its stream, its server had stalled, and a new client had just come.
     pub eviction: bool,
+    /// It was closed for the memory budget, whose right to that is checked as it happens.
+    pub budget: bool,
 }
 
 impl Timeouts {
@@ -55,11 +57,12 @@ impl Timeouts {
             linger: has_failed && is_quiet_for(LINGER) && is_survivor_behind(pair, closed),
             drain: drain_deadline(world).is_some_and(|deadline| deadline <= closed),
             eviction: is_evictable(pair, closed, world) && has_newcomer(closed, world),
+            budget: world.memory.has_closed(pair.client.socket.endpoint),
         }
     }
 
     pub fn any(self) -> bool {
-        self.idle || self.linger || self.drain || self.eviction
+        self.idle || self.linger || self.drain || self.eviction || self.budget
     }
 }
 
@@ -170,6 +173,7 @@ fn causes_of_pair(pair: &Pair, world: &World, cases: &mut Cases) -> Vec<CloseRea
         (CloseReason::Drained, first_to_fail.is_none() && pair.drained().is_some()),
         (CloseReason::DrainTimeout, timeouts.drain),
         (CloseReason::Evicted, timeouts.eviction),
+        (CloseReason::BufferLimit, timeouts.budget),
     ])
 }
 

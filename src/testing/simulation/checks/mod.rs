@@ -1,5 +1,6 @@
 //! What must hold, whatever the seed. Each check panics with what it found.
 
+pub mod budget;
 mod bytes;
 mod counts;
 pub mod door;
@@ -37,6 +38,7 @@ pub type Cases = EnumMap<Case, bool>;
 /// Whenever nothing moves until a timer fires.
 pub fn at_rest(world: &World) {
     assert_eq!(world.network.buffers_held(), 0, "a buffer is held while nothing moves");
+    budget::at_rest(world);
     if world.scenario.door.is_some() {
         return door::at_rest(world);
     }
@@ -79,12 +81,13 @@ pub fn at_end(world: &World) -> Cases {
     cases
 }
 
-fn everything_came_back(World { network, relay, peers, scenario, .. }: &World) {
+fn everything_came_back(world @ World { network, relay, peers, scenario, .. }: &World) {
     let open = network.sockets.iter().position(|socket| socket.closed.is_none());
     assert_eq!(open, None, "a socket was never closed");
     let waiting = peers.iter().find(|peer| !peer.is_done).map(|peer| peer.endpoint);
     assert_eq!(waiting, None, "a peer is left waiting");
     assert_eq!(network.buffers_held(), 0, "buffers are held");
+    budget::at_end(world);
     relay.assert_holds_no_connection(scenario.connections_max);
     assert_eq!(relay.is_drained(), scenario.drain_at.is_some(), "whether it has drained");
 }

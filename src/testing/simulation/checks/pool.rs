@@ -217,6 +217,7 @@ fn every_line_is_answered(client: &Peer, answers: usize, world: &World, cases: &
     ];
     let is_lingering = closed[CloseReason::LineTooLong] + closed[CloseReason::Drained] > 0;
     if client.has_left
+        || world.memory.has_closed(Some(client.endpoint.other()))
         || cuts.iter().any(|&it| closed[it] > 0)
         || (client.has_stalled && is_lingering)
     {
