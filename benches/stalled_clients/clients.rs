@@ -82,24 +82,26 @@ pub fn tls_config(ca: &Path) -> Result<Arc<ClientConfig>> {
 }
 
 /// Asks for small and large replies in turn, and reads each, until it `is_over`. Returns how many
-/// it got, and the longest wait for one.
+/// it got, and the longest waits for a small and for a large one.
 pub fn stand_by(
     proxy: SocketAddr,
     large_bytes: usize,
     is_over: &AtomicBool,
-) -> Result<(usize, Duration)> {
+) -> Result<(usize, [Duration; 2])> {
     let stream = TcpStream::connect(proxy)?;
     stream.set_read_timeout(Some(PATIENCE))?;
     let (mut stream, mut reply) = (BufReader::with_capacity(64 << 10, stream), Vec::new());
-    let (mut replies, mut wait_max) = (0, Duration::ZERO);
+    let (mut replies, mut waits_max) = (0, [Duration::ZERO; 2]);
     while !is_over.load(Relaxed) {
-        let (bytes, asked_at) = (if replies % 10 == 9 { large_bytes } else { 10 }, Instant::now());
+        let (size, asked_at) = (usize::from(replies % 10 == 9), Instant::now());
+        let bytes = [10, large_bytes][size];
         stream.get_mut().write_all(format!("REQ 1 {bytes}\n").as_bytes())?;
         reply.clear();
         stream.read_until(b'\n', &mut reply)?;
         ensure!(reply.len() == "ACK 1 \n".len() + bytes, "reply {replies} is wrong or missing");
-        (replies, wait_max) = (replies + 1, wait_max.max(asked_at.elapsed()));
+        waits_max[size] = waits_max[size].max(asked_at.elapsed());
+        replies += 1;
         thread::sleep(Duration::from_millis(10));
     }
-    Ok((replies, wait_max))
+    Ok((replies, waits_max))
 }

@@ -7,9 +7,9 @@ use std::path::Path;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, sleep};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
 use crate::authority::Pki;
@@ -19,12 +19,13 @@ use crate::server::Server;
 use crate::{Crowd, Identity, network};
 
 pub const HEAD: &str = "\
-| Crowd | Clients | Engine | Buffered | Peak resident | Peak address space | Resident afterwards | Closed | Bystander's replies | Its longest wait |
-|---|--:|---|--:|--:|--:|--:|--:|--:|--:|";
+| Crowd | Clients | Engine | Buffered | Peak resident | Peak address space | Time to close | Resident afterwards | Closed | Bystander's replies | Its longest waits: small, large |
+|---|--:|---|--:|--:|--:|--:|--:|--:|--:|--:|";
 
 const ADDRESS_SPACE_BYTES_MAX: usize = 1_000_000_000;
 const STALL: Duration = Duration::from_secs(4);
-const AFTERWARDS: Duration = Duration::from_secs(4);
+const AFTERWARDS: Duration = Duration::from_secs(3);
+const CLOSING_MAX: Duration = Duration::from_secs(60);
 
 /// The proxy, whose own address is a plain listener for the bystander.
 struct Proxy {
@@ -43,22 +44,26 @@ pub fn once(crowd: &Crowd, program: &Path, flags: &str) -> Result<String> {
     let (stats, bystander) = thread::scope(|scope| {
         let bystander =
             scope.spawn(|| clients::stand_by(proxy.service.address, crowd.reply_bytes, &is_over));
-        let stats = come_and_stall(crowd, &proxy, &pki).inspect(|_| sleep(AFTERWARDS));
+        let stats =
+            come_and_stall(crowd, &proxy, &pki).and_then(|it| Ok((it, proxy.wait_for_closes()?)));
+        sleep(AFTERWARDS);
         is_over.store(true, Relaxed);
         (stats, bystander.join().expect("it does not panic"))
     });
     let after = proxy.mebibytes("VmRSS")?;
-    let (stats, (replies, wait_max)) = (stats?, bystander.context("the bystander failed")?);
+    let ((stats, closing), (replies, [small_wait, large_wait])) =
+        (stats?, bystander.context("the bystander failed")?);
     let buffered =
         stats["buffered_bytes"].as_u64().map_or("–".into(), |it| format!("{} MiB", it >> 20));
     let closed =
         ["buffer_limit", "unread_replies"].map(|it| stats["connections_closed"][it].as_u64());
     Ok(format!(
-        "{buffered} | {} MiB | {} MiB | {after} MiB | {} | {replies} | {} ms |",
+        "{buffered} | {} MiB | {} MiB | {closing:.1} s | {after} MiB | {} | {replies} | {}, {} ms |",
         proxy.mebibytes("VmHWM")?,
         proxy.mebibytes("VmPeak")?,
         closed.into_iter().flatten().sum::<u64>(),
-        wait_max.as_millis(),
+        small_wait.as_millis(),
+        large_wait.as_millis(),
     ))
 }
 
@@ -85,8 +90,7 @@ fn come_and_stall(crowd: &Crowd, proxy: &Proxy, pki: &Pki) -> Result<Value> {
         }
     }
     sleep(STALL);
-    let mut response = ureq::get(format!("http://{}/stats", proxy.http)).call()?;
-    Ok(serde_json::from_str(&response.body_mut().read_to_string()?)?)
+    proxy.stats()
 }
 
 impl Proxy {
@@ -118,6 +122,21 @@ impl Proxy {
         let flags = format!("--config foo.toml --http {http} --no-recovery --workers 2 {flags}");
         command.arg(fs::canonicalize(program)?).args(flags.split_whitespace());
         Ok(Self { service: Service::start(command, plain, folder)?, for_crowd, http })
+    }
+
+    fn stats(&self) -> Result<Value> {
+        let mut response = ureq::get(format!("http://{}/stats", self.http)).call()?;
+        Ok(serde_json::from_str(&response.body_mut().read_to_string()?)?)
+    }
+
+    /// Returns how many seconds it took until only the bystander was left.
+    fn wait_for_closes(&self) -> Result<f64> {
+        let started = Instant::now();
+        while self.stats()?["connections_active"].as_u64() > Some(1) {
+            ensure!(started.elapsed() < CLOSING_MAX, "the crowd's connections stay open");
+            sleep(Duration::from_millis(100));
+        }
+        Ok(started.elapsed().as_secs_f64())
     }
 
     /// A figure of the process's status file.

@@ -3,11 +3,12 @@
 #![cfg_attr(target_env = "gnu", expect(unsafe_code, reason = "only libc has these calls"))]
 
 /// Fixes two thresholds that glibc otherwise raises as large blocks are freed, until each thread
-/// keeps up to 64 MiB that [`trim`] cannot reach. They are high enough that the buffers of large
-/// messages are reused, and not mapped anew each time.
+/// keeps up to 64 MiB that [`trim`] cannot reach. The one for mapping a block by itself is above the
+/// longest line, since mapping each large reply anew would double its cost.
 pub fn fix_thresholds() {
     #[cfg(target_env = "gnu")]
-    for (parameter, bytes) in [(libc::M_MMAP_THRESHOLD, 4 << 20), (libc::M_TRIM_THRESHOLD, 8 << 20)]
+    for (parameter, bytes) in
+        [(libc::M_MMAP_THRESHOLD, 32 << 20), (libc::M_TRIM_THRESHOLD, 8 << 20)]
     {
         // SAFETY: it takes no pointer, and each value is valid at any time.
         unsafe { libc::mallopt(parameter, bytes) };

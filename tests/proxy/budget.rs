@@ -20,7 +20,7 @@ fn buffered(proxy: &Proxy) -> u64 {
 
 #[test]
 fn the_budget_is_shown_and_an_absurd_one_is_refused() {
-    let launch = Launch::before(&Server::down());
+    let launch = Launch::before(&Server::down()).with("--no-recovery");
     let proxy = launch.clone().env("FOO_PROXY_MAX_BUFFERED", "2GiB").start();
     assert_eq!(proxy.counts(["buffered_bytes", "buffered_bytes_max"]), [0, 2048 * MIB]);
     let metrics = proxy.get("/metrics?format=prometheus").body;
@@ -60,7 +60,8 @@ fn stalled_dedicated_clients_are_paused_within_the_budget_and_lose_nothing() {
 #[test]
 fn pooled_clients_that_hold_most_are_closed_and_one_that_reads_is_served() {
     let server = Server::scripted();
-    let proxy = Launch::before(&server).with("--workers 1 --pool 1 --max-buffered 24MiB").start();
+    let flags = "--workers 1 --pool 1 --max-reply 8MiB --max-buffered 24MiB";
+    let proxy = Launch::before(&server).with(flags).start();
     let mut reader = proxy.connect();
     reader.send("REQ 0\n");
     let mut shared = server.accept();
