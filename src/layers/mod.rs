@@ -340,8 +340,8 @@ impl<D: Driver> Driver for Layers<D> {
 
     /// The layers say nothing more, since a close_notify or a Close would call the stream whole.
     fn reset(&mut self, socket: SocketId) {
-        if self.stacks.get(socket.index()).is_some() {
-            self.stacks.remove(socket);
+        if let Some(stack) = self.stacks.0.get_mut(socket.index()).and_then(Option::take) {
+            self.buffered -= stack.buffered();
         }
         self.driver.reset(socket);
     }

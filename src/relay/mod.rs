@@ -201,8 +201,13 @@ impl Relay {
     /// waits for the [`DeadlineClock`].
     pub fn next_deadline(&self) -> Option<Moment> {
         let drain = self.drain.map(|drain| drain.deadline.min(drain.review_at));
-        let deadlines =
-            [self.timers.earliest(), drain, self.worker.pools.deadline(), self.survey.deadline(), self.account.deadline()];
+        let deadlines = [
+            self.timers.earliest(),
+            drain,
+            self.worker.pools.deadline(),
+            self.survey.deadline(),
+            self.account.deadline(),
+        ];
         deadlines.into_iter().flatten().min()
     }
 

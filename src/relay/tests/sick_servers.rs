@@ -1,7 +1,7 @@
 //! Servers that take dedicated connections, and then stall or hang up.
 
 use super::*;
-use crate::relay::peer_socket::BACKLOG_BYTES_MAX;
+use crate::relay::budget::BACKLOG_BYTES_MAX;
 use crate::stats::ServerState::{Down, Retrying, Stalled, Up};
 
 fn rig_for(servers: &[&[u16]]) -> RelayRig {

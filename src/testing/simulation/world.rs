@@ -101,9 +101,9 @@ impl World {
             self.relay.drain(&mut self.network, now);
         }
         self.relay.handle_time(&mut self.network, now);
+        checks::budget::keep_and_check(self);
         let mut servers = self.scenario.settings.routing.members();
         self.has_had_stalled_server |= servers.any(|(_, member)| member.health.is_stalled());
-        checks::budget::keep_and_check(self);
     }
 
     fn move_peers(&mut self) {
