@@ -29,6 +29,7 @@ impl Reactors {
 
     pub fn open<D: KernelDriver>(self, listener: Option<Socket>) -> Result<D> {
         let options = DriverOptions {
+            splices: false,
             zero_copy: ZeroCopy::Never,
             sockets_max: host::raise_limit(Resource::Nofile),
             lockable_bytes: host::claim_lockable_bytes() / (2 * self.threads),

@@ -17,7 +17,7 @@ use crate::layers::{Layering, Layers};
 use crate::relay::access_log::AccessLog;
 use crate::relay::routing::Routing;
 use crate::relay::{Admission, Budget, Relay, Settings};
-use crate::stats::{ObservedWorker, WorkerCounters};
+use crate::stats::{Count, ObservedWorker, WorkerCounters};
 use crate::time::Clock;
 
 /// Even an idle worker takes a turn this often, which is how the health check knows it is alive.
@@ -183,6 +183,7 @@ impl WorkerGroup {
             }
             relay.handle_time(driver, now);
             relay.keep_budget(driver, now);
+            counters.add(Count::SplicedBytes, driver.take_spliced_bytes());
             counters.record_turn(now);
         }
         counters.record_exit();

@@ -15,8 +15,9 @@ use crate::workload::{Load, Workload};
 const NGINX_STREAM_MODULE: &str = "/usr/lib/nginx/modules/ngx_stream_module.so";
 
 const EPOLL: &str = "--engine epoll";
+const NO_SPLICE: &str = "--no-splice";
 const POOL_BY_SEQ: &str = "--pool 2";
-pub const POOL_IN_ORDER: &str = "--pool 2 --pool-in-order";
+const POOL_IN_ORDER: &str = "--pool 2 --pool-in-order";
 
 #[derive(Debug)]
 pub struct Contender {
@@ -29,7 +30,7 @@ pub enum Kind {
     /// With more flags.
     Foo(PathBuf, &'static str),
     HaProxy(PathBuf),
-    /// It never sees the bytes, so it is no peer, but it shows what seeing them costs.
+    /// It never sees the bytes. It is a peer for dedicated connections, but not for a pool.
     SplicingHaProxy(PathBuf),
     Nginx(PathBuf),
     TokioUring,
@@ -59,7 +60,8 @@ impl Contender {
             installed("haproxy").map(|it| named("HAProxy, splice", Kind::SplicingHaProxy(it)));
         let baselines = [named("tokio-uring", Kind::TokioUring), named("no proxy", Kind::NoProxy)];
         let with = |flags| Kind::Foo(env!("CARGO_BIN_EXE_foo-proxy").into(), flags);
-        let variants = [EPOLL, POOL_IN_ORDER, POOL_BY_SEQ].map(|flags| named(flags, with(flags)));
+        let variants =
+            [EPOLL, NO_SPLICE, POOL_IN_ORDER, POOL_BY_SEQ].map(|flags| named(flags, with(flags)));
         let others = variants
             .into_iter()
             .chain(haproxy)
@@ -74,15 +76,22 @@ impl Contender {
     }
 
     pub fn is_peer(&self) -> bool {
-        matches!(self.kind, Kind::HaProxy(_) | Kind::Nginx(_))
+        matches!(self.kind, Kind::HaProxy(_) | Kind::SplicingHaProxy(_) | Kind::Nginx(_))
+    }
+
+    /// Whether `other` is measured against this one. A pool has to copy, so its peers do too.
+    pub fn is_peer_of(&self, other: &Self) -> bool {
+        let is_pooled = matches!(other.kind, Kind::Foo(_, flags) if flags.contains("--pool"));
+        self.is_peer() && !(is_pooled && matches!(self.kind, Kind::SplicingHaProxy(_)))
     }
 
     pub fn takes_part_in(&self, workload: &Workload) -> bool {
         match self.kind {
             Kind::Foo(_, "") | Kind::HaProxy(_) => true,
             _ if workload.has_tls => false,
+            Kind::Foo(_, NO_SPLICE) => workload.is_bulk(),
             Kind::Foo(..) => {
-                matches!(workload.name, "many" | "pipelined" | "large" | "idle" | "churn")
+                matches!(workload.name, "many" | "pipelined" | "large" | "huge" | "idle" | "churn")
             }
             Kind::SplicingHaProxy(_) => workload.is_bulk(),
             Kind::NoProxy => workload.load != Load::Idle,

@@ -30,7 +30,7 @@ use self::workload::{Load, Workload};
 #[derive(Debug, Parser)]
 #[command(name = "side_by_side")]
 struct Options {
-    /// Only the workloads with these names: many, pipelined, large, tls, tls-large, fixed-rate, scale, idle, churn
+    /// Only the workloads with these names: many, pipelined, large, huge, tls, tls-large, fixed-rate, scale, idle, churn
     #[arg(value_name = "WORKLOAD")]
     workloads: Vec<String>,
 

@@ -2,13 +2,21 @@
 
 use std::fmt;
 
-use crate::contender::{Contender, POOL_IN_ORDER};
+use crate::contender::Contender;
 use crate::measure::{Figure, Sample};
 use crate::workload::{Load, Workload};
 
 const IDLE_BYTES_MAX: f64 = 1024.0;
 const BUSY_MEBIBYTES_MAX: f64 = 16.0;
-const POOLED_GAIN_MIN: f64 = 2.5;
+
+/// The gain that a pool is to reach: the workload, the contender, and the figure.
+const POOL_TARGETS: [(&str, &str, f64); 5] = [
+    ("many", "--pool 2 --pool-in-order", 2.5),
+    ("many", "--pool 2 --pool-renumber", 2.7),
+    ("pipelined", "--pool 2 --pool-renumber", 1.8),
+    ("large", "--pool 2 --pool-in-order", 1.0),
+    ("huge", "--pool 2 --pool-in-order", 1.0),
+];
 
 /// foo-proxy's place among the contenders.
 const OWN: usize = 0;
@@ -80,18 +88,18 @@ impl<'a> Results<'a> {
                 outcome.into(),
             ]);
         };
-        let pooled = self.contenders.iter().position(|it| it.name == POOL_IN_ORDER);
         for run in &self.runs {
             let Workload { name, target, load, .. } = run.workload;
             row(format!("`{name}`: gain"), self.gain(run, OWN), "≥", target);
-            if let Some(pooled) = pooled.filter(|_| name == "many") {
-                let what = format!("`{name}`: gain with `{POOL_IN_ORDER}`");
-                row(what, self.gain(run, pooled), "≥", Some(POOLED_GAIN_MIN));
+            for (_, flags, goal) in POOL_TARGETS.into_iter().filter(|target| target.0 == name) {
+                let pooled = self.contenders.iter().position(|it| it.name == flags);
+                let gain = pooled.and_then(|pooled| self.gain(run, pooled));
+                row(format!("`{name}`: gain with `{flags}`"), gain, "≥", Some(goal));
             }
             let (figure, goal) = match load {
                 Load::FixedRate(_) => (
                     Figure::P99Millis,
-                    self.best_peer(|it| run.spread(it, Figure::P99Millis)).map(|it| it.1),
+                    self.best_peer(OWN, |it| run.spread(it, Figure::P99Millis)).map(|it| it.1),
                 ),
                 Load::Idle => (Figure::BytesPerConnection, Some(IDLE_BYTES_MAX)),
                 _ if name == "many" => (Figure::ResidentMebibytes, Some(BUSY_MEBIBYTES_MAX)),
@@ -104,20 +112,29 @@ impl<'a> Results<'a> {
             let growth =
                 |it| Spread::of(many.cpu(it).zip(few.cpu(it)).map(|(many, few)| many / few));
             let what = "`scale`: growth of CPU per request".into();
-            row(what, growth(OWN), "≤", self.best_peer(growth).map(|it| it.1));
+            row(what, growth(OWN), "≤", self.best_peer(OWN, growth).map(|it| it.1));
         }
         table(&rows)
     }
 
-    /// Requests per CPU-second as a multiple of the better peer's, round by round.
+    /// Requests per CPU-second as a multiple of the best peer's, round by round.
     fn gain(&self, run: &Run, contender: usize) -> Option<Spread> {
-        let (peer, _) = self.best_peer(|peer| run.spread(peer, Figure::CpuMicros))?;
+        let (peer, _) = self.best_peer(contender, |peer| run.spread(peer, Figure::CpuMicros))?;
         Spread::of(run.cpu(peer).zip(run.cpu(contender)).map(|(peer, own)| peer / own))
     }
 
-    /// The peer with the lowest median, and that median.
-    fn best_peer(&self, spread_of: impl Fn(usize) -> Option<Spread>) -> Option<(usize, f64)> {
-        let medians = self.peers().filter_map(|peer| Some((peer, spread_of(peer)?.median)));
+    /// The contender's peer with the lowest median, and that median.
+    fn best_peer(
+        &self,
+        contender: usize,
+        spread_of: impl Fn(usize) -> Option<Spread>,
+    ) -> Option<(usize, f64)> {
+        let is_its_peer =
+            |&peer: &usize| self.contenders[peer].is_peer_of(&self.contenders[contender]);
+        let medians = self
+            .peers()
+            .filter(is_its_peer)
+            .filter_map(|peer| Some((peer, spread_of(peer)?.median)));
         medians.min_by(|(_, one), (_, other)| one.total_cmp(other))
     }
 

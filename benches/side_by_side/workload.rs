@@ -51,6 +51,7 @@ impl Workload {
             small("many", 1000, Load::ClosedLoop, Some(1.25)),
             Self { pipeline: 32, ..small("pipelined", 100, Load::ClosedLoop, Some(1.15)) },
             large("large"),
+            Self { clients: 16, pipeline: 2, data_bytes: 256_000, ..large("huge") },
             Self { has_tls: true, ..small("tls", 1000, Load::ClosedLoop, Some(1.0)) },
             Self { has_tls: true, ..large("tls-large") },
             small("fixed-rate", 1000, Load::FixedRate(0.0), None),

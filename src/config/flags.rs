@@ -100,6 +100,11 @@ pub struct Flags {
     #[arg(value_name = "WHEN", default_value = "auto")]
     pub zero_copy: ZeroCopy,
 
+    /// Always copy large messages, where they would be forwarded by splice
+    #[arg(id = "no_splice", long = "no-splice", env = "FOO_PROXY_NO_SPLICE")]
+    #[arg(value_parser = BoolishValueParser::new())]
+    pub no_splice: bool,
+
     /// The least that is logged; debug adds each HTTP request
     #[arg(id = "log_level", long = "log-level", env = "FOO_PROXY_LOG_LEVEL")]
     #[arg(value_name = "LEVEL", default_value = "info")]

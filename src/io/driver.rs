@@ -23,7 +23,8 @@ impl SocketId {
 pub struct Owner(pub u32);
 
 /// Received bytes, still in the buffer that they arrived in. All sockets share those buffers, so a
-/// chunk must be sent or released before the next turn.
+/// chunk must be sent or released before the next turn. Once a large chunk of a socket has been
+/// sent, that socket's later ones must be sent or released before the next event.
 #[derive(Debug)]
 #[must_use]
 pub struct Chunk {
@@ -162,6 +163,11 @@ pub trait Driver: BufferPool {
 
     /// How many bytes were sent and are yet to be acknowledged by the peer's host.
     fn undelivered(&self, socket: SocketId) -> usize;
+
+    /// How many bytes have been passed from socket to socket inside the kernel since the last call.
+    fn take_spliced_bytes(&mut self) -> u64 {
+        0
+    }
 
     /// How much memory is allocated for the bytes of all open sockets. The buffers that they share
     /// are left out, and so are the empty ones that are kept for reuse.

@@ -28,6 +28,8 @@ pub trait KernelDriver: Driver + Sized + 'static {
 #[derive(Clone, Copy, Debug)]
 pub struct DriverOptions {
     pub zero_copy: ZeroCopy,
+    /// Whether large reads may be forwarded through a pipe, which takes two descriptors.
+    pub splices: bool,
     pub sockets_max: usize,
     /// This driver's share of the memory that may be locked.
     pub lockable_bytes: usize,

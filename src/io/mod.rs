@@ -14,6 +14,7 @@ mod location;
 pub mod net;
 pub(crate) mod outbox;
 pub mod process;
+mod splice;
 #[cfg(test)]
 mod tests;
 mod uring;

@@ -67,12 +67,48 @@ pub(super) fn dialling_socket(domain: Domain, source: Option<IpAddr>) -> io::Res
 
 /// A port that `bind` picks is lost to every other destination, and is not reused out of
 /// `TIME_WAIT`. If this fails, ports only run out sooner.
-#[expect(unsafe_code, reason = "no crate of ours wraps this option")]
 fn leave_port_to_connect(socket: &Socket) {
+    switch_on(socket, libc::SOL_IP, libc::IP_BIND_ADDRESS_NO_PORT);
+}
+
+/// Returns whether the socket has that option.
+#[expect(unsafe_code, reason = "no crate of ours wraps these options")]
+fn switch_on(socket: &Socket, level: libc::c_int, option: libc::c_int) -> bool {
     let (fd, on) = (socket.as_raw_fd(), 1 as libc::c_int);
     let (value, length) = ((&raw const on).cast(), size_of_val(&on) as libc::socklen_t);
-    // SAFETY: the option reads one `int`, and `value` points to one.
-    unsafe { libc::setsockopt(fd, libc::SOL_IP, libc::IP_BIND_ADDRESS_NO_PORT, value, length) };
+    // SAFETY: the kernel reads at most `length` bytes, and `value` points to so many.
+    unsafe { libc::setsockopt(fd, level, option, value, length) == 0 }
+}
+
+/// Fails for a Unix socket. A splice has no flag against waiting for a socket, so the socket itself
+/// must not block. Requests to a ring still wait on it as before.
+pub(super) fn prepare_for_splicing(socket: &Socket) -> bool {
+    switch_on(socket, libc::SOL_TCP, libc::TCP_INQ)
+        && rustix::io::ioctl_fionbio(socket, true).is_ok()
+}
+
+/// Copies bytes from a socket that is prepared for splicing, and leaves them there. Returns how
+/// many it copied, and how many the socket has in all.
+#[expect(unsafe_code, reason = "no crate of ours reads this control message")]
+pub(super) fn peek(socket: &Socket, buffer: &mut [u8]) -> Result<(usize, usize), Errno> {
+    /// The control message of `TCP_INQ`, which is the only kind that is switched on.
+    #[repr(C)]
+    struct Unread {
+        header: libc::cmsghdr,
+        bytes: libc::c_int,
+    }
+    // SAFETY: both hold only integers and raw pointers, for which zero is valid.
+    let (mut header, mut unread): (libc::msghdr, Unread) = unsafe { std::mem::zeroed() };
+    let mut slice = libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: buffer.len() };
+    (header.msg_iov, header.msg_iovlen) = (&raw mut slice, 1);
+    (header.msg_control, header.msg_controllen) =
+        ((&raw mut unread).cast(), size_of::<Unread>() as _);
+    let flags = libc::MSG_PEEK | libc::MSG_DONTWAIT;
+    // SAFETY: the header points to `buffer` and to `unread`, each with its length.
+    let length = unsafe { libc::recvmsg(socket.as_raw_fd(), &raw mut header, flags) };
+    let length = usize::try_from(length).map_err(|_| errno_of(io::Error::last_os_error()))?;
+    let is_told = unread.header.cmsg_type == libc::TCP_CM_INQ;
+    Ok((length, if is_told { unread.bytes as usize } else { usize::MAX }))
 }
 
 /// Accepted sockets inherit these options from their listener.

@@ -369,6 +369,11 @@ impl<D: Driver> Driver for Layers<D> {
     }
 
     #[inline]
+    fn take_spliced_bytes(&mut self) -> u64 {
+        self.driver.take_spliced_bytes()
+    }
+
+    #[inline]
     fn buffered(&self) -> usize {
         self.buffered + self.driver.buffered()
     }

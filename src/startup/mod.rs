@@ -160,6 +160,8 @@ fn plan(
                 ZeroCopy::Auto if ports.is_all_local(&routing.load().upstreams) => ZeroCopy::Never,
                 chosen => chosen,
             },
+            // A spliced stream has no sends that could be zero-copy ones.
+            splices: config.splices && config.zero_copy != ZeroCopy::Always,
             sockets_max: capacity.demand.for_connections(capacity.connections_max),
             lockable_bytes: capacity.lockable_bytes / capacity.workers,
         },

@@ -35,6 +35,8 @@ declare_counts! {
         DiscardedReplies: "replies_discarded", DROPPED_REPLIES.with("reason", "discarded");
         OrderViolations: "order_violations",
             MetricSpec::new("foo_proxy_order_violations", "Breaches of --pool-in-order.");
+        SplicedBytes: "bytes_spliced",
+            Metric::new("foo_proxy_spliced_bytes", "Bytes forwarded by splice.");
     }
 }
 

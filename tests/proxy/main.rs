@@ -23,6 +23,7 @@ mod relay;
 mod sick_servers;
 mod signals;
 mod soak;
+mod splice;
 mod stalls;
 mod stats;
 mod steering;

@@ -6,7 +6,8 @@ use super::Epoll;
 use super::arena::Arena;
 use super::poller::Readiness;
 use super::socket::{InputState, Key, Socket};
-use crate::io::{Errno, Event, SocketEvent, net};
+use crate::io::splice::Splicer;
+use crate::io::{Chunk, Errno, Event, SocketEvent, net};
 
 impl Epoll {
     #[inline]
@@ -50,12 +51,12 @@ impl Epoll {
     /// Those for whom there is no room stay at the head of the queue.
     #[inline]
     pub(super) fn next_read(&mut self) -> Option<Event> {
-        while self.reads_left > 0 && self.arena.has_room() {
+        while self.reads_left > 0 && self.arena.has_room() && self.splicer.has_room() {
             self.reads_left -= 1;
             let Some(socket) = self.sockets.find(self.read_queue.pop_front()?) else { continue };
             socket.input.is_queued = false;
             if socket.input.needs_read() {
-                let event = receive(socket, &mut self.arena);
+                let event = receive(socket, &mut self.arena, &mut self.splicer);
                 socket.queue_for_read(&mut self.read_queue);
                 if let Some(event) = event {
                     return Some(Event::Socket(socket.owner, event));
@@ -76,14 +77,13 @@ fn connect_failure(fd: &socket2::Socket, readiness: Readiness) -> Option<Errno> 
 }
 
 #[inline]
-fn receive(socket: &mut Socket, arena: &mut Arena) -> Option<SocketEvent> {
-    let read = arena.fill(|buffer| Ok(recv(socket.fd(), buffer, RecvFlags::DONTWAIT)?.0));
+fn receive(socket: &mut Socket, arena: &mut Arena, splicer: &mut Splicer) -> Option<SocketEvent> {
+    let read = read(socket, arena, splicer);
     let state = socket.input.state;
     let event;
     (socket.input.state, event) = match read {
-        Ok(Some(chunk)) => {
-            let is_empty =
-                state == InputState::ReadUntilShort && chunk.length() < arena.read_bytes();
+        Ok(Some((chunk, is_short))) => {
+            let is_empty = state == InputState::ReadUntilShort && is_short;
             (if is_empty { InputState::AwaitEdge } else { state }, SocketEvent::Received(chunk))
         }
         Ok(None) if socket.input.is_cut => (InputState::Over, SocketEvent::ReceiveFailed),
@@ -97,4 +97,23 @@ fn receive(socket: &mut Socket, arena: &mut Arena) -> Option<SocketEvent> {
         Err(_) => (InputState::Over, SocketEvent::ReceiveFailed),
     };
     Some(event)
+}
+
+/// Returns the bytes, if the stream has not ended, and whether they are fewer than were asked for.
+#[inline]
+fn read(
+    socket: &Socket,
+    arena: &mut Arena,
+    splicer: &mut Splicer,
+) -> Result<Option<(Chunk, bool)>, Errno> {
+    if splicer.wants(&socket.splice) {
+        let peek = splicer.peek(socket.key.id, socket.fd())?;
+        return Ok(peek.map(|peek| (peek.chunk, !peek.has_left_bytes)));
+    }
+    let chunk = arena.fill(|buffer| Ok(recv(socket.fd(), buffer, RecvFlags::DONTWAIT)?.0))?;
+    Ok(chunk.map(|chunk| {
+        splicer.note_read(socket.key.id, &chunk);
+        let is_short = chunk.length() < arena.read_bytes();
+        (chunk, is_short)
+    }))
 }

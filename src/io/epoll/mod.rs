@@ -25,6 +25,7 @@ use self::poller::{Poller, Token};
 use self::socket::{Key, Sockets};
 use super::connect::PendingConnect;
 use super::outbox::SpareQueues;
+use super::splice::Splicer;
 use super::{
     Addresses, BufferPool, Chunk, Driver, DriverOptions, Errno, Event, KernelDriver, Location,
     MemoryGrant, Owner, SetupError, SocketEvent, SocketId, Waker, listener, liveness, net,
@@ -33,6 +34,7 @@ use super::{
 pub struct Epoll {
     poller: Poller,
     arena: Arena,
+    splicer: Splicer,
     spare_queues: SpareQueues,
     accept_loops: Vec<AcceptLoop>,
     /// epoll forgets a descriptor that is closed.
@@ -53,7 +55,7 @@ impl KernelDriver for Epoll {
     fn new(
         listeners: Vec<socket2::Socket>,
         waker: Arc<Waker>,
-        _: DriverOptions,
+        options: DriverOptions,
     ) -> Result<Self, SetupError> {
         let poller = Poller::new(&waker).map_err(SetupError::Epoll)?;
         let accept_loops =
@@ -62,6 +64,7 @@ impl KernelDriver for Epoll {
         Ok(Self {
             poller,
             arena: Arena::new(),
+            splicer: Splicer::new(options.splices),
             spare_queues: SpareQueues::default(),
             accept_loops,
             _waker: waker,
@@ -83,12 +86,14 @@ impl KernelDriver for Epoll {
 impl BufferPool for Epoll {
     #[inline]
     fn bytes(&self, chunk: &Chunk) -> &[u8] {
-        self.arena.bytes(chunk)
+        self.splicer.bytes(chunk).unwrap_or_else(|| self.arena.bytes(chunk))
     }
 
     #[inline]
     fn release(&mut self, chunk: Chunk) {
-        self.arena.release(chunk);
+        if self.splicer.bytes(&chunk).is_none() {
+            self.arena.release(chunk);
+        }
     }
 }
 
@@ -108,6 +113,7 @@ impl Driver for Epoll {
         }
         self.serve_due();
         self.accept_loops.iter_mut().for_each(AcceptLoop::begin_turn);
+        self.splicer.begin_turn();
         self.reads_left = self.read_queue.len();
         self.was_quiet = self.poller.found_nothing() && !self.wait_limit().is_zero();
         Ok(())
@@ -115,6 +121,7 @@ impl Driver for Epoll {
 
     #[inline]
     fn next_event(&mut self) -> Option<Event> {
+        self.splicer.finish_read(&mut self.sockets);
         self.next_queued_event().or_else(|| self.next_read()).or_else(|| self.next_client())
     }
 
@@ -157,8 +164,15 @@ impl Driver for Epoll {
 
     #[inline]
     fn send(&mut self, socket: SocketId, chunk: Chunk) -> usize {
+        let chunk = self.splicer.send(&mut self.sockets, socket, chunk, &mut self.spare_queues);
         let socket = &mut self.sockets[socket];
-        socket.outbox.push(chunk, &mut self.arena, &mut self.spare_queues);
+        match chunk {
+            Some(chunk) => socket.outbox.push(chunk, &mut self.arena, &mut self.spare_queues),
+            None if socket.outbox.backlog() > 0 => {}
+            None => self
+                .events
+                .push_back((socket.key, SocketEvent::Sent { backlog: 0, zero_copy: false })),
+        }
         socket.mark_due(&mut self.due);
         socket.outbox.backlog()
     }
@@ -177,6 +191,7 @@ impl Driver for Epoll {
     }
 
     fn close(&mut self, socket: SocketId) {
+        self.splicer.finish_read(&mut self.sockets);
         let mut socket = self.sockets.remove(socket);
         if let Some(fd) = &socket.fd
             && socket.outbox.backlog() > 0
@@ -208,6 +223,11 @@ impl Driver for Epoll {
         socket.outbox.backlog() + net::unacknowledged_bytes(socket.fd())
     }
 
+    #[inline]
+    fn take_spliced_bytes(&mut self) -> u64 {
+        self.splicer.take_spliced_bytes()
+    }
+
     fn buffered(&self) -> usize {
         self.spare_queues.buffered()
     }
@@ -219,6 +239,7 @@ impl Driver for Epoll {
     fn set_allowance(&mut self, bytes: Option<usize>) {
         self.spare_queues.set_allowance(bytes);
         self.arena.limit_reads(bytes);
+        self.splicer.is_suspended = bytes.is_some();
     }
 
     fn is_broken(&mut self, socket: SocketId) -> bool {

@@ -7,6 +7,7 @@ use slab::Slab;
 
 use crate::io::connect::PendingConnect;
 use crate::io::outbox::Outbox;
+use crate::io::splice::{SocketParts, SocketTable, SpliceState};
 use crate::io::{Owner, SocketId};
 
 /// Names a socket in a queue or to the kernel, where it may outlive the socket and its slot.
@@ -33,6 +34,7 @@ pub struct Socket {
     pub connect: Option<Box<PendingConnect>>,
     pub input: Input,
     pub outbox: Outbox,
+    pub splice: SpliceState,
     /// Cleared by a send that found no room, and set by the edge that follows.
     pub is_writable: bool,
     pub is_due: bool,
@@ -72,6 +74,7 @@ impl Sockets {
             connect: None,
             input: Input::default(),
             outbox: Outbox::default(),
+            splice: SpliceState::default(),
             is_writable: false,
             is_due: false,
         })
@@ -90,6 +93,14 @@ impl Sockets {
     #[cfg(test)]
     pub fn iter(&self) -> impl Iterator<Item = &Socket> {
         self.slots.iter().map(|(_, socket)| socket)
+    }
+}
+
+impl SocketTable for Sockets {
+    fn parts(&mut self, socket: SocketId) -> SocketParts<'_> {
+        let Socket { fd, splice, outbox, input, .. } = &mut self[socket];
+        let fd = fd.as_ref().expect("the socket is connected");
+        SocketParts { fd, splice, outbox, is_cut: &mut input.is_cut }
     }
 }
 

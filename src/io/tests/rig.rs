@@ -55,7 +55,12 @@ impl<D: Inspect> DriverRig<D> {
         let maximum = getrlimit(Resource::Nofile).maximum;
         setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
         let waker = Arc::new(Waker::new().unwrap());
-        let options = DriverOptions { zero_copy, sockets_max: 64, lockable_bytes: 0 };
+        let options = DriverOptions {
+            zero_copy,
+            splices: zero_copy == ZeroCopy::Never,
+            sockets_max: 64,
+            lockable_bytes: 0,
+        };
         Self {
             driver: D::new(Vec::from_iter(listener), Arc::clone(&waker), options).unwrap(),
             address,

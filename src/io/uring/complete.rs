@@ -1,9 +1,10 @@
 //! From completions to events.
 
 use super::Uring;
+use super::buffers::SizeClass;
 use super::input::InputState;
 use super::ring::Completion;
-use super::socket::RequestState;
+use super::socket::{RequestState, Socket};
 use super::token::{Key, Operation, Token};
 use crate::io::{BufferPool, Errno, Event, SocketEvent, net};
 
@@ -125,6 +126,7 @@ impl Uring {
         if let Some(buffer) = completion.buffer() {
             let chunk = self.buffers.take(buffer, completion.result.unwrap_or(0));
             if chunk.length() > 0 && !socket.is_closed {
+                self.splicer.note_read(socket.id(), &chunk);
                 if socket.input.note_read(chunk.length(), completion.has_left_bytes()) {
                     let fd = socket.fd.as_ref();
                     socket.input.learn_kind(|| fd.is_some_and(net::is_tcp));
@@ -144,15 +146,7 @@ impl Uring {
                 self.queue_for_buffer(slot);
                 return None;
             }
-            Ok(0) | Err(_) => {
-                socket.input.state = InputState::Over;
-                let has_failed = completion.result.is_err() || socket.input.is_cut;
-                return Some(if has_failed {
-                    SocketEvent::ReceiveFailed
-                } else {
-                    SocketEvent::Ended
-                });
-            }
+            Ok(0) | Err(_) => return Some(socket.input.end(completion.result.is_err())),
         }
         if completion.is_last() {
             if socket.input.note_end_of_receive() && !socket.is_closed {
@@ -164,10 +158,15 @@ impl Uring {
         event
     }
 
-    fn queue_for_buffer(&mut self, slot: usize) {
-        let input = &mut self.sockets[slot].input;
-        input.state = InputState::AwaitBuffer;
-        self.buffer_queues[input.class].push_back(slot as u32);
+    pub(super) fn queue_for_buffer(&mut self, slot: usize) {
+        let Socket { input, splice, .. } = &mut self.sockets[slot];
+        if input.class == SizeClass::Bulk && self.splicer.wants(splice) {
+            input.state = InputState::AwaitPeek;
+            self.peek_queue.push_back(slot as u32);
+        } else {
+            input.state = InputState::AwaitBuffer;
+            self.buffer_queues[input.class].push_back(slot as u32);
+        }
     }
 
     #[inline]

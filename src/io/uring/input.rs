@@ -5,6 +5,7 @@
 //! queue, and at the head of the queue it gets one receive, which does not wait.
 
 use super::buffers::SizeClass;
+use crate::io::SocketEvent;
 
 /// After so many reads in a row that a small buffer would have held, a stream is over.
 const SMALL_READS_TO_LEAVE_BULK: u8 = 16;
@@ -34,6 +35,8 @@ pub enum InputState {
     AwaitBytes,
     /// It is queued for a buffer.
     AwaitBuffer,
+    /// It is queued for a peek, which takes the place of a receive.
+    AwaitPeek,
     Over,
 }
 
@@ -77,6 +80,16 @@ impl Input {
         self.is_empty =
             !has_left_bytes && (self.class == SizeClass::Small || self.hint == EmptyHint::Reliable);
         self.class != before
+    }
+
+    pub fn note_peek(&mut self, has_left_bytes: bool) {
+        self.is_empty = !has_left_bytes && self.hint == EmptyHint::Reliable;
+    }
+
+    /// Notes the end of the stream, and returns what to tell of it.
+    pub fn end(&mut self, has_failed: bool) -> SocketEvent {
+        self.state = InputState::Over;
+        if has_failed || self.is_cut { SocketEvent::ReceiveFailed } else { SocketEvent::Ended }
     }
 
     /// Call it when the class changes. It asks `is_tcp` only the first time.

@@ -11,6 +11,7 @@ mod buffers;
 mod complete;
 mod files;
 mod input;
+mod peek;
 mod ring;
 mod setup;
 mod socket;
@@ -34,15 +35,17 @@ use self::socket::Socket;
 use self::token::Key;
 use super::connect::PendingConnect;
 use super::outbox::SpareQueues;
+use super::splice::Splicer;
 use super::{
-    Addresses, BufferPool, Chunk, Driver, Event, Location, Owner, SocketId, Waker, ZeroCopy,
-    listener, liveness, net,
+    Addresses, BufferPool, Chunk, Driver, Event, Location, Owner, SocketEvent, SocketId, Waker,
+    ZeroCopy, listener, liveness, net,
 };
 
 /// The io_uring driver. It works only on the thread that made it.
 pub struct Uring {
     ring: Ring,
     buffers: Buffers,
+    splicer: Splicer,
     spare_queues: SpareQueues,
     files: FileTable,
     accept_loops: Vec<AcceptLoop>,
@@ -61,24 +64,31 @@ pub struct Uring {
     unfinished: Vec<u32>,
     /// The slots that wait for a buffer.
     buffer_queues: EnumMap<SizeClass, VecDeque<u32>>,
+    /// The slots that wait to be peeked at.
+    peek_queue: VecDeque<u32>,
+    /// A socket whose send was spliced whole, and whose owner is yet to be told.
+    spliced_to: Option<SocketId>,
     was_quiet: bool,
 }
 
 impl BufferPool for Uring {
     #[inline]
     fn bytes(&self, chunk: &Chunk) -> &[u8] {
-        self.buffers.bytes(chunk)
+        self.splicer.bytes(chunk).unwrap_or_else(|| self.buffers.bytes(chunk))
     }
 
     #[inline]
     fn release(&mut self, chunk: Chunk) {
-        self.buffers.release(chunk);
+        if self.splicer.bytes(&chunk).is_none() {
+            self.buffers.release(chunk);
+        }
     }
 }
 
 impl Driver for Uring {
     fn turn(&mut self, timeout: Duration) -> io::Result<()> {
-        let may_wait = self.fill_batch();
+        self.splicer.begin_turn();
+        let may_wait = self.fill_batch() && self.peek_queue.is_empty();
         self.ring.submit_and_wait(if may_wait { timeout } else { Duration::ZERO })?;
         self.was_quiet = may_wait && !self.ring.has_completions();
         Ok(())
@@ -86,12 +96,20 @@ impl Driver for Uring {
 
     #[inline]
     fn next_event(&mut self) -> Option<Event> {
-        loop {
-            let completion = self.ring.next_completion()?;
+        self.splicer.finish_read(&mut self.sockets);
+        if let Some(socket) = self.spliced_to.take() {
+            let sent = SocketEvent::Sent {
+                backlog: self.sockets[socket.index()].outbox.backlog(),
+                zero_copy: false,
+            };
+            return Some(Event::Socket(self.sockets[socket.index()].owner, sent));
+        }
+        while let Some(completion) = self.ring.next_completion() {
             if let Some(event) = self.complete(completion) {
                 return Some(event);
             }
         }
+        self.next_peek()
     }
 
     fn is_behind(&mut self) -> bool {
@@ -131,8 +149,13 @@ impl Driver for Uring {
     #[inline]
     fn send(&mut self, socket: SocketId, chunk: Chunk) -> usize {
         self.mark_due(socket.index());
+        let chunk = self.splicer.send(&mut self.sockets, socket, chunk, &mut self.spare_queues);
         let outbox = &mut self.sockets[socket.index()].outbox;
-        outbox.push(chunk, &mut self.buffers, &mut self.spare_queues);
+        match chunk {
+            Some(chunk) => outbox.push(chunk, &mut self.buffers, &mut self.spare_queues),
+            None if outbox.backlog() > 0 => {}
+            None => self.spliced_to = Some(socket),
+        }
         outbox.backlog()
     }
 
@@ -151,6 +174,8 @@ impl Driver for Uring {
     }
 
     fn close(&mut self, id: SocketId) {
+        self.splicer.finish_read(&mut self.sockets);
+        self.spliced_to.take_if(|socket| *socket == id);
         let socket = self.mark_due(id.index());
         socket.is_closed = true;
         if socket.outbox.backlog() > 0 {
@@ -182,6 +207,11 @@ impl Driver for Uring {
         socket.outbox.backlog() + net::unacknowledged_bytes(socket.fd())
     }
 
+    #[inline]
+    fn take_spliced_bytes(&mut self) -> u64 {
+        self.splicer.take_spliced_bytes()
+    }
+
     fn buffered(&self) -> usize {
         self.spare_queues.buffered()
     }
@@ -193,6 +223,7 @@ impl Driver for Uring {
     fn set_allowance(&mut self, bytes: Option<usize>) {
         self.spare_queues.set_allowance(bytes);
         self.allowance = bytes;
+        self.splicer.is_suspended = bytes.is_some();
     }
 
     fn is_broken(&mut self, id: SocketId) -> bool {

@@ -17,6 +17,7 @@ use super::buffers::{Buffers, SizeClass};
 use super::files::FileTable;
 use super::ring::Ring;
 use crate::io::outbox::SpareQueues;
+use crate::io::splice::Splicer;
 use crate::io::{DriverOptions, KernelDriver, MemoryGrant, SetupError, Waker, ZeroCopy};
 use crate::retry::{is_out_of_memory, retry_briefly};
 
@@ -63,6 +64,9 @@ impl KernelDriver for Uring {
             buffers,
             spare_queues: SpareQueues::default(),
             allowance: None,
+            splicer: Splicer::new(options.splices),
+            peek_queue: Default::default(),
+            spliced_to: None,
             accept_loops: (0..)
                 .zip(listeners)
                 .map(|(index, it)| AcceptLoop::new(index, it))

@@ -1,11 +1,13 @@
 //! One socket: what its owner wants, and what the kernel has been asked for.
 
 use enum_map::EnumMap;
+use slab::Slab;
 
 use super::input::{Input, InputState};
 use super::token::{Key, Operation};
 use crate::io::connect::PendingConnect;
 use crate::io::outbox::Outbox;
+use crate::io::splice::{SocketParts, SocketTable, SpliceState};
 use crate::io::{Errno, Owner, SocketId, net};
 
 #[derive(Debug, Default)]
@@ -22,6 +24,7 @@ pub struct Socket {
     pub requests: EnumMap<Operation, RequestState>,
     pub input: Input,
     pub outbox: Outbox,
+    pub splice: SpliceState,
     pub file_entry: FileEntry,
     /// How many requests have named it by its descriptor.
     pub uses: u8,
@@ -89,5 +92,13 @@ impl Socket {
         if self.requests[Operation::Receive] != RequestState::Idle {
             self.input.state = InputState::Stale;
         }
+    }
+}
+
+impl SocketTable for Slab<Socket> {
+    fn parts(&mut self, socket: SocketId) -> SocketParts<'_> {
+        let Socket { fd, splice, outbox, input, .. } = &mut self[socket.index()];
+        let fd = fd.as_ref().expect("the socket is connected");
+        SocketParts { fd, splice, outbox, is_cut: &mut input.is_cut }
     }
 }

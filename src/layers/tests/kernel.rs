@@ -107,7 +107,12 @@ impl DriverJob for StagedDial {
 }
 
 fn new_layers<D: KernelDriver>(listeners: Vec<socket2::Socket>) -> Layers<D> {
-    let options = DriverOptions { zero_copy: ZeroCopy::Never, sockets_max: 8, lockable_bytes: 0 };
+    let options = DriverOptions {
+        zero_copy: ZeroCopy::Never,
+        splices: true,
+        sockets_max: 8,
+        lockable_bytes: 0,
+    };
     Layers::new(D::new(listeners, Arc::new(Waker::new().unwrap()), options).unwrap())
 }
 
