@@ -36,7 +36,7 @@ declare_counts! {
         OrderViolations: "order_violations",
             MetricSpec::new("foo_proxy_order_violations", "Breaches of --pool-in-order.");
         SplicedBytes: "bytes_spliced",
-            Metric::new("foo_proxy_spliced_bytes", "Bytes forwarded by splice.");
+            MetricSpec::new("foo_proxy_spliced_bytes", "Bytes forwarded by splice.");
     }
 }
 
