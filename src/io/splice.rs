@@ -157,7 +157,8 @@ impl Splicer {
             return None;
         }
         if let Some(read) = self.current.take_if(|read| read.buffer == chunk.buffer)
-            && sockets.parts(to).can_take_splice()
+            && sockets.parts(to).outbox.buffered() == 0
+            && sockets.parts(to).prepare()
             && sockets.parts(read.source).prepare()
         {
             sockets.parts(read.source).splice.small_reads_left = SMALL_READS_MAX;

@@ -126,7 +126,7 @@ fn a_drain_cuts_a_spliced_stream_between_two_requests() {
                 is_draining = true;
             }
             match client.read_line().unwrap() {
-                end if end.is_empty() => break assert!(is_draining),
+                end if end.is_empty() => return assert!(is_draining),
                 reply => assert!(reply == reply_to(&request), "a reply is cut or wrong"),
             }
         }

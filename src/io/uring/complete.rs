@@ -150,12 +150,24 @@ impl Uring {
         }
         if completion.is_last() {
             if socket.input.note_end_of_receive() && !socket.is_closed {
-                self.queue_for_buffer(slot);
+                socket.input.state = InputState::AwaitTurn;
+                self.read_on.push(slot as u32);
             }
         } else if !socket.input.is_empty {
             self.unfinished.push(slot as u32);
         }
         event
+    }
+
+    #[inline]
+    pub(super) fn queue_those_to_read_on(&mut self) {
+        for index in 0..self.read_on.len() {
+            let slot = self.read_on[index] as usize;
+            if self.sockets.get(slot).is_some_and(|it| it.input.state == InputState::AwaitTurn) {
+                self.queue_for_buffer(slot);
+            }
+        }
+        self.read_on.clear();
     }
 
     pub(super) fn queue_for_buffer(&mut self, slot: usize) {

@@ -33,6 +33,8 @@ pub enum InputState {
     Stale,
     /// A stream waits for its watch to fire.
     AwaitBytes,
+    /// A stream has more to read, and is queued when the next turn begins.
+    AwaitTurn,
     /// It is queued for a buffer.
     AwaitBuffer,
     /// It is queued for a peek, which takes the place of a receive.

@@ -66,6 +66,9 @@ pub struct Uring {
     buffer_queues: EnumMap<SizeClass, VecDeque<u32>>,
     /// The slots that wait to be peeked at.
     peek_queue: VecDeque<u32>,
+    /// The slots whose receive left bytes behind in this turn. They are queued again in the next,
+    /// since a splice cannot start before that receive's bytes have been sent.
+    read_on: Vec<u32>,
     /// A socket whose send was spliced whole, and whose owner is yet to be told.
     spliced_to: Option<SocketId>,
     was_quiet: bool,
@@ -88,6 +91,7 @@ impl BufferPool for Uring {
 impl Driver for Uring {
     fn turn(&mut self, timeout: Duration) -> io::Result<()> {
         self.splicer.begin_turn();
+        self.queue_those_to_read_on();
         let may_wait = self.fill_batch() && self.peek_queue.is_empty();
         self.ring.submit_and_wait(if may_wait { timeout } else { Duration::ZERO })?;
         self.was_quiet = may_wait && !self.ring.has_completions();

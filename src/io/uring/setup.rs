@@ -66,6 +66,7 @@ impl KernelDriver for Uring {
             allowance: None,
             splicer: Splicer::new(options.splices),
             peek_queue: Default::default(),
+            read_on: Vec::new(),
             spliced_to: None,
             accept_loops: (0..)
                 .zip(listeners)
