@@ -26,7 +26,7 @@ use self::clients::Transport;
 #[derive(Debug, Parser)]
 #[command(name = "stalled_clients")]
 struct Options {
-    /// Only the crowds with these names: dedicated, at-once, both-ways, pooled-48, pooled-480, tls, websocket
+    /// Only the crowds with these names: dedicated, at-once, both-ways, pooled-48, pooled-480, surprise, tls, websocket
     #[arg(value_name = "CROWD")]
     crowds: Vec<String>,
 
@@ -58,7 +58,8 @@ struct Crowd {
     clients: usize,
     is_pooled: bool,
     transport: Transport,
-    /// All connect before the first one asks. Otherwise each asks as it connects.
+    /// All connect and get one small reply before the first one asks for large ones. Otherwise
+    /// each asks for those as it connects.
     asks_at_once: bool,
     /// How many requests each one sends, as far as the proxy takes them.
     requests: usize,
@@ -77,12 +78,13 @@ const DEDICATED: Crowd = Crowd {
     reply_bytes: 500_000,
 };
 
-const CROWDS: [Crowd; 7] = [
+const CROWDS: [Crowd; 8] = [
     DEDICATED,
     Crowd { name: "at-once", asks_at_once: true, ..DEDICATED },
-    Crowd { name: "both-ways", request_bytes: 10_000, ..DEDICATED },
+    Crowd { name: "both-ways", request_bytes: 10_000, reply_bytes: 10_000, ..DEDICATED },
     Crowd { name: "pooled-48", clients: 48, is_pooled: true, ..DEDICATED },
     Crowd { name: "pooled-480", clients: 480, is_pooled: true, ..DEDICATED },
+    Crowd { name: "surprise", clients: 48, is_pooled: true, asks_at_once: true, ..DEDICATED },
     Crowd { name: "tls", clients: 4000, transport: Transport::Tls, ..DEDICATED },
     Crowd {
         name: "websocket",

@@ -23,6 +23,7 @@ pub const HEAD: &str = "\
 |---|--:|---|--:|--:|--:|--:|--:|--:|--:|--:|";
 
 const ADDRESS_SPACE_BYTES_MAX: usize = 1_000_000_000;
+const PAUSE: Duration = Duration::from_millis(500);
 const STALL: Duration = Duration::from_secs(4);
 const AFTERWARDS: Duration = Duration::from_secs(3);
 const CLOSING_MAX: Duration = Duration::from_secs(60);
@@ -80,9 +81,14 @@ fn come_and_stall(crowd: &Crowd, proxy: &Proxy, pki: &Pki) -> Result<Value> {
     let mut stalled = Vec::new();
     for index in 0..crowd.clients {
         let mut client = StalledClient::connect(proxy.for_crowd, crowd.transport, &tls)?;
-        let sent = if crowd.asks_at_once { 0 } else { client.send(requests(index).as_bytes())? };
+        let sent = if crowd.asks_at_once {
+            client.send(format!("REQ {} 1\n", 100 * index + 99).as_bytes()).map(|_| 0)?
+        } else {
+            client.send(requests(index).as_bytes())?
+        };
         stalled.push((client, sent));
     }
+    sleep(PAUSE);
     // Requests that are larger than a socket's buffer take several rounds.
     for _ in 0..if crowd.request_bytes > 0 { 20 } else { usize::from(crowd.asks_at_once) } {
         for (index, (client, sent)) in stalled.iter_mut().enumerate() {

@@ -151,15 +151,17 @@ impl Account {
     #[inline]
     pub fn allowance(&self, open: impl FnOnce() -> usize) -> Allowance {
         let is_short = self.total > self.budget.limit / 4;
-        Allowance(is_short.then(|| self.share(open()).min(BACKLOG_BYTES_MAX)))
+        Allowance(is_short.then(|| self.share(open(), 0).min(BACKLOG_BYTES_MAX)))
     }
 
-    /// The credit of one of this worker's pools, given what its other pools have promised.
-    pub fn credit(&self, open: usize, promised_by_others: usize) -> Credit {
-        let room = (self.budget.limit / 4).saturating_sub(self.total) / self.budget.workers;
+    /// The credit of a pool that has promised `by_pool` of this worker's `promised` bytes. The other
+    /// workers are taken to have promised as much as this one.
+    pub fn credit(&self, open: usize, promised: usize, by_pool: usize) -> Credit {
+        let Budget { limit, workers, .. } = *self.budget;
+        let room = (limit / 4).saturating_sub(self.total) / workers;
         Credit {
-            pool_bytes: room.saturating_sub(promised_by_others),
-            client_bytes: self.share(open),
+            pool_bytes: room.saturating_sub(promised - by_pool),
+            client_bytes: self.share(open, promised.saturating_mul(workers)),
         }
     }
 
@@ -178,8 +180,8 @@ impl Account {
         self.closes_from = self.updated_at + REVIEW_INTERVAL;
     }
 
-    fn share(&self, open: usize) -> usize {
-        let free = self.budget.limit.saturating_sub(self.total);
+    fn share(&self, open: usize, promised: usize) -> usize {
+        let free = self.budget.limit.saturating_sub(self.total).saturating_sub(promised);
         (free / open.max(1) / SHARE_DIVISOR).max(ALLOWANCE_BYTES_MIN)
     }
 
@@ -279,6 +281,14 @@ mod tests {
         assert_eq!(allowance(65 * MIB, 1), Some(128 << 10));
         assert_eq!(allowance(128 * MIB, 1024), Some(16 << 10));
         assert_eq!(allowance(300 * MIB, 0), Some(4 << 10));
+    }
+
+    #[test]
+    fn promised_replies_are_taken_out_of_the_free_memory() {
+        let (_, [account, _]) = two_workers(256 * MIB);
+        let credit = account.credit(8, 64 * MIB, 60 * MIB);
+        assert_eq!((credit.pool_bytes, credit.client_bytes), (28 * MIB, 2 * MIB));
+        assert!(!account.credit(8, 999 * MIB, 0).is_used_up(999 * MIB, 0));
     }
 
     #[test]

@@ -34,7 +34,7 @@ impl Relay {
         for clients in self.worker.pools.iter_mut().map(|pool| &mut pool.state.clients) {
             clients.allowance = allowance;
             clients.credit =
-                self.account.credit(self.admission.open(), promised - clients.promised());
+                self.account.credit(self.admission.open(), promised, clients.promised());
         }
     }
 

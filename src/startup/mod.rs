@@ -46,7 +46,7 @@ use crate::{host, log};
 pub fn run(config: &Config, stdout: Arc<OutputThread>, stderr: &OutputThread) -> Result<(), Error> {
     let clock = Clock::start();
     let signals = Signals::catch()?;
-    allocator::fix_thresholds();
+    allocator::fix_thresholds(longest_pooled_line(config));
     let names = Names::default().for_config(&config.routing);
     let capacity = Capacity::claim(config, &names)?;
     let demo = config.is_demo.then(Demo::prepare).transpose()?;
@@ -128,6 +128,11 @@ pub fn run(config: &Config, stdout: Arc<OutputThread>, stderr: &OutputThread) ->
         access_log.finish();
     }
     Ok(outcome?)
+}
+
+fn longest_pooled_line(config: &Config) -> usize {
+    let pools = config.routing.upstreams.iter().filter_map(|upstream| upstream.policy.pool);
+    pools.map(|pool| pool.request_bytes_max.max(pool.reply_bytes_max)).max().unwrap_or(0)
 }
 
 fn announce_servers(routing: &Routing, capacity: &Capacity, engine: &str) {
