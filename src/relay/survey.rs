@@ -9,7 +9,7 @@ use std::time::Duration;
 use foldhash::HashMap;
 
 use super::routing::Routing;
-use super::upstream::{Debt, Server, ServerFault};
+use super::upstream::{Debt, Server};
 use crate::time::Moment;
 
 /// The time between two surveys. A survey visits every connection, so many connections lengthen it.
@@ -92,9 +92,10 @@ impl Survey {
         for watch in self.watches.values_mut() {
             let debt = watch.found.take();
             let oldest = debt.map_or(Duration::ZERO, |debt| now.since(debt.since));
-            watch.server.counters[self.worker].record_oldest_request(oldest);
+            let is_awaited = debt.is_some_and(|debt| debt.is_awaited);
+            watch.server.counters[self.worker].record_debt(oldest, is_awaited);
             let was_within_timeout = watch.is_within_timeout();
-            watch.advance(debt.is_some_and(|debt| debt.is_awaited), now, seen_until);
+            watch.advance(is_awaited, now, seen_until);
             self.has_debt |= debt.is_some();
             // A stall is declared by one survey, and acted on by the next.
             self.is_awaited |=
@@ -129,9 +130,10 @@ impl StallWatch {
         if signs_of_life != self.signs_of_life {
             (self.signs_of_life, self.silence) = (signs_of_life, Duration::ZERO);
             self.counted_until = None;
-            if health.is_stalled() {
-                health.record_reply();
-            }
+        }
+        // This worker's own count is no guide here: it is as old as its last survey.
+        if health.is_stalled() && (self.timeout.is_none() || health.has_stirred(signs_of_life)) {
+            health.record_reply();
         }
         if self.counted_until.is_some() && health.is_stalled() {
             // Its pause before a retry begins when it is no longer awaited.
@@ -142,7 +144,7 @@ impl StallWatch {
             self.silence += seen_until.since(since);
             self.counted_until = Some(since.max(seen_until));
             if self.has_expired() && health.is_up() {
-                health.record_fault(now, ServerFault::Stall);
+                health.record_stall(now, signs_of_life);
             }
         }
     }

@@ -28,6 +28,8 @@ pub struct ServerCounters {
     /// The requests that it has been sent, and whose replies are still expected.
     pub in_flight: Gauge,
     oldest_request_micros: Gauge,
+    /// 1 if the last survey found a request whose reply would be read at once.
+    awaited: Gauge,
     /// There is one set for each server and worker, so it is coarser than a worker's own.
     latency: LatencyCounters<{ BUCKET_COUNT / 8 }>,
 }
@@ -43,8 +45,13 @@ impl ServerCounters {
         self.latency.record(latency, samples);
     }
 
-    pub fn record_oldest_request(&self, age: Duration) {
-        self.oldest_request_micros.set(age.as_micros() as u64);
+    pub fn record_debt(&self, oldest_request: Duration, is_awaited: bool) {
+        self.oldest_request_micros.set(oldest_request.as_micros() as u64);
+        self.awaited.set(is_awaited.into());
+    }
+
+    pub fn is_awaited(&self) -> bool {
+        self.awaited.get() > 0
     }
 
     pub fn get(&self, count: ServerCount) -> u64 {

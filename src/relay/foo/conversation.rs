@@ -89,13 +89,15 @@ impl Conversation {
         if self.scanners[side].finish().is_some() {
             tap.see_invalid_line();
         }
+        if side == Side::Server {
+            self.server.in_flight.subtract(std::mem::take(&mut self.unanswered.requests));
+        }
     }
 
     /// Counts the close of the server's connection, and all that it leaves unfinished.
     pub fn finish(&mut self, tap: &mut Tap, key: usize, has_lost_server: bool) {
         self.server.add(ServerCount::ConnectionsLost, has_lost_server.into());
         self.server.connections_closed.add(1);
-        self.server.in_flight.subtract(std::mem::take(&mut self.unanswered.requests));
         if self.payload == Payload::Foo {
             tap.stop_serving(key, &self.scanners[Side::Client]);
         }

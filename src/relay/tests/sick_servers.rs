@@ -110,6 +110,44 @@ fn a_stalled_server_that_owes_nothing_any_more_is_retried_by_one_client() {
 }
 
 #[test]
+fn a_reply_that_cannot_arrive_does_not_keep_a_stalled_server_from_its_retry() {
+    let mut rig = rig_for(&[&[1]]);
+    let [(_, ended), (_, paused)] = [(); 2].map(|()| rig.ask_on_new_pair());
+    rig.receive(paused, &"x".repeat(BACKLOG_BYTES_MAX + 1));
+    rig.wait_ms(5500);
+    assert_eq!(rig.states(), [Stalled]);
+    rig.event(ended, SocketEvent::Ended);
+    rig.wait_ms(1500);
+    assert_eq!((rig.states(), rig.servers()[0].requests_in_flight), (vec![Retrying], 1));
+}
+
+#[test]
+fn a_worker_that_has_been_idle_does_not_take_old_replies_for_the_end_of_a_stall() {
+    let mut rig = rig_for(&[&[1]]);
+    let mut idle = Survey::new(0, &rig.relay.worker.settings.routing);
+    let (client, server) = rig.ask_on_new_pair();
+    rig.receive(server, "ACK 1\n");
+    rig.receive(client, "REQ 2\n");
+    rig.wait_ms(5500);
+    idle.conclude(rig.now, rig.now, 0);
+    assert_eq!(rig.states(), [Stalled]);
+}
+
+#[test]
+fn a_reload_that_turns_the_timeout_off_ends_a_stall() {
+    let mut rig = rig_for(&[&[1]]);
+    rig.ask_on_new_pair();
+    rig.wait_ms(5500);
+    let mut settings = settings_for(&[&[1]], policy());
+    let upstream = Upstream::new("test".into(), rig.upstream().servers.clone(), policy(), None);
+    Arc::get_mut(&mut settings.routing).unwrap().upstreams = vec![Arc::new(upstream)];
+    assert_eq!(rig.states(), [Stalled]);
+    rig.relay.set_routing(&settings.routing);
+    rig.wait_ms(200);
+    assert_eq!(rig.states(), [Up]);
+}
+
+#[test]
 fn only_clients_that_have_left_a_stalled_server_make_room_and_only_as_needed() {
     let mut rig = rig_for(&[&[1]]);
     rig.relay.admission = Arc::new(Admission::new(3));

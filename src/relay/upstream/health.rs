@@ -36,6 +36,8 @@ pub struct Health {
     hang_ups: AtomicU32,
     /// How often it has come back, or has answered a health check.
     signs_of_life: AtomicU64,
+    /// All of the server's signs of life, up to its last stall.
+    signs_before_stall: AtomicU64,
     failed_checks: AtomicU64,
 }
 
@@ -47,6 +49,7 @@ impl Default for Health {
             fault: ServerFault::Unresolved.to_bits().into(),
             hang_ups: 0.into(),
             signs_of_life: 0.into(),
+            signs_before_stall: 0.into(),
             failed_checks: 0.into(),
         }
     }
@@ -129,6 +132,16 @@ impl Health {
             self.down_since_nanos.fetch_min(now.as_nanos(), Relaxed);
             self.back_off(now);
         }
+    }
+
+    pub fn record_stall(&self, now: Moment, signs_of_life: u64) {
+        self.signs_before_stall.store(signs_of_life, Relaxed);
+        self.record_fault(now, ServerFault::Stall);
+    }
+
+    /// Whether any of these signs of life came after its last stall.
+    pub fn has_stirred(&self, signs_of_life: u64) -> bool {
+        signs_of_life > self.signs_before_stall.load(Relaxed)
     }
 
     /// Notes a passed health check that only connects. After any other fault than a failed connect,

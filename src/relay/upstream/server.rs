@@ -51,11 +51,12 @@ impl Server {
         }
     }
 
-    /// A stalled server that owes replies shows that it is back by sending one. So no client has to
-    /// retry it until it owes none.
+    /// A stalled server whose replies are awaited shows that it is back by sending one. So no client
+    /// has to retry it until none is awaited.
     pub fn state(&self, now: Moment) -> ServerState {
         let state = self.health.state(now);
-        let is_awaited = || state == ServerState::Down || self.sum(|it| it.in_flight.get()) > 0;
+        let is_awaited =
+            || state == ServerState::Down || self.counters.iter().any(|it| it.is_awaited());
         if self.health.is_stalled() && is_awaited() { ServerState::Stalled } else { state }
     }
 
