@@ -229,10 +229,14 @@ impl PooledClients {
         }
     }
 
-    /// Drops those whose clients are free to move.
-    pub fn drop_outdated_assignments(&mut self) {
-        for (_, client) in self.clients.iter_mut().filter(|(_, it)| !it.has_open_request()) {
-            client.assignment.take_if(|assignment| assignment.is_outdated);
+    /// Drops the outdated ones whose clients are free to move, and ends the retries that succeeded.
+    pub fn review_assignments(&mut self) {
+        for (_, client) in &mut self.clients {
+            let is_free = !client.has_open_request();
+            client.assignment.take_if(|assignment| is_free && assignment.is_outdated);
+            if let Some(assignment) = client.assignment.as_mut().filter(|it| it.is_retry) {
+                assignment.is_retry = !assignment.lease.server.health.is_up();
+            }
         }
     }
 

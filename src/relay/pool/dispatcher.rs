@@ -88,7 +88,7 @@ impl Dispatcher {
         clients: &mut PooledClients,
         mut note: impl FnMut(&Arc<Server>, Debt),
     ) {
-        clients.drop_outdated_assignments();
+        clients.review_assignments();
         self.servers.retain(|_, pool| pool.is_in_service || !pool.is_vacant());
         for (_, pool) in &mut self.servers {
             if let Some(debt) = pool.debt() {
@@ -108,7 +108,7 @@ impl Dispatcher {
         let Some(assignment) = &client.assignment else { return Choice::ChooseAgain };
         let pool = &self.servers[assignment.pool];
         let health = &pool.server.health;
-        let is_replaceable = !health.is_up() && !assignment.is_retry && pool.has_substitute();
+        let is_replaceable = !health.is_up() && pool.has_substitute();
         let stays = if client.owed > 0 {
             if !pool.is_in_service || is_replaceable {
                 return Choice::AwaitReplies;
@@ -118,7 +118,7 @@ impl Dispatcher {
             false
         } else if client.has_open_request() {
             // A connect that fails lets its waiters go, but a stalled server would keep them.
-            !(is_replaceable && health.is_stalled())
+            assignment.is_retry || !(is_replaceable && health.is_stalled())
         } else {
             let usable = [ServerState::Up, ServerState::Retrying];
             pool.has_connections() && !self.upstream.has_server(&usable, cx.now)

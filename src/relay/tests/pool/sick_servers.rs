@@ -30,6 +30,23 @@ fn a_waiting_client_leaves_a_stalled_server_at_once_and_an_owed_one_after_its_re
 }
 
 #[test]
+fn a_client_that_retries_a_stalled_server_risks_only_one_request() {
+    let (mut rig, [client]) = RelayRig::with_clients(stalling(&[&[1], &[2]]));
+    rig.upstream().servers[0].health.record_stall(rig.now, 0);
+    rig.wait_ms(1100);
+    rig.say(client, "REQ 1\n");
+    let stalled = rig.answer_dial(CONNECTED);
+    rig.wait_ms(TIMEOUT_MS - 100);
+    rig.say(client, "REQ 2\n");
+    rig.expect(stalled, "REQ 1\n");
+    rig.wait_ms(300);
+    rig.expect(client, "NAK 1 PROXY_TIMEOUT\n");
+    let sound = rig.answer_dial(CONNECTED);
+    rig.expect(sound, "REQ 2\n");
+    assert_eq!(rig.dialled_ports(), [1, 2]);
+}
+
+#[test]
 fn a_stall_is_found_though_each_request_times_out_sooner() {
     let pool = Some(PoolPolicy { request_timeout: Duration::from_secs(1), ..by_seq(1) });
     let stall_timeout = Some(Duration::from_secs(5));
