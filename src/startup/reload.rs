@@ -32,6 +32,7 @@ impl Reconfigure for Reloader {
         let known = self.lock().1.clone();
         let names = known.for_config(&configured);
         let mut built_from = self.lock();
+        let names = names.updated_by(&built_from.1);
         self.install(&configured, &names).map_err(|error| error.to_string())?;
         *built_from = (configured, names);
         let file = self.source.file.as_ref();
