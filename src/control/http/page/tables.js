@@ -1,7 +1,7 @@
 // The servers, the workers and the totals. `change` is a `Change` from main.js.
 
 import { element, fillTable, refill } from "./dom.js";
-import { bytes, micros, percent, whole } from "./units.js";
+import { bytes, mebibytes, micros, percent, whole } from "./units.js";
 
 const SERVER_TONES = { up: "good", retrying: "warn", down: "bad", stalled: "bad" };
 
@@ -20,8 +20,8 @@ export function showServers(table, stats, change) {
     Weight: (server) => whole(server.weight),
     "Requests/s": (server) => whole(change.rate((stats) => same(server)(stats)?.msg_req)),
     "NAK share": (server) => percent(change.nakShare(same(server))),
-    "p50 (10 s)": (server) => micros(server.latency_10s.p50_us),
-    "p99 (10 s)": (server) => micros(server.latency_10s.p99_us),
+    "p50 (10\u00a0s)": (server) => micros(server.latency_10s.p50_us),
+    "p99 (10\u00a0s)": (server) => micros(server.latency_10s.p99_us),
     "In flight": (server) => whole(server.requests_in_flight),
     Oldest: (server) => micros(server.oldest_request_us || null),
     Clients: (server) => whole(server.clients_active),
@@ -72,7 +72,7 @@ export function showTotals(list, stats) {
     entry("From clients", bytes(stats.bytes_from_clients)),
     entry("From servers", bytes(stats.bytes_from_servers)),
     entry("Connections", whole(stats.connections_total)),
-    entry("Buffered", `${bytes(stats.buffered_bytes)} of ${bytes(stats.buffered_bytes_max)}`),
+    entry("Buffered", `${mebibytes(stats.buffered_bytes)} of ${mebibytes(stats.buffered_bytes_max)} MiB`),
     ...those(Object.entries(stats.connections_closed).map(inWords)),
     ...those(troubles, "warn"),
   ]);
