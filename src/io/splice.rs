@@ -21,7 +21,7 @@ use super::outbox::{Outbox, SpareQueues};
 use super::{Chunk, Errno, SocketId, net};
 
 /// A smaller read is cheaper to copy than to move with two more system calls.
-const LARGE_READ_BYTES: usize = 12 << 10;
+const LARGE_READ_BYTES: usize = 48 << 10;
 
 /// After so many smaller reads in a row, a socket is read in the ordinary way again.
 const SMALL_READS_MAX: u8 = 4;

@@ -21,10 +21,12 @@ fn spliced(proxy: &Proxy) -> u64 {
 
 /// Passes large blocks until some have been spliced, so that what follows finds that path in use.
 fn warm_up(proxy: &Proxy, from: &mut Peer, to: &mut Peer) {
-    let (before, block) = (spliced(proxy), request(1, 30_000));
+    let (before, block) = (spliced(proxy), request(1, 200_000));
     wait_until("a splice", || {
-        from.send(&block);
-        to.expect(&block);
+        thread::scope(|scope| {
+            scope.spawn(|| from.send(&block));
+            to.expect(&block);
+        });
         spliced(proxy) > before
     });
 }
@@ -46,7 +48,7 @@ fn a_stream_enters_and_leaves_by_itself_and_every_message_is_counted_and_timed()
             spliced(&proxy)
         };
         // Splices are counted at the end of their turn, so only a later request shows them all.
-        let after_large = ask(20, 50_000);
+        let after_large = ask(20, 200_000);
         let after_some_small = ask(10, 10);
         assert_eq!(ask(10, 10), after_some_small, "small messages are still spliced");
         let at_end = ask(20, 300_000);
@@ -115,7 +117,7 @@ fn a_drain_cuts_a_spliced_stream_between_two_requests() {
     let proxy = Launch::before(&server).with("--drain-timeout 1h").start();
     let mut client = proxy.connect();
     let mut writer = client.stream().try_clone().unwrap();
-    let requests = || (1..).map(|seq| request(seq, 40_000));
+    let requests = || (1..).map(|seq| request(seq, 200_000));
     thread::scope(|scope| {
         scope
             .spawn(move || requests().try_for_each(|request| writer.write_all(request.as_bytes())));

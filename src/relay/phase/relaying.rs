@@ -130,9 +130,11 @@ impl Relaying {
     pub fn close(&mut self, cx: &mut Context<impl Layering>, reason: CloseReason) -> Next {
         self.finish_conversation(cx);
         for (side, it) in &self.sockets {
-            // The rest of a broken side's stream is given up here, however that would have ended.
+            // The rest of the other side's stream may be given up here, however it would have ended.
             let source = self.sockets[side.other()];
-            let is_lost = source.output == WriteHalf::Broken && source.input != ReadHalf::Ended;
+            let is_given_up =
+                source.output == WriteHalf::Broken || reason == CloseReason::BufferLimit;
+            let is_lost = is_given_up && source.input != ReadHalf::Ended;
             if it.output == WriteHalf::Cut || (is_lost && !self.conversation.shows_losses()) {
                 cx.reset(side, it.socket);
             } else {
