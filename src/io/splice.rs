@@ -29,7 +29,7 @@ const SMALL_READS_MAX: u8 = 4;
 const PEEK_BYTES_MAX: usize = 256 << 10;
 
 /// Other sockets get their turn after so many bytes.
-const TURN_BYTES_MAX: usize = 1 << 20;
+const TURN_BYTES_MAX: usize = 256 << 10;
 
 /// A pipe has one slot for each page of its size, and each packet takes at least one. So this is
 /// room for a whole peek in packets of 1,500 bytes.

@@ -66,13 +66,13 @@ fn bytes_keep_their_order_when_the_reader_falls_behind_and_at_a_half_close() {
     let (mut client, mut server) = proxy.connect_to(&server);
     for round in 0..3 {
         warm_up(&proxy, &mut client, &mut server);
-        let stream = noise(16 << 20, round);
+        let (stream, before) = (noise(8 << 20, round), spliced(&proxy));
         let sent = client.send_until_blocked(&stream);
-        assert!(sent < stream.len(), "the proxy took it all");
         if round == 2 {
             client.half_close();
         }
         server.expect(&stream[..sent]);
+        assert!(spliced(&proxy) - before < sent as u64, "the reader never fell behind");
     }
     assert_eq!(server.read_to_end(), "");
 }
