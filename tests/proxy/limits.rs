@@ -31,7 +31,7 @@ fn with_few_descriptors_it_serves_what_it_can_and_goes_on() {
     let crowd: Vec<_> = (0..120).map(|_| proxy.connect()).collect();
     proxy.wait_for_count("connections_total", 121);
     early.ask(2);
-    proxy.wait_for_count("connections_closed/connection_limit", 99);
+    proxy.wait_for_count("connections_closed/connection_limit", 101);
     assert_eq!(proxy.counts(["connections_active", "connections_closed/connect_failed"]), [20, 0]);
 
     drop(crowd);
