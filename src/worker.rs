@@ -12,13 +12,17 @@ use socket2::Socket;
 use tokio::sync::oneshot;
 
 use crate::access_log::Queue;
-use crate::io::{DriverJob, DriverOptions, Engine, KernelDriver, MemoryGrant, SetupError, Waker};
+use crate::io::{
+    DetachedClient, Driver, DriverJob, DriverOptions, Engine, Event, KernelDriver, MemoryGrant,
+    SetupError, SocketId,
+};
 use crate::layers::{Layering, Layers};
 use crate::relay::access_log::AccessLog;
 use crate::relay::routing::Routing;
 use crate::relay::{Admission, Budget, Relay, Settings};
+use crate::spread::{Spread, Spreader};
 use crate::stats::{Count, ObservedWorker, WorkerCounters};
-use crate::time::Clock;
+use crate::time::{Clock, Moment};
 
 /// Even an idle worker takes a turn this often, which is how the health check knows it is alive.
 const WAIT_MAX: Duration = Duration::from_millis(500);
@@ -26,7 +30,7 @@ const WAIT_MAX: Duration = Duration::from_millis(500);
 /// The settings that all workers start with.
 #[derive(Debug)]
 pub struct WorkerPlan {
-    /// Workers take these in turn.
+    /// Workers take these in turn. With none, they are not pinned.
     pub cpus: Vec<CoreId>,
     pub idle_timeout: Option<Duration>,
     pub drain_timeout: Duration,
@@ -63,7 +67,7 @@ struct WorkerGroup {
     /// Pinned buffers must not take the locked memory that another worker needs for its ring.
     all_have_drivers: Barrier,
     is_draining: AtomicBool,
-    waker: Arc<Waker>,
+    spread: Spread,
 }
 
 type StartReport = Result<(ObservedWorker, MemoryGrant), SetupError>;
@@ -88,7 +92,7 @@ impl Workers {
         let group = Arc::new(WorkerGroup {
             all_have_drivers: Barrier::new(listeners.len()),
             is_draining: AtomicBool::new(false),
-            waker: Arc::new(Waker::new().map_err(StartError::Thread)?),
+            spread: Spread::new(listeners.len()).map_err(StartError::Thread)?,
             plan,
         });
         let (mut reports, mut exits) = (Vec::new(), Vec::new());
@@ -121,7 +125,7 @@ impl Workers {
     /// Tells them to drain, and resolves when all have.
     pub async fn drain(self) {
         self.group.is_draining.store(true, Release);
-        self.group.waker.wake();
+        self.group.spread.wake_all();
         for exit in self.exits {
             let _ = exit.await;
         }
@@ -137,7 +141,7 @@ impl DriverJob for Worker<'_> {
         // Pinned first, so that its memory comes from its own NUMA node.
         let cpu = plan.cpus.iter().cycle().nth(index);
         let cpu = cpu.filter(|&&cpu| core_affinity::set_for_current(cpu)).map(|cpu| cpu.id);
-        let driver = D::new(listeners, Arc::clone(&group.waker), plan.driver);
+        let driver = D::new(listeners, group.spread.waker(index), plan.driver);
         group.all_have_drivers.wait();
         let mut driver = match driver {
             Ok(driver) => driver,
@@ -157,7 +161,7 @@ impl WorkerGroup {
     fn relay_until_drained(
         &self,
         index: usize,
-        driver: &mut impl Layering,
+        driver: &mut Layers<impl KernelDriver>,
         access_log: AccessLog,
         counters: &Arc<WorkerCounters>,
     ) {
@@ -169,23 +173,73 @@ impl WorkerGroup {
         let mut relay = Relay::new(settings, index, Arc::clone(counters), admission);
         relay.set_access_log(access_log);
         relay.set_budget(Arc::clone(&self.plan.budget));
+        let mut spreader = self.spread.spreader(index);
         let mut now = clock.now();
         while !relay.is_drained() || driver.has_unsent_close() {
-            let wait = relay.next_deadline().map_or(WAIT_MAX, |deadline| deadline.since(now));
+            let deadline = relay.next_deadline().into_iter().chain(spreader.deadline()).min();
+            let wait = deadline.map_or(WAIT_MAX, |deadline| deadline.since(now));
             driver.turn(wait.min(WAIT_MAX)).expect("the driver is intact");
             now = clock.now();
             relay.set_routing(routing.load());
             while let Some(event) = driver.next_event() {
-                relay.handle_event(driver, now, event);
+                match event {
+                    Event::Accepted(client) => {
+                        self.place(&mut spreader, &mut relay, driver, now, client)
+                    }
+                    event => relay.handle_event(driver, now, event),
+                }
             }
+            spreader.collect(now, |client| self.serve(&mut relay, driver, now, client));
             if self.is_draining.load(Acquire) {
+                spreader.drain(|client| self.serve(&mut relay, driver, now, client));
                 relay.drain(driver, now);
             }
             relay.handle_time(driver, now);
             relay.keep_budget(driver, now);
             counters.add(Count::SplicedBytes, driver.take_spliced_bytes());
+            spreader.publish(relay.client_count());
             counters.record_turn(now);
         }
         counters.record_exit();
+    }
+
+    /// Refuses a client that this worker has accepted, serves it, or hands it to another worker.
+    /// The limit comes first, so that the clients in the inboxes are within it.
+    #[inline(never)]
+    fn place(
+        &self,
+        spreader: &mut Spreader,
+        relay: &mut Relay,
+        driver: &mut Layers<impl KernelDriver>,
+        now: Moment,
+        client: SocketId,
+    ) {
+        let has_place = self.plan.admission.try_enter();
+        spreader.publish(relay.client_count());
+        if has_place && let Some(worker) = spreader.assign(now) {
+            if let Err(client) = spreader.hand_over(worker, driver.inner().detach(client), now) {
+                self.serve(relay, driver, now, client);
+            }
+        } else {
+            relay.handle_client(driver, now, client, has_place);
+        }
+    }
+
+    /// Serves a client that [`Self::place`] has detached, on this worker or on another.
+    #[inline(never)]
+    fn serve(
+        &self,
+        relay: &mut Relay,
+        driver: &mut Layers<impl KernelDriver>,
+        now: Moment,
+        client: DetachedClient,
+    ) {
+        match driver.inner().attach(client) {
+            Ok(client) => relay.handle_client(driver, now, client, true),
+            Err(errno) => {
+                self.plan.admission.leave();
+                relay.handle_event(driver, now, Event::AcceptFailed(errno));
+            }
+        }
     }
 }

@@ -8,6 +8,7 @@ use clap::Parser;
 use clap::builder::BoolishValueParser;
 
 use super::address::Address;
+use super::cpus::Cpus;
 use super::listener::{CONNECTIONS_MAX, ListenerFlags};
 use super::upstream::UpstreamFlags;
 use super::values::{duration, duration_or_off, memory_budget, one_to, tcp_address};
@@ -65,10 +66,15 @@ pub struct Flags {
     #[arg(value_parser = BoolishValueParser::new())]
     pub no_recovery: bool,
 
-    /// How many threads relay [default: one per allowed CPU]
+    /// How many threads relay [default: one per CPU of --cpus, or per allowed CPU]
     #[arg(id = "workers", long = "workers", env = "FOO_PROXY_WORKERS")]
     #[arg(value_name = "N", value_parser = one_to(WORKERS_MAX))]
     pub workers: Option<usize>,
+
+    /// Pin the workers to these CPUs, as in 0,4-7; auto is all that are allowed, and off pins none
+    #[arg(id = "cpus", long = "cpus", env = "FOO_PROXY_CPUS")]
+    #[arg(value_name = "LIST", default_value = "auto")]
+    pub cpus: Cpus,
 
     /// Refuse clients beyond this many [default: what the descriptor limit allows]
     #[arg(id = "max_connections", long = "max-connections", env = "FOO_PROXY_MAX_CONNECTIONS")]

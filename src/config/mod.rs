@@ -6,6 +6,7 @@
 
 mod address;
 pub mod command_line;
+mod cpus;
 mod file;
 mod flags;
 mod listener;
@@ -25,6 +26,7 @@ use clap::{Arg, ArgMatches, Args, Command, CommandFactory, FromArgMatches};
 
 pub use self::address::Address;
 pub use self::command_line::EarlyExit;
+pub use self::cpus::Cpus;
 use self::flags::Flags;
 use self::listener::ListenerFlags;
 pub use self::listener::{CONNECTIONS_MAX, Listen, ListenerConfig};
@@ -47,6 +49,7 @@ pub struct Config {
     /// The demo's own server takes the place of the upstream's.
     pub is_demo: bool,
     pub recovery_path: Option<PathBuf>,
+    pub cpus: Cpus,
     /// `None` leaves it to the host, here and in the next two fields.
     pub workers: Option<usize>,
     pub connections_max: Option<usize>,
@@ -122,6 +125,7 @@ impl Config {
             is_demo: flags.demo,
             http: Listen { address: flags.http, may_move: false },
             recovery_path: has_recovery.then_some(flags.recovery_path),
+            cpus: flags.cpus,
             workers: flags.workers,
             connections_max: flags.max_connections,
             buffered_bytes_max: flags.max_buffered,

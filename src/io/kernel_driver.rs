@@ -5,7 +5,8 @@ use std::{fmt, fs, io};
 
 use socket2::Socket;
 
-use super::driver::{Driver, Errno, ZeroCopy};
+use super::driver::{Driver, Errno, SocketId, ZeroCopy};
+use super::inbox::DetachedClient;
 use super::waker::Waker;
 
 /// The most listeners of one driver, which looks at each of them in every turn.
@@ -23,6 +24,12 @@ pub trait KernelDriver: Driver + Sized + 'static {
     /// Pins as many buffers for zero-copy sends as fit. Sends from the others are plain ones. Call
     /// it once every driver of the process is made, since their queues matter more.
     fn pin_buffers(&mut self, lockable_bytes: usize) -> MemoryGrant;
+
+    /// Gives up a client that was just accepted, and has had no command, for another driver to serve.
+    fn detach(&mut self, client: SocketId) -> DetachedClient;
+
+    /// Takes a client as if this driver had accepted it. After an error the client is closed.
+    fn attach(&mut self, client: DetachedClient) -> Result<SocketId, Errno>;
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -7,6 +7,7 @@ mod connect;
 mod driver;
 mod engine;
 mod epoll;
+mod inbox;
 mod kernel_driver;
 mod listener;
 mod liveness;
@@ -24,6 +25,7 @@ pub use driver::{
     Addresses, BufferPool, Chunk, Driver, Errno, Event, Owner, SocketEvent, SocketId, ZeroCopy,
 };
 pub use engine::{DriverJob, Engine, EngineChoice, Fallback};
+pub use inbox::{DetachedClient, Inbox};
 pub use kernel_driver::{DriverOptions, KernelDriver, LISTENERS_MAX, MemoryGrant, SetupError};
 pub use location::Location;
 pub use waker::Waker;

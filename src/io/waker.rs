@@ -1,12 +1,12 @@
-//! Ends the workers' waits from another thread.
+//! Ends a worker's wait from another thread.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use rustix::event::{EventfdFlags, eventfd};
 
-/// An eventfd that ends a driver's wait. Drivers watch it and never read it, so one waker serves
-/// any number of them.
+/// An eventfd that ends a driver's wait. The driver watches it and never reads it, since each
+/// write counts as news.
 #[derive(Debug)]
 pub struct Waker(OwnedFd);
 

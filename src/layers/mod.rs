@@ -105,6 +105,11 @@ impl<D: Driver> Layers<D> {
         }
     }
 
+    /// The driver below. Use it only for sockets that have had no command through this one.
+    pub fn inner(&mut self) -> &mut D {
+        &mut self.driver
+    }
+
     /// Follows up on whatever has changed a stack.
     fn reschedule(&mut self, index: usize) {
         let Some(stack) = self.stacks.get_mut(index) else { return };

@@ -3,8 +3,8 @@
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
-/// Counts the open connections of all workers against `--max-connections`. The kernel spreads
-/// clients by a hash, so with a share of the limit for each worker, one would refuse clients while
+/// Counts the open connections of all workers against `--max-connections`. Their loads are
+/// only roughly even, so with a share of the limit for each worker, one would refuse clients while
 /// others had room.
 #[derive(Debug)]
 #[repr(align(128))]
@@ -34,7 +34,8 @@ impl Admission {
         self.open.load(Relaxed)
     }
 
-    pub(super) fn try_enter(&self) -> bool {
+    /// Takes a place for a new client, if there is one.
+    pub fn try_enter(&self) -> bool {
         let places = self.limit().saturating_add(self.evictable.load(Relaxed));
         self.open.fetch_update(Relaxed, Relaxed, |open| (open < places).then_some(open + 1)).is_ok()
     }
@@ -50,7 +51,7 @@ impl Admission {
         }
     }
 
-    pub(super) fn leave(&self) {
+    pub fn leave(&self) {
         self.open.fetch_sub(1, Relaxed);
     }
 }

@@ -226,6 +226,10 @@ impl Relay {
         }
     }
 
+    pub fn client_count(&self) -> usize {
+        self.connections.len()
+    }
+
     pub fn is_drained(&self) -> bool {
         self.drain.is_some() && self.connections.is_empty()
     }
@@ -279,10 +283,23 @@ impl Relay {
     }
 
     fn handle_accepted(&mut self, driver: &mut impl Layering, now: Moment, client: SocketId) {
+        self.handle_client(driver, now, client, self.admission.try_enter());
+    }
+
+    /// Counts a new client, and serves it if it has a place in the [`Admission`]. The caller takes
+    /// that place, so that a client keeps it on its way from one worker to another.
+    pub fn handle_client(
+        &mut self,
+        driver: &mut impl Layering,
+        now: Moment,
+        client: SocketId,
+        has_place: bool,
+    ) {
+        self.survey.note_activity();
         self.worker.tap.counters.add(Count::Connections, 1);
         let key = self.connections.vacant_key();
         self.worker.tap.access_log.open(driver, now, key, client);
-        if !self.admission.try_enter() {
+        if !has_place {
             self.record_close(now, key, CloseReason::ConnectionLimit);
             driver.close(client);
             return;

@@ -1,11 +1,12 @@
 //! What the configuration asks for, as far as the host allows it.
 
+use core_affinity::CoreId;
 use tracing::warn;
 
-use super::cgroup;
 use super::descriptors::{DescriptorBudget, DescriptorDemand};
 use super::error::Error;
 use super::names::Names;
+use super::{cgroup, cpus};
 use crate::config::{Config, RoutingConfig};
 use crate::host;
 use crate::relay::Budget;
@@ -14,6 +15,8 @@ use crate::worker::Workers;
 #[derive(Debug)]
 pub struct Capacity {
     pub workers: usize,
+    /// `None` if the workers are not to be pinned.
+    pub cpus: Option<Vec<CoreId>>,
     pub connections_max: usize,
     connections_asked: Option<usize>,
     pub demand: DescriptorDemand,
@@ -24,11 +27,12 @@ pub struct Capacity {
 
 impl Capacity {
     pub fn claim(config: &Config, names: &Names) -> Result<Self, Error> {
-        let workers = config.workers.unwrap_or_else(host::default_worker_count);
+        let workers = config.workers.unwrap_or_else(|| cpus::default_worker_count(&config.cpus));
         let demand = demand_of(&config.routing, names, workers);
         let descriptors = DescriptorBudget::claim(workers, demand);
         Ok(Self {
             workers,
+            cpus: cpus::to_pin_to(&config.cpus)?,
             connections_max: connections_within(&descriptors, config.connections_max)?,
             connections_asked: config.connections_max,
             demand,
@@ -54,7 +58,7 @@ impl Capacity {
                 "{limit} descriptors allow only {allowed} connections; raise the hard limit (`ulimit -Hn`) for more"
             );
         }
-        if workers.observed.iter().any(|worker| worker.cpu.is_none()) {
+        if self.cpus.is_some() && workers.observed.iter().any(|worker| worker.cpu.is_none()) {
             warn!("cannot pin the workers to their CPUs");
         }
         if workers.memory_grant.is_shrunk() {

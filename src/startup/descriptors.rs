@@ -6,11 +6,11 @@ use crate::config::CONNECTIONS_MAX;
 use crate::host::raise_limit;
 
 /// The standard streams, the control thread's runtime, signals, and the recovery file and its lock.
-const BASE_DESCRIPTORS: usize = 20;
+const BASE_DESCRIPTORS: usize = 19;
 
-/// A listener, a ring or an epoll instance, a pipe's two ends, and one for a client that is being
-/// refused.
-const DESCRIPTORS_PER_WORKER: usize = 5;
+/// A listener, a ring or an epoll instance, a waker, a pipe's two ends, and one for a client that
+/// is being refused.
+const DESCRIPTORS_PER_WORKER: usize = 6;
 
 const HTTP_CONNECTIONS_MAX: usize = 64;
 
@@ -65,12 +65,12 @@ mod tests {
             );
             (budget.http_connections, budget.connections)
         };
-        assert_eq!(shares(1024, 2), (64, 465));
-        assert_eq!(shares(80, 2), (10, 20));
+        assert_eq!(shares(1024, 2), (64, 464));
+        assert_eq!(shares(80, 2), (10, 19));
         assert_eq!(shares(20, 2), (2, 0));
         assert_eq!(shares(usize::MAX, 64), (64, CONNECTIONS_MAX));
         let pooled =
             DescriptorBudget::within(1024, 2, DescriptorDemand { fixed: 8, per_connection: 1 });
-        assert_eq!(pooled.connections, 922);
+        assert_eq!(pooled.connections, 921);
     }
 }

@@ -24,6 +24,10 @@ pub enum Error {
         "a limit of {0} descriptors leaves none for clients; raise the hard limit (`ulimit -Hn`), or use fewer --workers or a smaller --pool"
     )]
     TooFewDescriptors(usize),
+    #[error(
+        "cannot use CPU {cpu} (--cpus): this process may run only on {allowed}; choose among those, or widen its affinity or its cpuset"
+    )]
+    CpuNotAllowed { cpu: usize, allowed: String },
     #[error(transparent)]
     Recovery(#[from] control::RecoveryFileError),
     #[error(transparent)]

@@ -8,6 +8,7 @@
 
 mod capacity;
 mod cgroup;
+mod cpus;
 mod descriptors;
 mod error;
 mod listeners;
@@ -155,7 +156,7 @@ fn plan(
     clock: Clock,
 ) -> worker::WorkerPlan {
     worker::WorkerPlan {
-        cpus: host::allowed_cpus(),
+        cpus: capacity.cpus.clone().unwrap_or_default(),
         idle_timeout: config.idle_timeout,
         drain_timeout: config.drain_timeout,
         engine,

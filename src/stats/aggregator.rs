@@ -24,7 +24,7 @@ const STALLED_AFTER: Duration = Duration::from_secs(3);
 /// What the control thread can see of one worker.
 #[derive(Clone, Debug)]
 pub struct ObservedWorker {
-    /// `None` if it could not be pinned.
+    /// `None` if it is not pinned.
     pub cpu: Option<usize>,
     pub counters: Arc<WorkerCounters>,
 }

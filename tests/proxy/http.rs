@@ -2,11 +2,8 @@
 
 use std::io::Write;
 
-use nix::sys::ptrace;
-use nix::sys::wait::{WaitPidFlag, waitpid};
-use nix::unistd::Pid;
-
-use crate::support::{Launch, Peer, Response, Server, skip, wait_until};
+use crate::support::host::Frozen;
+use crate::support::{Launch, Peer, Response, Server, wait_until};
 
 const HEALTH_PATHS: [&str; 3] = ["/health", "/status", "/heartbeat"];
 
@@ -76,30 +73,10 @@ fn stalled_and_endless_requests_are_cut_off_and_block_no_scrape() {
     assert!(stalled.into_iter().all(|mut client| client.is_dropped()));
 }
 
-/// One thread, stopped as a debugger stops it, until this is dropped.
-struct Frozen(Pid);
-
-impl Frozen {
-    fn new(thread: Pid) -> nix::Result<Self> {
-        ptrace::seize(thread, ptrace::Options::empty())?;
-        ptrace::interrupt(thread)?;
-        waitpid(thread, Some(WaitPidFlag::__WALL))?;
-        Ok(Self(thread))
-    }
-}
-
-impl Drop for Frozen {
-    fn drop(&mut self) {
-        let _ = ptrace::detach(self.0, None);
-    }
-}
-
 #[test]
 fn health_is_503_while_a_worker_makes_no_progress() {
     let proxy = Launch::before(&Server::down()).start();
-    let thread = proxy.process.threads_named("worker-").remove(0);
-    let thread = Pid::from_raw(thread.file_name().unwrap().to_str().unwrap().parse().unwrap());
-    let Ok(frozen) = Frozen::new(thread) else { skip("ptrace is not allowed") };
+    let frozen = Frozen::worker(&proxy, 0);
 
     wait_until("the stall to show", || proxy.get("/health").status == 503);
     assert!(HEALTH_PATHS.iter().all(|path| proxy.get(path).status == 503));

@@ -30,6 +30,7 @@ mod steering;
 mod support;
 mod upstreams;
 mod vanishing;
+mod workers;
 
 fn main() -> std::process::ExitCode {
     support::harness::main()

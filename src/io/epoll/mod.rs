@@ -24,6 +24,7 @@ use self::arena::Arena;
 use self::poller::{Poller, Token};
 use self::socket::{Key, Sockets};
 use super::connect::PendingConnect;
+use super::inbox::DetachedClient;
 use super::outbox::SpareQueues;
 use super::splice::Splicer;
 use super::{
@@ -80,6 +81,18 @@ impl KernelDriver for Epoll {
     /// Every send is a plain one, so nothing is pinned and nothing is missed.
     fn pin_buffers(&mut self, _: usize) -> MemoryGrant {
         MemoryGrant::WHOLE
+    }
+
+    fn detach(&mut self, client: SocketId) -> DetachedClient {
+        let socket = self.sockets.remove(client);
+        let fd = socket.fd.expect("a client has a descriptor");
+        // It fails only for a descriptor that is not watched.
+        let _ = self.poller.forget(&fd);
+        DetachedClient { fd, listener: socket.listener }
+    }
+
+    fn attach(&mut self, client: DetachedClient) -> Result<SocketId, Errno> {
+        self.insert_client(client.listener, client.fd)
     }
 }
 

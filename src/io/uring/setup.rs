@@ -18,7 +18,10 @@ use super::files::FileTable;
 use super::ring::Ring;
 use crate::io::outbox::SpareQueues;
 use crate::io::splice::Splicer;
-use crate::io::{DriverOptions, KernelDriver, MemoryGrant, SetupError, Waker, ZeroCopy};
+use crate::io::{
+    DetachedClient, DriverOptions, Errno, KernelDriver, MemoryGrant, SetupError, SocketId, Waker,
+    ZeroCopy,
+};
 use crate::retry::{is_out_of_memory, retry_briefly};
 
 #[derive(Clone, Copy)]
@@ -83,6 +86,19 @@ impl KernelDriver for Uring {
             buffer_queues: EnumMap::default(),
             was_quiet: false,
         })
+    }
+
+    fn detach(&mut self, client: SocketId) -> DetachedClient {
+        let socket = self.sockets.remove(client.index());
+        assert!(!socket.has_request_in_flight(), "a client that has had no command has no request");
+        DetachedClient {
+            fd: socket.fd.expect("a client has a descriptor"),
+            listener: socket.listener,
+        }
+    }
+
+    fn attach(&mut self, client: DetachedClient) -> Result<SocketId, Errno> {
+        Ok(self.insert_client(client.listener, client.fd))
     }
 
     fn pin_buffers(&mut self, lockable_bytes: usize) -> MemoryGrant {

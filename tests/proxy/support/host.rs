@@ -1,4 +1,5 @@
-//! Hosts that are less kind than this one: another user, a CPU quota, a seccomp filter.
+//! Hosts that are less kind than this one: another user, a CPU quota, a seccomp filter, a
+//! thread that does not run.
 
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -7,9 +8,12 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 use std::{env, fs, panic, thread};
 
+use nix::sys::ptrace;
+use nix::sys::wait::{WaitPidFlag, waitpid};
+use nix::unistd::Pid;
 use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
 
-use super::{Launch, engine, need_tool, skip};
+use super::{Launch, Proxy, engine, need_tool, skip};
 
 /// Skips the test, for this reason, unless the host lets a shell line succeed.
 pub fn need_to_run(line: &str, reason: &str) {
@@ -41,6 +45,31 @@ impl Stranger {
             r#"ulimit -l {lockable_kib}; exec 3<"$1"; shift; exec {} /proc/self/fd/3 "$@""#,
             self.prefix
         ))
+    }
+}
+
+/// One thread, stopped as a debugger stops it, until this is dropped.
+pub struct Frozen(Pid);
+
+impl Frozen {
+    /// Skips the test where ptrace is not allowed.
+    pub fn worker(proxy: &Proxy, index: usize) -> Self {
+        let thread = proxy.process.threads_named(&format!("worker-{index}")).remove(0);
+        let thread = Pid::from_raw(thread.file_name().unwrap().to_str().unwrap().parse().unwrap());
+        Self::new(thread).unwrap_or_else(|_| skip("ptrace is not allowed"))
+    }
+
+    fn new(thread: Pid) -> nix::Result<Self> {
+        ptrace::seize(thread, ptrace::Options::empty())?;
+        ptrace::interrupt(thread)?;
+        waitpid(thread, Some(WaitPidFlag::__WALL))?;
+        Ok(Self(thread))
+    }
+}
+
+impl Drop for Frozen {
+    fn drop(&mut self) {
+        let _ = ptrace::detach(self.0, None);
     }
 }
 
