@@ -18,6 +18,7 @@ const EPOLL: &str = "--engine epoll";
 const NO_SPLICE: &str = "--no-splice";
 const POOL_BY_SEQ: &str = "--pool 2";
 const POOL_IN_ORDER: &str = "--pool 2 --pool-in-order";
+const POOL_RENUMBER: &str = "--pool 2 --pool-renumber";
 
 #[derive(Debug)]
 pub struct Contender {
@@ -60,8 +61,8 @@ impl Contender {
             installed("haproxy").map(|it| named("HAProxy, splice", Kind::SplicingHaProxy(it)));
         let baselines = [named("tokio-uring", Kind::TokioUring), named("no proxy", Kind::NoProxy)];
         let with = |flags| Kind::Foo(env!("CARGO_BIN_EXE_foo-proxy").into(), flags);
-        let variants =
-            [EPOLL, NO_SPLICE, POOL_IN_ORDER, POOL_BY_SEQ].map(|flags| named(flags, with(flags)));
+        let variants = [EPOLL, NO_SPLICE, POOL_IN_ORDER, POOL_RENUMBER, POOL_BY_SEQ]
+            .map(|flags| named(flags, with(flags)));
         let others = variants
             .into_iter()
             .chain(haproxy)

@@ -103,6 +103,12 @@ fn a_mistake_gets_one_line_that_names_it() {
         ("--http unix:x", "it takes a TCP address"),
         ("--pool 0", "0 is not in 1..=1024"),
         ("--pool-in-order", "--pool-in-order needs --pool"),
+        ("--pool-renumber", "--pool-renumber needs --pool"),
+        (
+            "--pool 1 --pool-renumber --pool-in-order",
+            "--pool-renumber cannot go with --pool-in-order",
+        ),
+        ("--pool 1 --pool-renumber --max-line 23", "--max-line leaves no room"),
         ("--pool 1 --send-proxy v2", "--send-proxy cannot go with --pool"),
         ("--pool 1 --forward-protocol tcp", "--forward-protocol tcp cannot go with --pool"),
         ("--forward tls://:1", "TLS needs a host"),

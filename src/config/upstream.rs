@@ -13,9 +13,11 @@ use super::Address;
 use super::values::{
     duration_or_off, one_to, positive_duration, server_address, size_up_to, unless_off,
 };
-use crate::relay::{Balance, POOL_CONNECTIONS_MAX, Payload, Policy, PoolPolicy, SERVERS_MAX};
+use crate::relay::{
+    Balance, POOL_CONNECTIONS_MAX, Payload, Policy, PoolMode, PoolPolicy, SERVERS_MAX,
+};
 use crate::tls;
-use crate::wire::{Kind, Line, ProxyVersion};
+use crate::wire::{Kind, Line, ProxyVersion, SpelledSeq};
 
 pub const LINE_BYTES_MAX: u64 = 16 << 20;
 pub const WEIGHT_MAX: u16 = 1000;
@@ -108,6 +110,12 @@ pub struct UpstreamFlags {
     #[arg(value_parser = BoolishValueParser::new())]
     pub pool_in_order: bool,
 
+    /// Promise that no answer depends on the Seq. Each request then gets a Seq of the pool's own,
+    /// and its reply gets the client's back
+    #[arg(id = "pool_renumber", long = "pool-renumber", env = "FOO_PROXY_POOL_RENUMBER")]
+    #[arg(value_parser = BoolishValueParser::new())]
+    pub pool_renumber: bool,
+
     /// With --pool: how long a request may take before the proxy answers it with a NAK
     #[arg(id = "request_timeout", long = "request-timeout", env = "FOO_PROXY_REQUEST_TIMEOUT")]
     #[arg(value_name = "TIME", default_value = "30s", value_parser = positive_duration)]
@@ -153,6 +161,17 @@ impl UpstreamFlags {
                 "needs servers that speak Foo".into(),
             ),
             (self.pool_in_order && !is_pooled, "pool_in_order", format!("needs {pool}")),
+            (self.pool_renumber && !is_pooled, "pool_renumber", format!("needs {pool}")),
+            (
+                self.pool_renumber && self.pool_in_order,
+                "pool_renumber",
+                format!("cannot go with {}: choose one of the two", spell("pool_in_order")),
+            ),
+            (
+                self.pool_renumber && self.request_bytes_max() < "REQ 1\n".len(),
+                "max_line",
+                format!("leaves no room for the Seqs of {}", spell("pool_renumber")),
+            ),
             (
                 is_pooled && self.send_proxy.is_some(),
                 "send_proxy",
@@ -186,6 +205,13 @@ impl UpstreamFlags {
         Ok(UpstreamConfig { name, origin, servers, policy, connector })
     }
 
+    /// `--max-line` guards a server that hangs up on a longer line, so it must also hold for a
+    /// request that has been given a longer Seq.
+    fn request_bytes_max(&self) -> usize {
+        let growth = if self.pool_renumber { SpelledSeq::GROWTH_BYTES_MAX } else { 0 };
+        self.max_line.saturating_sub(growth)
+    }
+
     fn policy(&self) -> Policy {
         Policy {
             payload: self.protocol,
@@ -201,9 +227,13 @@ impl UpstreamFlags {
             resolve_interval: unless_off(self.resolve_interval),
             pool: self.pool.map(|connections_max| PoolPolicy {
                 connections_max,
-                is_in_order: self.pool_in_order,
+                mode: match (self.pool_in_order, self.pool_renumber) {
+                    (true, _) => PoolMode::InOrder,
+                    (_, true) => PoolMode::Renumber,
+                    _ => PoolMode::BySeq,
+                },
                 request_timeout: self.request_timeout,
-                request_bytes_max: self.max_line,
+                request_bytes_max: self.request_bytes_max(),
                 reply_bytes_max: self.max_reply,
             }),
         }

@@ -59,7 +59,8 @@ use self::side::Side;
 use self::survey::Survey;
 use self::timers::Timers;
 pub use self::upstream::{
-    Balance, Member, Payload, Policy, PoolPolicy, SERVERS_MAX, Server, ServerFault, Upstream,
+    Balance, Member, Payload, Policy, PoolMode, PoolPolicy, SERVERS_MAX, Server, ServerFault,
+    Upstream,
 };
 use crate::io::{Event, SocketEvent, SocketId};
 use crate::layers::Layering;

@@ -74,7 +74,12 @@ impl Framer {
         if self.is_inside_line() { self.assembled.len() } else { 0 }
     }
 
-    /// Whether that start may still turn out to be a message.
+    /// The start of the line that has just turned out too long.
+    pub fn long_line_start(&self) -> &[u8] {
+        &self.assembled
+    }
+
+    /// Whether the line that is held may still turn out to be a message.
     pub fn is_inside_message(&self) -> bool {
         self.scanner_after(self.held()).is_inside_message()
     }

@@ -13,6 +13,7 @@ mod http2;
 mod lines;
 mod parse;
 mod proxy;
+mod seq;
 mod shortcuts;
 #[cfg(test)]
 mod tests;
@@ -27,4 +28,5 @@ pub use http::HttpRequest;
 pub use lines::{Frame, Framer};
 pub use parse::Parsed;
 pub use proxy::{Endpoints, ProxyHeader, ProxyRefusal, ProxyVersion};
+pub use seq::{SpelledSeq, seq_range};
 pub use shortcuts::find_line_feed;

@@ -62,6 +62,33 @@ fn replies_that_are_out_of_order_repeated_or_unknown_reach_no_other_client() {
 }
 
 #[test]
+fn renumbered_requests_wait_for_no_seq_and_a_repeat_reaches_nobody() {
+    let server = Server::scripted();
+    let proxy = pooled(&server, "--pool 1 --pool-renumber");
+    let [mut first, mut second] = [(); 2].map(|()| proxy.connect());
+    first.send("REQ +007 first\n");
+    let mut shared = server.accept();
+    shared.expect("REQ 1 first\n");
+    second.send("REQ 7 second\n");
+    shared.expect("REQ 2 second\n");
+    shared.send("NAK 2 second\n");
+    second.expect("NAK 7 second\n");
+    shared.send("NAK 2 second\nACK 1 first\n");
+    first.expect("ACK +007 first\n");
+    assert_eq!(proxy.counts(["replies_stray", "latency_10s/count"]), [1, 2]);
+}
+
+#[test]
+fn renumbering_keeps_room_in_the_longest_line_for_its_seq() {
+    let server = Server::answering();
+    let proxy = pooled(&server, "--pool 1 --pool-renumber");
+    let mut client = proxy.connect();
+    let longest = format!("REQ 1 {}\n", "x".repeat(65_536 - 18 - 7));
+    client.send(format!("{longest}{}", longest.replace("1 ", "2 x")));
+    assert!(client.read_to_end() == reply_to(&longest) + "NAK 2 PROXY_LINE_TOO_LONG\n");
+}
+
+#[test]
 fn a_client_that_leaves_costs_the_connection_nothing() {
     for mode in MODES {
         let server = Server::scripted();

@@ -1,11 +1,10 @@
 //! The NAKs that the proxy itself gives.
 
-use std::io::{Cursor, Write};
-
 use super::tap::Tap;
 use crate::io::{Driver, SocketId};
 use crate::relay::access_log::Traffic;
 use crate::stats::Count;
+use crate::wire::SpelledSeq;
 
 /// Why the proxy answers a line in place of a server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,7 +26,7 @@ impl ProxyNak {
         tap: &mut Tap,
         key: usize,
         client: SocketId,
-        seq: i64,
+        seq: SpelledSeq,
     ) -> usize {
         let counters = &tap.counters;
         counters.add(Count::ProxyNaks, 1);
@@ -37,11 +36,11 @@ impl ProxyNak {
             Self::NoServer => counters.add(Count::RequestsWithoutServer, 1),
             Self::BadRequest | Self::LineTooLong | Self::ReplyTooLong => {}
         }
-        let mut line = Cursor::new([0; 64]);
-        writeln!(line, "NAK {seq} {}", self.reason()).expect("the longest takes 47 bytes");
-        let length = line.position();
-        tap.see_sent(key, Traffic { bytes: length, messages: 1 });
-        driver.write(client, &line.get_ref()[..length as usize])
+        let mut buffer = [0; SpelledSeq::BYTES_MAX];
+        let pieces = [b"NAK ", seq.spell(&mut buffer), b" ", self.reason().as_bytes(), b"\n"];
+        let bytes = pieces.iter().map(|piece| piece.len() as u64).sum();
+        tap.see_sent(key, Traffic { bytes, messages: 1 });
+        pieces.into_iter().fold(0, |_, piece| driver.write(client, piece))
     }
 
     /// The NAK's Data. It is one word, since some peers cannot decode Data that has a space.

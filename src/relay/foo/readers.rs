@@ -4,7 +4,7 @@
 use super::cutoff::Cutoff;
 use super::tap::{Batch, Tap};
 use crate::stats::Count;
-use crate::wire::{Frame, Framer, Kind, Line};
+use crate::wire::{Frame, Framer, Kind, Line, SpelledSeq};
 
 /// Reads the lines of one pooled client.
 #[derive(Debug)]
@@ -21,7 +21,7 @@ pub struct RequestReader {
 pub enum InputEnd {
     StreamEnded,
     CutOff,
-    LineTooLong { seq: i64 },
+    LineTooLong { seq: SpelledSeq },
 }
 
 /// Reads the lines of one shared connection.
@@ -131,7 +131,10 @@ impl RequestReader {
     /// as an invalid line, and the access log with all else that is not served.
     #[cold]
     fn refuse_long_line(&mut self, tap: &mut Tap, line: Line, held: usize, length: usize) {
-        self.end = Some(InputEnd::LineTooLong { seq: seq_of_request(line).unwrap_or(0) });
+        let seq = seq_of_request(line).map_or(0.into(), |seq| {
+            SpelledSeq::of(self.framer.long_line_start(), seq).unwrap_or(seq.into())
+        });
+        self.end = Some(InputEnd::LineTooLong { seq });
         tap.see_invalid_line();
         tap.counters.add(Count::BytesFromClients, length as u64);
         tap.stop_serving(self.key, &self.framer.scanner_after(held));

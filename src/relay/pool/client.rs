@@ -8,12 +8,14 @@ use std::sync::Arc;
 use slab::Slab;
 
 use super::ids::{ClientId, WaiterId};
+use super::message::MessageWriter;
 use crate::io::Driver;
 use crate::relay::access_log::Traffic;
 use crate::relay::budget::{Allowance, Credit};
 use crate::relay::foo::{ProxyNak, Tap};
 use crate::relay::peer_socket::PeerSocket;
 use crate::relay::upstream::{Lease, Server, ServerSearch};
+use crate::wire::SpelledSeq;
 
 /// The most replies that a client may be owed, so that a burst gets no further ahead of the others.
 const OWED_MAX: usize = 256;
@@ -79,6 +81,7 @@ pub struct PooledClients {
     /// What the memory budget allows in this turn.
     pub allowance: Allowance,
     pub credit: Credit,
+    pub writer: MessageWriter,
 }
 
 /// The size of the larger of the recent replies, if there was any.
@@ -88,10 +91,10 @@ struct ReplySize(Option<usize>);
 /// How a request in flight ends.
 #[derive(Clone, Copy, Debug)]
 pub enum RequestEnd<'a> {
-    /// With the server's reply.
-    Answered(&'a [u8]),
+    /// With the server's reply, and the Seq to put back if the request was renumbered.
+    Answered(&'a [u8], Option<SpelledSeq>),
     /// With a NAK of the proxy's own, for this Seq.
-    Refused(ProxyNak, i64),
+    Refused(ProxyNak, SpelledSeq),
 }
 
 impl PooledClient {
@@ -125,7 +128,13 @@ impl PooledClient {
         self.owed * self.expected_reply_bytes()
     }
 
-    pub fn refuse(&mut self, driver: &mut impl Driver, tap: &mut Tap, nak: ProxyNak, seq: i64) {
+    pub fn refuse(
+        &mut self,
+        driver: &mut impl Driver,
+        tap: &mut Tap,
+        nak: ProxyNak,
+        seq: SpelledSeq,
+    ) {
         let key = self.key.expect("the client is still there");
         self.peer.backlog = nak.send(driver, tap, key, self.peer.socket, seq);
     }
@@ -194,22 +203,23 @@ impl PooledClients {
         outcome: RequestEnd,
     ) -> bool {
         self.promised -= self[id].promised();
-        if let RequestEnd::Answered(text) = outcome {
+        if let RequestEnd::Answered(text, _) = outcome {
             self.reply_size.note(text.len());
             self[id].reply_size.note(text.len());
         }
         self[id].owed -= 1;
         self.promised += self[id].promised();
-        let client = &mut self[id];
+        let client = &mut self.clients[id.0 as usize];
         client.unpin_if_owed_nothing();
         let Some(key) = client.key else {
             self.remove_if_done(id);
             return false;
         };
         match outcome {
-            RequestEnd::Answered(text) => {
-                tap.see_sent(key, Traffic { bytes: text.len() as u64, messages: 1 });
-                client.peer.backlog = driver.write(client.peer.socket, text);
+            RequestEnd::Answered(text, own_seq) => {
+                let written = self.writer.write(driver, client.peer.socket, text, own_seq);
+                tap.see_sent(key, Traffic { bytes: written.bytes as u64, messages: 1 });
+                client.peer.backlog = written.backlog;
             }
             RequestEnd::Refused(nak, seq) => {
                 tap.see_untimed(1);

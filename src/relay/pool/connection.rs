@@ -10,9 +10,10 @@ use super::in_flight::{InFlight, InFlightRequest};
 use super::wait_queue::WaitQueue;
 use crate::io::{Driver, SocketId};
 use crate::relay::foo::{Batch, ProxyNak, ReplyReader, ServerLine};
-use crate::relay::upstream::PoolPolicy;
+use crate::relay::upstream::{PoolMode, PoolPolicy};
 use crate::stats::{Count, ServerCount, ServerCounters};
 use crate::time::Moment;
+use crate::wire::SpelledSeq;
 
 /// Past either limit, a connection takes no request until both figures are down to half.
 const IN_FLIGHT_MAX: usize = 1 << 16;
@@ -65,7 +66,7 @@ enum ConnectionState {
 #[derive(Clone, Copy, Debug)]
 pub struct PooledRequest<'a> {
     pub client: ClientId,
-    pub seq: i64,
+    pub seq: SpelledSeq,
     pub text: &'a [u8],
     pub read_at: Moment,
     pub deadline: Moment,
@@ -88,7 +89,7 @@ impl SharedConnection {
             slot,
             socket,
             counters,
-            in_flight: InFlight::new(cx.pool.policy.is_in_order),
+            in_flight: InFlight::new(cx.pool.policy.mode),
             overdue: 0,
             requests_taken: 0,
             request_turn: None,
@@ -154,7 +155,7 @@ impl SharedConnection {
     #[inline]
     pub fn send(&mut self, cx: &mut PoolContext<impl Driver>, request: PooledRequest) {
         let PooledRequest { client, seq, text, read_at, deadline } = request;
-        self.in_flight.push(InFlightRequest {
+        let new_seq = self.in_flight.push(InFlightRequest {
             seq,
             client: Some(client),
             number: self.requests_taken,
@@ -166,7 +167,8 @@ impl SharedConnection {
         self.request_turn = Some(cx.pool.turn);
         self.requests_taken += 1;
         self.used_at = cx.now;
-        self.backlog = cx.driver.write(self.socket, text);
+        let writer = &mut cx.pool.clients.writer;
+        self.backlog = writer.write(cx.driver, self.socket, text, new_seq.map(Into::into)).backlog;
         self.is_full = self.backlog > unsent_bytes_max(cx) || self.in_flight.len() >= IN_FLIGHT_MAX;
         self.counters.add(ServerCount::Requests, 1);
         self.counters.in_flight.add(1);
@@ -205,10 +207,12 @@ impl SharedConnection {
                 self.overdue -= usize::from(request.client.is_none());
                 self.counters.in_flight.subtract(request.client.is_some().into());
                 deliver(cx, &self.counters, &mut batch, request, reply);
-                waiting.wake_first_for(&mut cx.pool.clients, self.slot, request.seq);
+                if cx.pool.policy.mode == PoolMode::BySeq {
+                    waiting.wake_first_for(&mut cx.pool.clients, self.slot, request.seq.value);
+                }
             } else {
                 cx.tap.counters.add(Count::StrayReplies, 1);
-                if cx.pool.policy.is_in_order {
+                if cx.pool.policy.mode == PoolMode::InOrder {
                     cx.tap.counters.add(Count::OrderViolations, 1);
                     outcome = Err(OutOfOrder);
                     break;
@@ -242,6 +246,7 @@ impl SharedConnection {
         let (now, policy) = (cx.now, cx.pool.policy);
         let timed_out = self.refuse_due(cx, seen_until, ProxyNak::Timeout);
         self.counters.add(ServerCount::RequestsTimedOut, timed_out as u64);
+        self.forget_ignored(cx, seen_until, waiting);
         if is_leaving || self.needs_replacing(seen_until, &policy, waiting) {
             self.wind_down(now);
         }
@@ -283,6 +288,22 @@ impl SharedConnection {
         cx.driver.close(self.socket);
     }
 
+    /// Stops expecting the replies that are a second timeout late, if the server has since shown
+    /// that the connection works. Only a connection that renumbers can. Any other is replaced.
+    fn forget_ignored<D>(
+        &mut self,
+        cx: &mut PoolContext<D>,
+        seen_until: Moment,
+        waiting: &WaitQueue,
+    ) {
+        if let Some(replied_at) = self.replied_at.filter(|_| self.has_overdue()) {
+            let timeout = cx.pool.policy.request_timeout;
+            let is_old = |deadline| deadline <= replied_at && deadline + timeout <= seen_until;
+            self.overdue -= self.in_flight.forget_overdue(is_old);
+            self.reopen_if_emptied(cx, waiting);
+        }
+    }
+
     /// Whether it has long been idle, or has requests that timed out and are in the way.
     fn needs_replacing(
         &mut self,
@@ -296,9 +317,10 @@ impl SharedConnection {
         let is_long_ago = |moment| seen_until >= moment + policy.request_timeout;
         let is_hung = self.overdue > 1 && self.replied_at.is_none_or(is_long_ago);
         let mut overdue = self.in_flight.iter_mut().filter(|request| request.client.is_none());
-        policy.is_in_order
+        let is_wanted = |seq| policy.mode == PoolMode::BySeq && waiting.is_wanted(seq);
+        policy.mode == PoolMode::InOrder
             || is_hung
-            || overdue.any(|it| waiting.is_wanted(it.seq) || is_long_ago(it.deadline))
+            || overdue.any(|it| is_wanted(it.seq.value) || is_long_ago(it.deadline))
     }
 
     /// Whether to give up on the replies that a connection is winding down for. That wait may stop
@@ -306,7 +328,7 @@ impl SharedConnection {
     /// time for the others. A server that answers in order drops none.
     fn should_stop_waiting(&self, waited: Duration, policy: &PoolPolicy) -> bool {
         let fair_time = (policy.request_timeout / 10).max(self.round_trip_max * 2);
-        !policy.is_in_order && self.has_overdue() && waited >= fair_time
+        policy.mode != PoolMode::InOrder && self.has_overdue() && waited >= fair_time
     }
 
     /// Refuses the requests that are due by `limit`, oldest first. Returns how many there were.
@@ -319,7 +341,7 @@ impl SharedConnection {
         let due = self.in_flight.iter_mut().filter(|request| request.deadline <= limit);
         let mut due: Vec<_> =
             due.filter_map(|it| Some((it.number, it.seq, it.client.take()?))).collect();
-        due.sort_unstable();
+        due.sort_unstable_by_key(|&(number, ..)| number);
         for &(_, seq, client) in &due {
             cx.pool.clients.answer(cx.driver, cx.tap, client, RequestEnd::Refused(nak, seq));
         }
@@ -349,7 +371,8 @@ fn deliver(
     reply: ServerLine,
 ) {
     let too_long = RequestEnd::Refused(ProxyNak::ReplyTooLong, request.seq);
-    let outcome = reply.text.map_or(too_long, RequestEnd::Answered);
+    let own_seq = (cx.pool.policy.mode == PoolMode::Renumber).then_some(request.seq);
+    let outcome = reply.text.map_or(too_long, |text| RequestEnd::Answered(text, own_seq));
     let answer = |client| cx.pool.clients.answer(cx.driver, cx.tap, client, outcome);
     if request.client.is_some_and(answer) && reply.text.is_some() {
         cx.tap.see_round_trip(server, batch, request.read_at, request.sent_at, cx.now);

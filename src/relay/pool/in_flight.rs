@@ -6,13 +6,16 @@ use std::collections::hash_map::Entry;
 use foldhash::HashMap;
 
 use super::ids::ClientId;
+use super::seq_table::SeqTable;
+use crate::relay::upstream::PoolMode;
 use crate::time::Moment;
-use crate::wire::{Kind, Line};
+use crate::wire::{Kind, Line, SpelledSeq};
 
 /// A request that a connection has taken, until its reply comes.
 #[derive(Clone, Copy, Debug)]
 pub struct InFlightRequest {
-    pub seq: i64,
+    /// The Seq that the client gave it.
+    pub seq: SpelledSeq,
     /// Who asked, or `None` once it has timed out. The entry stays, since its reply may still come.
     pub client: Option<ClientId>,
     /// Counts up with each request that the connection takes.
@@ -31,11 +34,16 @@ pub enum InFlight {
     InOrder(VecDeque<InFlightRequest>),
     /// Clients choose the keys, so the hash has a random seed.
     BySeq(HashMap<i64, InFlightRequest>),
+    Renumbered(SeqTable<InFlightRequest>),
 }
 
 impl InFlight {
-    pub fn new(is_in_order: bool) -> Self {
-        if is_in_order { Self::InOrder(VecDeque::new()) } else { Self::BySeq(HashMap::default()) }
+    pub fn new(mode: PoolMode) -> Self {
+        match mode {
+            PoolMode::InOrder => Self::InOrder(VecDeque::new()),
+            PoolMode::BySeq => Self::BySeq(HashMap::default()),
+            PoolMode::Renumber => Self::Renumbered(SeqTable::new()),
+        }
     }
 
     #[inline]
@@ -43,6 +51,7 @@ impl InFlight {
         match self {
             Self::InOrder(requests) => requests.len(),
             Self::BySeq(requests) => requests.len(),
+            Self::Renumbered(requests) => requests.len(),
         }
     }
 
@@ -50,17 +59,20 @@ impl InFlight {
     #[inline]
     pub fn admits(&self, seq: i64) -> bool {
         match self {
-            Self::InOrder(_) => true,
+            Self::InOrder(_) | Self::Renumbered(_) => true,
             Self::BySeq(requests) => !requests.contains_key(&seq),
         }
     }
 
+    /// Returns the Seq that the request has to be sent with, if that is not its own.
     #[inline]
-    pub fn push(&mut self, request: InFlightRequest) {
+    pub fn push(&mut self, request: InFlightRequest) -> Option<i64> {
         match self {
             Self::InOrder(requests) => requests.push_back(request),
-            Self::BySeq(requests) => _ = requests.insert(request.seq, request),
+            Self::BySeq(requests) => _ = requests.insert(request.seq.value, request),
+            Self::Renumbered(requests) => return Some(requests.insert(request)),
         }
+        None
     }
 
     /// Takes the request that `line` answers, whose first byte was read in `turn`. That cannot be a
@@ -68,6 +80,7 @@ impl InFlight {
     /// one. When a queued request really leaves is not known, so a later repeat passes for its reply.
     ///
     /// `NAK 0` is how a server answers what it cannot decode, so it may be meant for any request.
+    /// Renumbering gives it to none, since nothing shows that it is not late or a repeat.
     #[inline]
     pub fn take(&mut self, line: Line, turn: u64) -> Option<InFlightRequest> {
         let Line::Message { kind: kind @ (Kind::Ack | Kind::Nak), seq: Some(seq) } = line else {
@@ -75,8 +88,9 @@ impl InFlight {
         };
         let is_for_any = (kind, seq) == (Kind::Nak, 0);
         match self {
-            Self::InOrder(requests) => requests
-                .pop_front_if(|oldest| oldest.turn < turn && (oldest.seq == seq || is_for_any)),
+            Self::InOrder(requests) => requests.pop_front_if(|oldest| {
+                oldest.turn < turn && (oldest.seq.value == seq || is_for_any)
+            }),
             Self::BySeq(requests) => {
                 let seq = match requests.len() {
                     _ if !is_for_any => seq,
@@ -88,15 +102,27 @@ impl InFlight {
                     _ => None,
                 }
             }
+            Self::Renumbered(requests) => requests.remove_if(seq, |request| request.turn < turn),
         }
+    }
+
+    /// Forgets the requests that timed out at a deadline that `is_old`, where that cannot send a late reply to
+    /// another client. Returns how many there were.
+    pub fn forget_overdue(&mut self, is_old: impl Fn(Moment) -> bool) -> usize {
+        let Self::Renumbered(requests) = self else { return 0 };
+        let before = requests.len();
+        requests.remove_all(|request| request.client.is_none() && is_old(request.deadline));
+        before - requests.len()
     }
 
     /// In no particular order.
     pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut InFlightRequest> {
-        let (in_order, by_seq) = match self {
-            Self::InOrder(requests) => (Some(requests.iter_mut()), None),
-            Self::BySeq(requests) => (None, Some(requests.values_mut())),
+        let (in_order, by_seq, renumbered) = match self {
+            Self::InOrder(requests) => (Some(requests.iter_mut()), None, None),
+            Self::BySeq(requests) => (None, Some(requests.values_mut()), None),
+            Self::Renumbered(requests) => (None, None, Some(requests.values_mut())),
         };
-        in_order.into_iter().flatten().chain(by_seq.into_iter().flatten())
+        let unordered = by_seq.into_iter().flatten().chain(renumbered.into_iter().flatten());
+        in_order.into_iter().flatten().chain(unordered)
     }
 }

@@ -9,9 +9,10 @@ use super::ids::ClientId;
 use super::server_pool::Submitted;
 use crate::layers::Layering;
 use crate::relay::foo::{InputEnd, ProxyNak, RequestReader, Tap, seq_of_request};
+use crate::relay::upstream::PoolMode;
 use crate::stats::CloseReason;
 use crate::time::Moment;
-use crate::wire::{Kind, Line};
+use crate::wire::{Kind, Line, SpelledSeq};
 
 /// Takes the lines of one client into the pool.
 #[derive(Debug)]
@@ -123,6 +124,8 @@ impl Intake {
             InputEnd::CutOff => CloseReason::Drained,
             InputEnd::LineTooLong { seq } => {
                 if !std::mem::replace(&mut self.has_refused_long_line, true) {
+                    let is_spelled = cx.pool.policy.mode == PoolMode::Renumber;
+                    let seq = if is_spelled { seq } else { seq.value.into() };
                     client.refuse(cx.driver, cx.tap, ProxyNak::LineTooLong, seq);
                 }
                 CloseReason::LineTooLong
@@ -165,8 +168,12 @@ impl Gate {
             return self.hold(HoldReason::Room);
         }
         let deadline = read_at.max(self.held_back_until) + cx.pool.policy.request_timeout;
-        let (seq, nak) = match seq_of_request(line) {
-            None => (0, ProxyNak::BadRequest),
+        let seq = seq_of_request(line).and_then(|seq| match cx.pool.policy.mode {
+            PoolMode::Renumber => SpelledSeq::of(text, seq),
+            PoolMode::BySeq | PoolMode::InOrder => Some(seq.into()),
+        });
+        let (seq, nak) = match seq {
+            None => (0.into(), ProxyNak::BadRequest),
             Some(seq) if cx.is_too_late_to_send(deadline) => (seq, ProxyNak::Timeout),
             Some(seq) => {
                 match dispatcher.submit(cx, PooledRequest { client, seq, text, read_at, deadline })

@@ -23,6 +23,8 @@ mod held_lines;
 mod ids;
 mod in_flight;
 mod intake;
+mod message;
+mod seq_table;
 mod server_pool;
 mod table;
 mod upstream_pool;

@@ -119,7 +119,7 @@ impl ServerPool {
         cx: &mut PoolContext<impl Layering>,
         request: PooledRequest,
     ) -> Submitted {
-        let PooledRequest { client: id, seq, .. } = request;
+        let (id, seq) = (request.client, request.seq.value);
         if cx.pool.clients[id].waiter.is_some_and(|waiter| self.waiting.seq_at(waiter) != seq) {
             self.withdraw(&mut cx.pool.clients, id);
         }

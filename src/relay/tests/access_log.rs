@@ -117,7 +117,7 @@ fn a_dedicated_connection_tells_its_last_server_and_counts_messages_only_of_foo(
 fn pooled_clients_are_each_told_their_own_share_with_the_proxys_naks() {
     let pool = PoolPolicy {
         connections_max: 1,
-        is_in_order: false,
+        mode: crate::relay::PoolMode::BySeq,
         request_timeout: Duration::from_secs(30),
         request_bytes_max: 100,
         reply_bytes_max: 100,

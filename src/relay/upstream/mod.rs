@@ -22,6 +22,6 @@ pub use self::fault::ServerFault;
 pub use self::group::{SERVERS_MAX, Upstream};
 pub(super) use self::health::HANG_UPS_MAX;
 pub use self::member::Member;
-pub use self::policy::{Balance, Payload, Policy, PoolPolicy};
+pub use self::policy::{Balance, Payload, Policy, PoolMode, PoolPolicy};
 pub(super) use self::server::Lease;
 pub use self::server::Server;

@@ -61,10 +61,20 @@ pub enum Balance {
 pub struct PoolPolicy {
     /// The most connections from one worker to one server.
     pub connections_max: usize,
-    /// The user's promise that the servers answer every request, and in order.
-    pub is_in_order: bool,
+    pub mode: PoolMode,
     pub request_timeout: Duration,
-    /// The longest request and the longest reply, each with its LF.
+    /// The longest line from a client and from a server, each with its LF.
     pub request_bytes_max: usize,
     pub reply_bytes_max: usize,
+}
+
+/// How a pool tells which request a reply answers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PoolMode {
+    /// By the client's Seq, so a connection carries one request with each Seq at a time.
+    BySeq,
+    /// By position. The user promises that the servers answer every request, and in order.
+    InOrder,
+    /// By a Seq of the pool's own. The user promises that no answer depends on the Seq.
+    Renumber,
 }

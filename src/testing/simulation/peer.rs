@@ -6,8 +6,8 @@ use std::time::Duration;
 use fastrand::Rng;
 use memchr::{memchr, memchr_iter};
 
-use super::pooled::misbehave;
-use super::script::{Answers, Bytes, Cue, Exit, Script, ScriptStep};
+use super::pooled::{REPEATED_LATE, has, misbehave};
+use super::script::{Answers, Bytes, Cue, Exit, Script, ScriptStep, span};
 use super::wrapping::Wrapping;
 use crate::testing::foo_model;
 use crate::testing::network::{EndpointId, Network, ReadResult};
@@ -136,6 +136,10 @@ impl Peer {
         };
         // The step in front may be half done.
         let last = self.steps.len();
+        if has(&reply, REPEATED_LATE) {
+            self.steps.push_back(ScriptStep::Sleep(span(&mut self.rng) / 8));
+            self.steps.push_back(ScriptStep::Write(Bytes(reply.clone())));
+        }
         let place = if answers.is_in_order { last } else { self.rng.usize(last.min(1)..=last) };
         self.steps.insert(place, ScriptStep::Write(Bytes(reply)));
         self.steps.insert(place, ScriptStep::Sleep(answers.delay));

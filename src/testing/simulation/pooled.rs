@@ -10,14 +10,16 @@ use super::script::{
     Answers, Scale, Script, ScriptStep, data, end_stream, pick, span, write_with_pauses,
 };
 use crate::relay::routing::Routing;
-use crate::relay::{Payload, Policy, PoolPolicy, Upstream};
+use crate::relay::{Payload, Policy, PoolMode, PoolPolicy, Upstream};
 use crate::testing::network::Outage;
 use crate::time::Moment;
+use crate::wire::SpelledSeq;
 
 pub const UNDECODABLE: &str = "!undecodable";
 pub const REFUSAL: &[u8] = b"NAK 0 ERRDECODE\n";
 const IGNORED: &str = "!ignored";
 const REPEATED: &str = "!repeated";
+pub const REPEATED_LATE: &str = "!again";
 const AFTER_STRAY: &str = "!stray";
 const PADDED: &str = "!padded";
 
@@ -46,12 +48,26 @@ pub fn scenario(rng: &mut Rng) -> SeededScenario {
     );
     let is_sound = conduct == PoolBehaviour::Sound;
     let line_bytes_max = if scale == Scale::Bulk { 110_000 } else { 48 };
+    let mode = match conduct {
+        PoolBehaviour::Faithless => PoolMode::InOrder,
+        _ => pick(
+            rng,
+            [
+                PoolMode::BySeq,
+                PoolMode::BySeq,
+                PoolMode::InOrder,
+                PoolMode::Renumber,
+                PoolMode::Renumber,
+            ],
+        ),
+    };
+    let growth = if mode == PoolMode::Renumber { SpelledSeq::GROWTH_BYTES_MAX } else { 0 };
     let pool = PoolPolicy {
         connections_max: pick(rng, [1, 1, 2, 3]),
-        is_in_order: conduct == PoolBehaviour::Faithless || rng.u8(..3) == 0,
+        mode,
         request_timeout: millis(if is_sound { 20_000 } else { pick(rng, [50, 1000, 5000]) }),
         request_bytes_max: line_bytes_max,
-        reply_bytes_max: line_bytes_max,
+        reply_bytes_max: line_bytes_max + growth,
     };
     let policy = Policy {
         connect_timeout: millis(if is_sound { 5000 } else { pick(rng, [100, 5000]) }),
@@ -83,7 +99,8 @@ pub fn scenario(rng: &mut Rng) -> SeededScenario {
 }
 
 pub fn server(rng: &mut Rng, scenario: &SeededScenario, conduct: PoolBehaviour) -> Script {
-    let is_promised = policy_of(scenario).is_in_order && conduct != PoolBehaviour::Faithless;
+    let is_promised =
+        policy_of(scenario).mode == PoolMode::InOrder && conduct != PoolBehaviour::Faithless;
     let delay = if rng.bool() { Duration::ZERO } else { span(rng) / 8 };
     let answers = Answers {
         delay: if conduct == PoolBehaviour::Sound {
@@ -135,7 +152,11 @@ fn client(
     if conduct != PoolBehaviour::Sound {
         words.extend([UNDECODABLE, REPEATED, AFTER_STRAY]);
         words.extend((scale == Scale::Lines).then_some(PADDED));
-        words.extend((!pool.is_in_order || conduct == PoolBehaviour::Faithless).then_some(IGNORED));
+        words.extend(
+            (pool.mode != PoolMode::InOrder || conduct == PoolBehaviour::Faithless)
+                .then_some(IGNORED),
+        );
+        words.extend([REPEATED_LATE; 3].into_iter().filter(|_| pool.mode == PoolMode::Renumber));
     }
     let (mut steps, mut lines) = (Vec::new(), 0);
     let waits_for_replies = rng.bool();
@@ -145,8 +166,10 @@ fn client(
             lines += 1;
             let word = words[rng.usize(..words.len())];
             let header = match rng.u8(..30) {
-                // Nothing tells a late repeat from the reply to the next request with its Seq.
-                _ if word == REPEATED => format!("REQ {}", 1000 * (tag + 1) + lines),
+                // Only renumbering tells a late repeat from the reply to the next such Seq.
+                _ if word == REPEATED && pool.mode != PoolMode::Renumber => {
+                    format!("REQ {}", 1000 * (tag + 1) + lines)
+                }
                 0 => pick(rng, ["req 1", "REQ", "ACK 1", "REQ 99999999999999999999"]).into(),
                 1 => format!("REQ\t+00{lines}"),
                 2 if conduct != PoolBehaviour::Sound => "REQ 0".into(),

@@ -5,16 +5,18 @@ mod clients;
 mod connections;
 mod hang_ups;
 mod matching;
+mod renumbering;
 mod sick_servers;
 
 use super::*;
+use crate::relay::PoolMode;
 
 const TIMEOUT_MS: u64 = 30_000;
 
 pub(super) fn by_seq(connections_max: usize) -> PoolPolicy {
     PoolPolicy {
         connections_max,
-        is_in_order: false,
+        mode: PoolMode::BySeq,
         request_timeout: Duration::from_millis(TIMEOUT_MS),
         request_bytes_max: 65_536,
         reply_bytes_max: 1 << 20,
@@ -22,7 +24,7 @@ pub(super) fn by_seq(connections_max: usize) -> PoolPolicy {
 }
 
 fn in_order(connections_max: usize) -> PoolPolicy {
-    PoolPolicy { is_in_order: true, ..by_seq(connections_max) }
+    PoolPolicy { mode: PoolMode::InOrder, ..by_seq(connections_max) }
 }
 
 fn pooled(servers: &[&[u16]], pool: PoolPolicy) -> Settings {

@@ -6,12 +6,15 @@ use enum_map::{Enum, EnumMap};
 use memchr::memchr;
 
 use super::{everything_came_back, servers};
+use crate::relay::PoolMode;
 use crate::stats::recovery::History;
 use crate::stats::{Aggregator, CloseReason, Count, ObservedWorker};
 use crate::testing::foo_model;
 use crate::testing::network::{Socket, Stamp};
 use crate::testing::simulation::peer::Peer;
-use crate::testing::simulation::pooled::{PoolBehaviour, REFUSAL, UNDECODABLE, has, policy_of};
+use crate::testing::simulation::pooled::{
+    PoolBehaviour, REFUSAL, REPEATED_LATE, UNDECODABLE, has, policy_of,
+};
 use crate::testing::simulation::world::World;
 use crate::time::Moment;
 use crate::wire::{Kind, Line};
@@ -22,6 +25,8 @@ pub enum PoolCase {
     WhollyAnswered,
     AnsweredInDrain,
     SeqSharedByClients,
+    Renumbered,
+    RepeatedLate,
     ServersRefusal,
     BadRequest,
     LineTooLong,
@@ -94,24 +99,33 @@ fn connections_stay_within_the_limit(world: &World, cases: &mut PoolCases) {
 fn servers_get_whole_requests_once<'a>(world: &'a World, cases: &mut PoolCases) -> Arrivals<'a> {
     let sent: Vec<_> = clients(world).flat_map(|client| whole_lines(&client.written)).collect();
     let mut arrivals = Arrivals::new();
+    let is_renumbered = policy_of(&world.scenario).mode == PoolMode::Renumber;
     for (shared, server) in world.peers.iter().enumerate().filter(|(_, it)| it.answers.is_some()) {
         let (mut end, mut seqs) = (0, Vec::new());
         for line in lines_of(&server.received) {
             // A connection that is closed may end inside a request.
-            let request = sent.iter().find(|request| request.starts_with(line));
-            assert!(request.is_some(), "no client sent {}", shown(line));
+            let request = sent.iter().copied().find(|request| {
+                let ([head, _, tail], [own_head, _, own_tail]) = (parts(line), parts(request));
+                request.starts_with(line)
+                    || (is_renumbered && own_head == head && own_tail.starts_with(tail))
+            });
+            let request = request.unwrap_or_else(|| panic!("no client sent {}", shown(line)));
             if !line.ends_with(b"\n") {
                 break;
             }
             let seq = seq_of_request(line).unwrap_or_else(|| panic!("{} got through", shown(line)));
-            assert!(line.len() <= policy_of(&world.scenario).request_bytes_max);
+            assert!(seq_of_request(request).is_some(), "{} got through", shown(request));
+            assert!(!is_renumbered || !seqs.contains(&seq), "Seq {seq} was given twice");
+            cases[PoolCase::Renumbered] |= request != line;
+            cases[PoolCase::RepeatedLate] |= has(line, REPEATED_LATE);
+            assert!(request.len() <= policy_of(&world.scenario).request_bytes_max);
             cases[PoolCase::SeqSharedByClients] |= seqs.contains(&seq);
             seqs.push(seq);
             end += line.len();
             let stamps = &world.network[server.endpoint].arrivals;
             let (at, _) = stamps[stamps.partition_point(|&(_, total)| total < end)];
             assert!(
-                arrivals.insert(line, (at, shared, end)).is_none(),
+                arrivals.insert(request, (at, shared, end)).is_none(),
                 "{} came twice",
                 shown(line)
             );
@@ -179,10 +193,13 @@ fn only_its_own_replies(
             "sound servers, and {}",
             shown(answer)
         );
-        let fits = |line: &[u8]| match case {
-            PoolCase::ServersRefusal => has(line, UNDECODABLE),
+        let is_renumbered = policy_of(&world.scenario).mode == PoolMode::Renumber;
+        let is_misspelled = |line| is_renumbered && parts(line)[1] != parts(answer)[1];
+        let fits = |line| match case {
+            PoolCase::ServersRefusal => !is_renumbered && has(line, UNDECODABLE),
             PoolCase::LineTooLong => line.len() > policy_of(&world.scenario).request_bytes_max,
             PoolCase::BadRequest => seq_of_request(line).is_none(),
+            _ if is_misspelled(line) => false,
             PoolCase::NoServer => seq_of_request(line) == seq && !arrivals.contains_key(line),
             _ => seq_of_request(line) == seq,
         };
@@ -303,6 +320,14 @@ fn seq_of_request(line: &[u8]) -> Option<i64> {
         [Line::Message { kind: Kind::Req, seq }] => seq,
         _ => None,
     }
+}
+
+/// What comes before the Seq, the Seq, and what follows it.
+fn parts(line: &[u8]) -> [&[u8]; 3] {
+    let is_of_seq = |byte: &u8| b"+-0123456789".contains(byte);
+    let (head, rest) = line.split_at(line.iter().position(is_of_seq).unwrap_or(line.len()));
+    let (seq, tail) = rest.split_at(rest.iter().take_while(|byte| is_of_seq(byte)).count());
+    [head, seq, tail]
 }
 
 fn shown(line: &[u8]) -> String {

@@ -8,7 +8,7 @@ use fastrand::Rng;
 
 use crate::layers::WebSocketSettings;
 use crate::relay::routing::{Action, Condition, Destination, Peers, Route, RouteCounter, Routing};
-use crate::relay::{Member, Payload, Policy, PoolPolicy, Server, Upstream};
+use crate::relay::{Member, Payload, Policy, PoolMode, PoolPolicy, Server, Upstream};
 use crate::testing::Pki;
 use crate::testing::simulation::script::pick;
 use crate::testing::simulation::wrapping::KEYS;
@@ -72,7 +72,7 @@ impl RouteTarget {
     fn new(rng: &mut Rng, kind: usize, is_reloaded: bool) -> Self {
         let pool = (kind == POOLED).then(|| PoolPolicy {
             connections_max: rng.usize(1..=2),
-            is_in_order: rng.bool(),
+            mode: if rng.bool() { PoolMode::InOrder } else { PoolMode::BySeq },
             request_timeout: Duration::from_secs(200),
             request_bytes_max: 1 << 20,
             reply_bytes_max: 1 << 20,

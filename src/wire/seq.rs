@@ -1,0 +1,90 @@
+//! Finds the Seq in a message, and writes a Seq as its sender spelled it.
+
+use std::ops::Range;
+
+/// A Seq with its sign and its leading zeros, such as `+007`. It holds no bytes, so a table of them
+/// allocates nothing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SpelledSeq {
+    pub value: i64,
+    sign: Option<u8>,
+    /// Zeros fill it up to this many digits.
+    digits: u8,
+}
+
+impl SpelledSeq {
+    /// The longest spelling that is kept, sign included.
+    pub const BYTES_MAX: usize = 64;
+
+    /// The most by which a message grows when it is given another positive Seq.
+    pub const GROWTH_BYTES_MAX: usize = i64::MAX.ilog10() as usize;
+
+    /// The Seq of `message`, whose `value` is known. `None` if it is spelled too long to keep.
+    #[inline]
+    pub fn of(message: &[u8], value: i64) -> Option<Self> {
+        let spelling = &message[seq_range(message)];
+        let sign = spelling.first().copied().filter(|byte| !byte.is_ascii_digit());
+        let digits = (spelling.len() - usize::from(sign.is_some())) as u8;
+        (spelling.len() <= Self::BYTES_MAX).then_some(Self { value, sign, digits })
+    }
+
+    /// Writes it at the end of `buffer`, and returns that part.
+    #[inline]
+    pub fn spell(self, buffer: &mut [u8; Self::BYTES_MAX]) -> &[u8] {
+        let (mut start, mut rest) = (buffer.len(), self.value.unsigned_abs());
+        let padded_start = start - usize::from(self.digits);
+        while rest > 0 || start > padded_start {
+            start -= 1;
+            (buffer[start], rest) = (b'0' + (rest % 10) as u8, rest / 10);
+        }
+        if let Some(sign) = self.sign {
+            start -= 1;
+            buffer[start] = sign;
+        }
+        &buffer[start..]
+    }
+}
+
+/// The shortest spelling.
+impl From<i64> for SpelledSeq {
+    #[inline]
+    fn from(value: i64) -> Self {
+        Self { value, sign: (value < 0).then_some(b'-'), digits: 1 }
+    }
+}
+
+/// Where the Seq is in `message`, which must have a whole, valid header.
+#[inline]
+pub fn seq_range(message: &[u8]) -> Range<usize> {
+    let mut start = "REQ ".len();
+    while matches!(message[start], b' ' | b'\t') {
+        start += 1;
+    }
+    let mut end = start + 1;
+    while message[end].is_ascii_digit() {
+        end += 1;
+    }
+    start..end
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn a_seq_is_written_as_it_was_spelled(
+            head in "(REQ|ACK|NAK)[ \t]{1,3}",
+            spelling in "[+-]?0{0,45}[0-9]{1,18}|-9223372036854775808|\\+9223372036854775807",
+            tail in "\n|\r\n|[ \t][0-9 ]{0,3}\n",
+        ) {
+            let message = format!("{head}{spelling}{tail}");
+            prop_assert_eq!(&message[seq_range(message.as_bytes())], &spelling);
+            let mut buffer = [0; SpelledSeq::BYTES_MAX];
+            let seq = SpelledSeq::of(message.as_bytes(), spelling.parse().unwrap());
+            prop_assert_eq!(seq.unwrap().spell(&mut buffer), spelling.as_bytes());
+        }
+    }
+}
