@@ -20,6 +20,7 @@ pub struct Warnings {
     failed_connects: Throttle,
     unserved_requests: Throttle,
     order_violations: Throttle,
+    seq_queues: Throttle,
     refusals: Throttle,
     failed_accepts: Throttle,
     buffered_bytes_max: usize,
@@ -38,6 +39,7 @@ impl Warnings {
             failed_connects: throttle(),
             unserved_requests: throttle(),
             order_violations: throttle(),
+            seq_queues: throttle(),
             refusals: throttle(),
             failed_accepts: throttle(),
             buffered_bytes_max,
@@ -103,6 +105,15 @@ impl Warnings {
             warn!(
                 connections_closed = count,
                 "a server broke --pool-in-order; clients may have got each other's replies"
+            );
+        }
+
+        let queues = totals.iter().map(|totals| totals.counts[Count::SeqQueues]);
+        if let Some(Increase { count, .. }) = self.seq_queues.increase(now, queues) {
+            warn!(
+                requests = count,
+                "clients queue behind one Seq; raise --pool, or see if the server allows \
+                 --pool-renumber or --pool-in-order"
             );
         }
 

@@ -37,6 +37,9 @@ declare_counts! {
             MetricSpec::new("foo_proxy_order_violations", "Breaches of --pool-in-order.");
         SplicedBytes: "bytes_spliced",
             MetricSpec::new("foo_proxy_spliced_bytes", "Bytes forwarded by splice.");
+        /// Pooled requests that left a crowd of clients waiting for their Seq.
+        SeqQueues: "seq_queues",
+            MetricSpec::new("foo_proxy_seq_queues", "Requests that many clients queued behind.");
     }
 }
 

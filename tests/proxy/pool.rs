@@ -62,6 +62,19 @@ fn replies_that_are_out_of_order_repeated_or_unknown_reach_no_other_client() {
 }
 
 #[test]
+fn a_crowd_behind_one_seq_is_warned_of() {
+    let server = Server::scripted();
+    let proxy = pooled(&server, "--pool 1");
+    let mut clients: Vec<_> = (0..20).map(|_| proxy.connect()).collect();
+    clients.iter_mut().for_each(|client| client.send("REQ 1\n"));
+    proxy.wait_for_count("msg_req", 20);
+    let mut shared = server.accept();
+    shared.expect("REQ 1\n");
+    shared.send("ACK 1\n");
+    proxy.wait_for_log("clients queue behind one Seq");
+}
+
+#[test]
 fn renumbered_requests_wait_for_no_seq_and_a_repeat_reaches_nobody() {
     let server = Server::scripted();
     let proxy = pooled(&server, "--pool 1 --pool-renumber");

@@ -227,7 +227,8 @@ impl PooledClients {
             }
         }
         // Others queue behind a client that waits, even if it has stopped reading.
-        if client.waiter.is_some() || client.is_overrun() {
+        let (is_waiting, is_unpinned) = (client.waiter.is_some(), client.pinned_to.is_none());
+        if client.is_overrun() || (is_waiting && (is_unpinned || self.is_saturated(id))) {
             self.wake(id);
         }
         true
@@ -263,6 +264,11 @@ impl PooledClients {
 
     pub fn is_empty(&self) -> bool {
         self.clients.is_empty()
+    }
+
+    #[cfg(test)]
+    pub fn woken_count(&self) -> usize {
+        self.woken.len()
     }
 
     pub fn has_woken(&self) -> bool {

@@ -120,10 +120,15 @@ impl SharedConnection {
         self.in_flight.len() * if self.request_turn == Some(turn) { 1 } else { 2 }
     }
 
+    #[inline]
+    pub fn has_room(&self) -> bool {
+        matches!(self.state, ConnectionState::Open) && !self.is_full
+    }
+
     /// Whether it can take a request with this Seq now.
     #[inline]
     pub fn admits(&self, seq: i64) -> bool {
-        matches!(self.state, ConnectionState::Open) && !self.is_full && self.in_flight.admits(seq)
+        self.has_room() && self.in_flight.admits(seq)
     }
 
     pub fn has_overdue(&self) -> bool {
@@ -177,9 +182,18 @@ impl SharedConnection {
     }
 
     #[inline]
-    pub fn note_sent<D>(&mut self, cx: &mut PoolContext<D>, waiting: &WaitQueue, backlog: usize) {
+    pub fn note_sent(&mut self, backlog: usize) {
         self.backlog = backlog;
-        self.reopen_if_emptied(cx, waiting);
+    }
+
+    /// Takes requests again if it was full and is down to half. Returns whether that has happened.
+    #[inline]
+    pub fn reopen_if_emptied<D>(&mut self, cx: &PoolContext<D>) -> bool {
+        let reopens = self.is_full
+            && self.backlog <= unsent_bytes_max(cx) / 2
+            && self.in_flight.len() <= IN_FLIGHT_MAX / 2;
+        self.is_full &= !reopens;
+        reopens
     }
 
     /// Takes no more requests. It is still read, for the replies to those that it has taken.
@@ -207,7 +221,7 @@ impl SharedConnection {
                 self.overdue -= usize::from(request.client.is_none());
                 self.counters.in_flight.subtract(request.client.is_some().into());
                 deliver(cx, &self.counters, &mut batch, request, reply);
-                if cx.pool.policy.mode == PoolMode::BySeq {
+                if cx.pool.policy.mode == PoolMode::BySeq && !self.is_full {
                     waiting.wake_first_for(&mut cx.pool.clients, self.slot, request.seq.value);
                 }
             } else {
@@ -230,7 +244,6 @@ impl SharedConnection {
             self.round_trip_max = self.round_trip_max.max(round_trip);
             cx.pool.note_round_trip(round_trip);
         }
-        self.reopen_if_emptied(cx, waiting);
         outcome
     }
 
@@ -246,7 +259,7 @@ impl SharedConnection {
         let (now, policy) = (cx.now, cx.pool.policy);
         let timed_out = self.refuse_due(cx, seen_until, ProxyNak::Timeout);
         self.counters.add(ServerCount::RequestsTimedOut, timed_out as u64);
-        self.forget_ignored(cx, seen_until, waiting);
+        self.forget_ignored(seen_until, policy.request_timeout);
         if is_leaving || self.needs_replacing(seen_until, &policy, waiting) {
             self.wind_down(now);
         }
@@ -290,17 +303,10 @@ impl SharedConnection {
 
     /// Stops expecting the replies that are a second timeout late, if the server has since shown
     /// that the connection works. Only a connection that renumbers can. Any other is replaced.
-    fn forget_ignored<D>(
-        &mut self,
-        cx: &mut PoolContext<D>,
-        seen_until: Moment,
-        waiting: &WaitQueue,
-    ) {
+    fn forget_ignored(&mut self, seen_until: Moment, timeout: Duration) {
         if let Some(replied_at) = self.replied_at.filter(|_| self.has_overdue()) {
-            let timeout = cx.pool.policy.request_timeout;
             let is_old = |deadline| deadline <= replied_at && deadline + timeout <= seen_until;
             self.overdue -= self.in_flight.forget_overdue(is_old);
-            self.reopen_if_emptied(cx, waiting);
         }
     }
 
@@ -348,17 +354,6 @@ impl SharedConnection {
         self.overdue += due.len();
         self.counters.in_flight.subtract(due.len() as u64);
         due.len()
-    }
-
-    #[inline]
-    fn reopen_if_emptied<D>(&mut self, cx: &mut PoolContext<D>, waiting: &WaitQueue) {
-        if self.is_full
-            && self.backlog <= unsent_bytes_max(cx) / 2
-            && self.in_flight.len() <= IN_FLIGHT_MAX / 2
-        {
-            self.is_full = false;
-            waiting.wake_all(&mut cx.pool.clients);
-        }
     }
 }
 

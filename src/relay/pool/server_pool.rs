@@ -3,7 +3,11 @@
 //!
 //! A request may take a connection only if no client that could use it waits ahead for the same Seq.
 //! So waking a client is only a hint to try again, and one that leaves the queue passes the hint on.
+//!
+//! The room on a connection that was full is offered in the same way, to one waiter after another,
+//! until it is used up. Waking them all each time would cost the square of their number.
 
+use std::iter::successors;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,14 +16,14 @@ use slab::Slab;
 use super::client::PooledClients;
 use super::connection::{OutOfOrder, PooledRequest, SharedConnection};
 use super::context::{PoolContext, PoolState};
-use super::ids::{ClientId, ConnectionId};
+use super::ids::{ClientId, ConnectionId, WaiterId};
 use super::wait_queue::WaitQueue;
 use crate::io::{Errno, SocketEvent};
 use crate::layers::Layering;
 use crate::relay::upstream::{
-    Debt, Dial, DialTarget, Dialled, HANG_UPS_MAX, Member, Server, ServerFault, Upstream,
+    Debt, Dial, DialTarget, Dialled, HANG_UPS_MAX, Member, PoolMode, Server, ServerFault, Upstream,
 };
-use crate::stats::ServerCount;
+use crate::stats::{Count, ServerCount};
 use crate::time::Moment;
 
 /// After a failed connect, a pool makes do with the connections that it has for at least this long.
@@ -27,6 +31,10 @@ const GROWTH_PAUSE: Duration = Duration::from_secs(1);
 
 /// A request waits no longer than this for a new connection, if an open one would take it.
 const DIAL_WAIT_MAX: Duration = Duration::from_millis(50);
+
+/// A request that leaves so many clients waiting for its Seq is counted, which leads to a warning.
+/// Shorter queues come and go in any pool.
+const CROWD_MIN: usize = 16;
 
 /// One worker's connections to one server, and the clients that wait for them.
 #[derive(Debug)]
@@ -40,6 +48,8 @@ pub struct ServerPool {
     pub is_in_service: bool,
     slots: Slab<Slot>,
     waiting: WaitQueue,
+    /// The waiter that has been offered room, and has yet to try for it.
+    offered_to: Option<WaiterId>,
     failed_at: Option<Moment>,
     /// How many connections in a row have ended before their first reply. New ones are then on trial.
     hang_ups: u32,
@@ -72,6 +82,7 @@ impl ServerPool {
             is_in_service: true,
             slots: Slab::new(),
             waiting: WaitQueue::default(),
+            offered_to: None,
             failed_at: None,
             hang_ups: 0,
         }
@@ -130,6 +141,12 @@ impl ServerPool {
             cx.pool.clients[id].pinned_to = Some(self.dial(cx));
         } else if let Some((slot, _)) = best {
             self.slots[slot].connection().send(cx, request);
+            if cx.pool.clients[id].waiter.is_some()
+                && cx.pool.policy.mode == PoolMode::BySeq
+                && self.waiting.length_for(seq) > CROWD_MIN
+            {
+                cx.tap.counters.add(Count::SeqQueues, 1);
+            }
             self.leave_queue(&mut cx.pool.clients, id);
             return Submitted::Sent;
         }
@@ -158,7 +175,8 @@ impl ServerPool {
                 cx.read(chunk, |cx, bytes| self.receive(cx, slot, bytes));
             }
             (Slot::Open(connection), SocketEvent::Sent { backlog, .. }) => {
-                connection.note_sent(cx, &self.waiting, backlog);
+                connection.note_sent(backlog);
+                self.reopen_if_emptied(cx, slot);
             }
             (Slot::Open(connection), SocketEvent::SendFailed) => connection.wind_down(cx.now),
             (Slot::Open(_), SocketEvent::Ended | SocketEvent::ReceiveFailed) => {
@@ -177,6 +195,7 @@ impl ServerPool {
                 }
                 Some(Slot::Open(connection)) => {
                     connection.review(cx, seen_until, &self.waiting, !self.is_in_service);
+                    self.reopen_if_emptied(cx, slot);
                     self.close_if_wound_down(cx, slot);
                 }
                 None => {}
@@ -211,7 +230,26 @@ impl ServerPool {
                 self.hang_ups = 0;
             }
         }
+        self.reopen_if_emptied(cx, slot);
         self.close_if_wound_down(cx, slot);
+    }
+
+    #[inline]
+    fn reopen_if_emptied<D>(&mut self, cx: &mut PoolContext<D>, slot: usize) {
+        if self.slots[slot].connection().reopen_if_emptied(cx) {
+            self.offer_room(&mut cx.pool.clients, self.waiting.oldest());
+        }
+    }
+
+    /// Wakes the first waiter that can send, starting at `first`, if any connection has room.
+    fn offer_room(&mut self, clients: &mut PooledClients, first: Option<WaiterId>) {
+        let first = first.filter(|_| self.connections().any(|(_, it)| it.has_room()));
+        let waiting = &self.waiting;
+        self.offered_to = successors(first, |&it| waiting.newer_than(it))
+            .find(|&it| self.can_send(clients, waiting.client_at(it), waiting.seq_at(it)));
+        if let Some(waiter) = self.offered_to {
+            clients.wake(self.waiting.client_at(waiter));
+        }
     }
 
     /// The slot and the load of the least loaded connection that the request may take. The first of
@@ -220,8 +258,7 @@ impl ServerPool {
     fn best_connection(&self, pool: &PoolState, id: ClientId, seq: i64) -> Option<(usize, usize)> {
         let (clients, turn) = (&pool.clients, pool.turn);
         let may_take = |slot, connection: &SharedConnection| {
-            connection.admits(seq)
-                && self.waiting.first_for(clients, slot, seq).is_none_or(|first| first == id)
+            connection.admits(seq) && self.is_turn_of(clients, id, slot, seq)
         };
         if let Some(slot) = clients[id].pinned_to {
             let Slot::Open(connection) = &self.slots[slot] else { return None };
@@ -238,6 +275,19 @@ impl ServerPool {
             }
         }
         best
+    }
+
+    fn can_send(&self, clients: &PooledClients, id: ClientId, seq: i64) -> bool {
+        self.connections().any(|(slot, connection)| {
+            clients[id].pinned_to.is_none_or(|pinned| pinned == slot)
+                && connection.admits(seq)
+                && self.is_turn_of(clients, id, slot, seq)
+        })
+    }
+
+    #[inline]
+    fn is_turn_of(&self, clients: &PooledClients, id: ClientId, slot: usize, seq: i64) -> bool {
+        self.waiting.first_for(clients, slot, seq).is_none_or(|first| first == id)
     }
 
     #[inline]
@@ -326,6 +376,7 @@ impl ServerPool {
         cx.tap.counters.record_connect_error(cause.raw_os_error());
         self.failed_at = Some(cx.now);
         if self.slots.is_empty() {
+            self.offered_to = None;
             for id in std::mem::take(&mut self.waiting).clients() {
                 let client = &mut cx.pool.clients[id];
                 (client.waiter, client.assignment) = (None, None);
@@ -356,7 +407,11 @@ impl ServerPool {
     }
 
     fn join_queue(&mut self, cx: &mut PoolContext<impl Layering>, id: ClientId, seq: i64) {
-        if cx.pool.clients[id].waiter.is_none() {
+        if let Some(waiter) = cx.pool.clients[id].waiter {
+            if self.offered_to == Some(waiter) {
+                self.offer_room(&mut cx.pool.clients, self.waiting.newer_than(waiter));
+            }
+        } else {
             cx.pool.clients.begin_wait(id, self.waiting.join(id, seq));
             // It may be waiting for a Seq that only a new connection can free.
             if self.connections().any(|(_, connection)| connection.has_overdue()) {
@@ -368,7 +423,11 @@ impl ServerPool {
     #[inline]
     fn leave_queue(&mut self, clients: &mut PooledClients, id: ClientId) {
         let Some(waiter) = clients[id].waiter.take() else { return };
+        let newer = self.waiting.newer_than(waiter);
         let seq = self.waiting.leave(waiter);
+        if self.offered_to == Some(waiter) {
+            self.offer_room(clients, newer);
+        }
         if self.waiting.is_wanted(seq) {
             for (slot, _) in self.connections().filter(|(_, connection)| connection.admits(seq)) {
                 self.waiting.wake_first_for(clients, slot, seq);

@@ -257,3 +257,16 @@ fn connections_follow_a_server_that_has_moved() {
     rig.say(a, "REQ 2\n");
     assert_eq!((rig.dialled_ports(), rig.hear(a)), (vec![1, 9], "ACK 1\n".into()));
 }
+
+#[test]
+fn room_is_offered_to_one_waiter_at_a_time_in_the_order_they_came() {
+    let (mut rig, clients, shared) = RelayRig::sharing::<60>(by_seq(1));
+    let request = |client: usize| format!("REQ {client} {}\n", "x".repeat(60_000));
+    clients.into_iter().for_each(|client| rig.say(client, &request(client)));
+    let mut heard = rig.flush(shared);
+    let woken = rig.relay.worker.pools.get(0).state.clients.woken_count();
+    assert_eq!(woken, 1);
+    rig.end_turn();
+    (0..3).for_each(|_| heard += &rig.hear(shared));
+    assert!(heard == clients.map(request).concat());
+}

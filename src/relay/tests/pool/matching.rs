@@ -163,3 +163,17 @@ fn in_order_a_connection_takes_nothing_more_after_a_timeout() {
     let next = rig.answer_dial(CONNECTED);
     rig.expect(next, "REQ 1 c\n");
 }
+
+#[test]
+fn only_a_crowd_that_waits_for_a_seq_is_counted() {
+    for (pool, expected) in [(by_seq(1), 1), (in_order(1), 0)] {
+        let (mut rig, clients) = RelayRig::with_clients::<17>(pooled(&[&[1]], pool));
+        clients.into_iter().for_each(|client| rig.say(client, "REQ 1\n"));
+        let shared = rig.answer_dial(CONNECTED);
+        clients.into_iter().for_each(|_| rig.say(shared, "ACK 1\n"));
+        assert_eq!(
+            [rig.stats()[Count::SeqQueues], rig.stats()[Count::StrayReplies]],
+            [expected, 0]
+        );
+    }
+}
