@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
+use std::ops::Range;
 use std::time::Duration;
 
 pub use rustix::io::Errno;
@@ -24,11 +25,13 @@ pub struct Owner(pub u32);
 
 /// Received bytes, still in the buffer that they arrived in. All sockets share those buffers, so a
 /// chunk must be sent or released before the next turn. Once a large chunk of a socket has been
-/// sent, that socket's later ones must be sent or released before the next event.
+/// sent whole, that socket's later ones must be sent whole or released before the next event.
 #[derive(Debug)]
 #[must_use]
 pub struct Chunk {
     pub(crate) buffer: u16,
+    /// Where it begins in the buffer. Only a part of another chunk begins later than at 0.
+    pub(crate) start: u16,
     pub(crate) length: u32,
 }
 
@@ -38,6 +41,12 @@ impl Chunk {
 
     pub fn length(&self) -> usize {
         self.length as usize
+    }
+
+    /// Where its bytes are in the buffer.
+    #[inline]
+    pub(crate) fn range(&self) -> Range<usize> {
+        self.start.into()..usize::from(self.start) + self.length()
     }
 
     /// Keeps at most the first `length` bytes.
@@ -140,6 +149,13 @@ pub trait Driver: BufferPool {
 
     /// Like [`Self::send`], for bytes of the caller's own. They are copied.
     fn write(&mut self, socket: SocketId, bytes: &[u8]) -> usize;
+
+    /// Like [`Self::send`], for a part of a chunk that the caller keeps. A large part leaves from
+    /// the chunk's buffer if it can, and any other is copied.
+    fn send_part(&mut self, socket: SocketId, chunk: &Chunk, part: Range<usize>) -> usize;
+
+    /// Like [`Self::write`], but the driver may save the copy by exchanging `buffer` for an empty one.
+    fn write_buffer(&mut self, socket: SocketId, buffer: &mut Vec<u8>) -> usize;
 
     /// Ends our stream. The backlog must be empty.
     fn shut_down(&mut self, socket: SocketId);

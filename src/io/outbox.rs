@@ -4,6 +4,8 @@
 //! takes less, the rest is copied to a private queue, so that a slow peer holds no shared buffer.
 //! Bytes that were never in a chunk go to that queue too.
 
+use std::ops::Range;
+
 use smallvec::SmallVec;
 
 use super::driver::{BufferPool, Chunk, Errno, SocketEvent};
@@ -14,6 +16,15 @@ const SPARE_BYTES_MAX: usize = 4 << 20;
 /// A queue doubles up to this size, and then grows by a quarter. Unused room counts against the
 /// memory budget.
 const DOUBLING_BYTES_MAX: usize = 4 << 10;
+
+/// Fewer bytes than this are copied, which costs less than another slice in the send.
+pub const UNCOPIED_BYTES_MIN: usize = 8 << 10;
+
+/// A pool whose buffers can be held by several chunks at once.
+pub trait SharedBuffers: BufferPool {
+    /// Keeps the chunk's buffer until one more chunk in it has been released.
+    fn hold(&mut self, chunk: &Chunk);
+}
 
 /// The chunks that wait for a send. Nearly always there is one, and two fit in the room that a
 /// `Vec` would take.
@@ -88,6 +99,49 @@ impl Outbox {
             self.backlog += bytes.len();
             self.private.get_or_insert_with(|| spares.take()).append(bytes, spares);
         }
+    }
+
+    /// See [`Driver::send_part`](super::Driver::send_part).
+    #[inline]
+    pub fn push_part(
+        &mut self,
+        chunk: &Chunk,
+        part: Range<usize>,
+        pool: &mut impl SharedBuffers,
+        spares: &mut SpareQueues,
+    ) {
+        assert!(part.end <= chunk.length());
+        let is_shared = part.len() >= UNCOPIED_BYTES_MIN && self.private.is_none();
+        let start = u16::try_from(chunk.range().start + part.start).ok().filter(|_| is_shared);
+        let Some(start) = start else { return self.write(&pool.bytes(chunk)[part], spares) };
+        let (buffer, length) = (chunk.buffer, part.len() as u32);
+        self.backlog += part.len();
+        match self.chunks.last_mut() {
+            // Neighbours are joined, since only a single chunk can be sent with zero copy.
+            Some(last)
+                if self.offered == 0
+                    && (last.buffer, last.range().end) == (buffer, start.into()) =>
+            {
+                last.length += length;
+            }
+            _ => {
+                pool.hold(chunk);
+                self.chunks.push(Chunk { buffer, start, length });
+            }
+        }
+    }
+
+    /// See [`Driver::write_buffer`](super::Driver::write_buffer). While memory is short it copies,
+    /// since the buffer may have much unused room.
+    pub fn write_buffer(&mut self, buffer: &mut Vec<u8>, spares: &mut SpareQueues) {
+        let is_free = self.private.as_ref().is_none_or(|queue| queue.waiting.is_empty());
+        if buffer.len() < UNCOPIED_BYTES_MIN || !is_free || spares.allowance.is_some() {
+            return self.write(buffer, spares);
+        }
+        self.backlog += buffer.len();
+        let queue = self.private.get_or_insert_with(|| spares.take());
+        std::mem::swap(&mut queue.waiting, buffer);
+        spares.count(queue, queue.allocated_bytes());
     }
 
     /// Starts a send. Only one may be in flight.
@@ -316,6 +370,35 @@ mod tests {
         assert!(matches!(outbox.offer(), Offer::Shared([_])));
         outbox.clear(&mut pool, &mut spares);
         assert_eq!((pool.held(), outbox.backlog()), (0, 0));
+    }
+
+    #[test]
+    fn large_parts_stay_in_their_buffer_and_neighbours_are_joined_between_sends() {
+        const PART: usize = UNCOPIED_BYTES_MIN;
+        let (mut outbox, mut pool, mut spares) = <(Outbox, FakePool, SpareQueues)>::default();
+        let bytes: Vec<_> = (0..5 * PART).map(|index| (index % 251) as u8).collect();
+        let chunk = pool.chunk(&bytes);
+        outbox.push_part(&chunk, 1..PART + 1, &mut pool, &mut spares);
+        outbox.push_part(&chunk, PART + 1..3 * PART, &mut pool, &mut spares);
+        assert!(offered_bytes(&mut outbox, &pool) == bytes[1..3 * PART]);
+        outbox.push_part(&chunk, 3 * PART..4 * PART, &mut pool, &mut spares);
+        assert_eq!((outbox.chunks.len(), outbox.buffered()), (2, 0));
+        outbox.push_part(&chunk, 4 * PART..4 * PART + 5, &mut pool, &mut spares);
+        pool.release(chunk);
+        outbox.finish_send(7, &mut pool, &mut spares);
+        assert_eq!(pool.held(), 0);
+        assert!(offered_bytes(&mut outbox, &pool) == bytes[8..4 * PART + 5]);
+    }
+
+    #[test]
+    fn a_large_buffer_is_taken_over_and_counted_unless_bytes_wait_ahead_of_it() {
+        let (mut outbox, pool, mut spares) = <(Outbox, FakePool, SpareQueues)>::default();
+        let [mut first, mut second] = [1, 2].map(|byte| vec![byte; UNCOPIED_BYTES_MIN]);
+        let expected = [&first[..], &second].concat();
+        outbox.write_buffer(&mut first, &mut spares);
+        assert!(first.is_empty() && spares.buffered() > UNCOPIED_BYTES_MIN);
+        outbox.write_buffer(&mut second, &mut spares);
+        assert!(offered_bytes(&mut outbox, &pool) == expected);
     }
 
     #[test]

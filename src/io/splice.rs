@@ -131,7 +131,7 @@ impl Splicer {
         self.turn_bytes += length.max(LARGE_READ_BYTES);
         Ok((length > 0).then(|| {
             self.current = Some(LargeRead { source, buffer: PEEK_BUFFER, unconsumed: length });
-            let chunk = Chunk { buffer: PEEK_BUFFER, length: length as u32 };
+            let chunk = Chunk { buffer: PEEK_BUFFER, start: 0, length: length as u32 };
             Peek { chunk, has_left_bytes: unread > length }
         }))
     }

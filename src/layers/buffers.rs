@@ -79,7 +79,7 @@ impl LentBuffers {
         let length = buffer.len();
         let index = self.0.insert(buffer);
         assert!(index < LENT_MAX);
-        Chunk { buffer: FIRST_LENT + index as u16, length: length as u32 }
+        Chunk { buffer: FIRST_LENT + index as u16, start: 0, length: length as u32 }
     }
 
     pub fn bytes(&self, index: usize, chunk: &Chunk) -> &[u8] {

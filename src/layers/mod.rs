@@ -18,6 +18,7 @@ mod websocket;
 use std::collections::VecDeque;
 use std::io;
 use std::net::IpAddr;
+use std::ops::Range;
 use std::time::Duration;
 
 use self::buffers::{LentBuffers, SpareBuffers};
@@ -320,6 +321,28 @@ impl<D: Driver> Driver for Layers<D> {
         let backlog = stack.output.write(bytes, &mut self.spares);
         self.reschedule(socket.index());
         backlog
+    }
+
+    #[inline]
+    fn send_part(&mut self, socket: SocketId, chunk: &Chunk, part: Range<usize>) -> usize {
+        let lent = LentBuffers::index_of(chunk).map(|index| self.lent.bytes(index, chunk));
+        let Some(stack) = self.stacks.with_layers(socket) else {
+            return match lent {
+                None => self.driver.send_part(socket, chunk, part),
+                Some(bytes) => self.driver.write(socket, &bytes[part]),
+            };
+        };
+        let bytes = lent.unwrap_or_else(|| self.driver.bytes(chunk));
+        let backlog = stack.output.write(&bytes[part], &mut self.spares);
+        self.reschedule(socket.index());
+        backlog
+    }
+
+    fn write_buffer(&mut self, socket: SocketId, buffer: &mut Vec<u8>) -> usize {
+        match self.stacks.with_layers(socket) {
+            None => self.driver.write_buffer(socket, buffer),
+            Some(_) => self.write(socket, buffer),
+        }
     }
 
     fn shut_down(&mut self, socket: SocketId) {

@@ -3,18 +3,25 @@
 use std::collections::VecDeque;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
+use std::ops::Range;
 use std::time::Duration;
 
 use slab::Slab;
 
+use crate::io::outbox::SharedBuffers;
 use crate::io::{Addresses, BufferPool, Chunk, Driver, Event, Location, Owner, SocketId};
 
+/// Each buffer, and how many chunks hold it.
 #[derive(Debug, Default)]
-pub struct FakePool(Slab<Vec<u8>>);
+pub struct FakePool(Slab<(Vec<u8>, usize)>);
 
 impl FakePool {
     pub fn chunk(&mut self, bytes: &[u8]) -> Chunk {
-        Chunk { buffer: self.0.insert(bytes.to_vec()) as u16, length: bytes.len() as u32 }
+        Chunk {
+            buffer: self.0.insert((bytes.to_vec(), 1)) as u16,
+            start: 0,
+            length: bytes.len() as u32,
+        }
     }
 
     pub fn held(&self) -> usize {
@@ -24,11 +31,21 @@ impl FakePool {
 
 impl BufferPool for FakePool {
     fn bytes(&self, chunk: &Chunk) -> &[u8] {
-        &self.0[chunk.buffer.into()][..chunk.length()]
+        &self.0[chunk.buffer.into()].0[chunk.range()]
     }
 
     fn release(&mut self, chunk: Chunk) {
-        self.0.remove(chunk.buffer.into());
+        let (_, holders) = &mut self.0[chunk.buffer.into()];
+        *holders -= 1;
+        if *holders == 0 {
+            self.0.remove(chunk.buffer.into());
+        }
+    }
+}
+
+impl SharedBuffers for FakePool {
+    fn hold(&mut self, chunk: &Chunk) {
+        self.0[chunk.buffer.into()].1 += 1;
     }
 }
 
@@ -138,6 +155,15 @@ impl Driver for FakeDriver {
         assert!(!socket.is_shut_down, "a send after the shutdown");
         socket.backlog.extend(bytes);
         socket.backlog.len()
+    }
+
+    fn send_part(&mut self, socket: SocketId, chunk: &Chunk, part: Range<usize>) -> usize {
+        let bytes = self.bytes(chunk)[part].to_vec();
+        self.write(socket, &bytes)
+    }
+
+    fn write_buffer(&mut self, socket: SocketId, buffer: &mut Vec<u8>) -> usize {
+        self.write(socket, &std::mem::take(buffer))
     }
 
     fn shut_down(&mut self, socket: SocketId) {

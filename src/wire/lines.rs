@@ -74,6 +74,12 @@ impl Framer {
         if self.is_inside_line() { self.assembled.len() } else { 0 }
     }
 
+    /// The buffer of the whole line that has just been put together. The caller may exchange it.
+    #[inline]
+    pub fn assembled_line(&mut self) -> &mut Vec<u8> {
+        &mut self.assembled
+    }
+
     /// The start of the line that has just turned out too long.
     pub fn long_line_start(&self) -> &[u8] {
         &self.assembled

@@ -3,6 +3,7 @@
 //! No chunk outlives the sends of the next turn. So reads are laid end to end, and start over as
 //! soon as none is held: small ones share a few warm pages, and there is no free list.
 
+use crate::io::outbox::SharedBuffers;
 use crate::io::{BufferPool, Chunk, Errno};
 
 /// Small enough to stay in the CPU's cache between a read and its send.
@@ -62,7 +63,7 @@ impl Arena {
         Ok((length > 0).then(|| {
             self.used_units += length.div_ceil(UNIT_BYTES) as u16;
             self.held += 1;
-            Chunk { buffer: start, length: length as u32 }
+            Chunk { buffer: start, start: 0, length: length as u32 }
         }))
     }
 }
@@ -70,7 +71,7 @@ impl Arena {
 impl BufferPool for Arena {
     #[inline]
     fn bytes(&self, chunk: &Chunk) -> &[u8] {
-        &self.memory[offset_of(chunk.buffer)..][..chunk.length()]
+        &self.memory[offset_of(chunk.buffer)..][chunk.range()]
     }
 
     #[inline]
@@ -79,6 +80,13 @@ impl BufferPool for Arena {
         if self.held == 0 {
             self.used_units = 0;
         }
+    }
+}
+
+impl SharedBuffers for Arena {
+    #[inline]
+    fn hold(&mut self, _: &Chunk) {
+        self.held += 1;
     }
 }
 

@@ -16,6 +16,7 @@ mod socket;
 use std::collections::VecDeque;
 use std::io;
 use std::net::{IpAddr, Shutdown};
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -194,6 +195,21 @@ impl Driver for Epoll {
     fn write(&mut self, socket: SocketId, bytes: &[u8]) -> usize {
         let socket = &mut self.sockets[socket];
         socket.outbox.write(bytes, &mut self.spare_queues);
+        socket.mark_due(&mut self.due);
+        socket.outbox.backlog()
+    }
+
+    #[inline]
+    fn send_part(&mut self, socket: SocketId, chunk: &Chunk, part: Range<usize>) -> usize {
+        let socket = &mut self.sockets[socket];
+        socket.outbox.push_part(chunk, part, &mut self.arena, &mut self.spare_queues);
+        socket.mark_due(&mut self.due);
+        socket.outbox.backlog()
+    }
+
+    fn write_buffer(&mut self, socket: SocketId, buffer: &mut Vec<u8>) -> usize {
+        let socket = &mut self.sockets[socket];
+        socket.outbox.write_buffer(buffer, &mut self.spare_queues);
         socket.mark_due(&mut self.due);
         socket.outbox.backlog()
     }

@@ -53,6 +53,7 @@ on_both_drivers! {
     a_full_unix_queue_fails_the_connect_at_once,
     a_closed_socket_tells_nothing_to_the_next_in_its_slot,
     chunks_of_many_sockets_reach_one_in_order,
+    parts_of_one_chunk_reach_different_sockets,
     without_a_listener_it_dials_from_a_source_and_writes,
     a_source_that_cannot_be_bound_fails_the_connect,
     a_failing_accept_is_tried_again_after_a_pause,
@@ -324,6 +325,41 @@ fn chunks_of_many_sockets_reach_one_in_order<D: Inspect>() {
     let mut arrived = vec![0; sent.len()];
     sink.read_exact(&mut arrived).unwrap();
     assert_eq!(arrived, sent);
+}
+
+fn parts_of_one_chunk_reach_different_sockets<D: Inspect>() {
+    for zero_copy in [ZeroCopy::Never, ZeroCopy::Always] {
+        let mut rig = DriverRig::<D>::on(listener(), zero_copy);
+        rig.driver.pin_buffers(1 << 20);
+        let (mut source, socket) = rig.accept();
+        let mut sinks = [(); 2].map(|()| (rig.accept(), Vec::<u8>::new()));
+        let bytes: Vec<_> = (0..50_000).map(|index| (index % 251) as u8).collect();
+        rig.driver.resume(socket);
+        for _ in 0..2 {
+            source.write_all(&bytes).unwrap();
+            let mut left = bytes.len();
+            while left > 0 {
+                let Event::Socket(_, SocketEvent::Received(chunk)) = rig.next_event() else {
+                    continue;
+                };
+                for (index, start) in (0..chunk.length()).step_by(17_000).enumerate() {
+                    let ((_, sink), sent) = &mut sinks[index % 2];
+                    let part = start..chunk.length().min(start + 17_000);
+                    sent.extend(&rig.driver.bytes(&chunk)[part.clone()]);
+                    rig.driver.send_part(*sink, &chunk, part);
+                }
+                left -= chunk.length();
+                rig.driver.release(chunk);
+            }
+            rig.echo_until(|driver| driver.backlog() == 0);
+            for ((sink, _), sent) in &mut sinks {
+                let mut arrived = vec![0; sent.len()];
+                sink.read_exact(&mut arrived).unwrap();
+                assert!(arrived == std::mem::take(sent));
+            }
+        }
+        rig.echo_until(|driver| driver.held_buffers() == 0);
+    }
 }
 
 fn without_a_listener_it_dials_from_a_source_and_writes<D: Inspect>() {

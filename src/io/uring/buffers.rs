@@ -11,6 +11,7 @@ use io_uring::Submitter;
 use io_uring::types::BufRingEntry;
 use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous};
 
+use crate::io::outbox::SharedBuffers;
 use crate::io::{BufferPool, Chunk};
 
 /// The size of a receive buffer. Most reads are tiny and need many buffers. Streams need few, but
@@ -56,7 +57,7 @@ impl SizeClass {
 pub struct Buffers {
     memory: NonNull<u8>,
     groups: EnumMap<SizeClass, BufferGroup>,
-    /// For each buffer: a chunk, a zero-copy send, both, or neither.
+    /// For each buffer: how many chunks and zero-copy sends hold it.
     holders: Box<[u8]>,
     /// How many bytes at the start of `memory` are registered as fixed buffer 0.
     pinned_bytes: usize,
@@ -152,7 +153,7 @@ impl Buffers {
             let fitting = BULK_STOCK_BYTES / length.max(1);
             self.groups[class].stock_wanted = fitting.min(BULK_STOCK_MAX.into()) as u16;
         }
-        Chunk { buffer, length }
+        Chunk { buffer, start: 0, length }
     }
 
     /// A lent buffer comes back only when the peer has acknowledged it. So at most half are lent,
@@ -160,13 +161,13 @@ impl Buffers {
     #[inline]
     pub fn can_lend(&self, chunk: &Chunk) -> bool {
         let group = &self.groups[SizeClass::of(chunk.buffer)];
-        offset_of(chunk.buffer) + chunk.length() <= self.pinned_bytes
+        offset_of(chunk.buffer) + chunk.range().end <= self.pinned_bytes
             && group.lent < group.count / 2
     }
 
     /// Keeps the chunk's buffer out of the ring until [`Self::end_loan`].
     pub fn lend(&mut self, chunk: &Chunk) {
-        self.holders[usize::from(chunk.buffer)] += 1;
+        self.hold(chunk);
         self.groups[SizeClass::of(chunk.buffer)].lent += 1;
     }
 
@@ -199,12 +200,12 @@ impl BufferPool for Buffers {
     #[inline]
     fn bytes(&self, chunk: &Chunk) -> &[u8] {
         assert!(self.holders[usize::from(chunk.buffer)] > 0);
-        assert!(chunk.length() <= SizeClass::of(chunk.buffer).buffer_bytes());
+        assert!(chunk.range().end <= SizeClass::of(chunk.buffer).buffer_bytes());
         // SAFETY: the range lies in one buffer of the mapping. That buffer is held, so the kernel
         // does not write to it, and it cannot be let go while `self` is borrowed.
         unsafe {
             std::slice::from_raw_parts(
-                self.memory.add(offset_of(chunk.buffer)).as_ptr(),
+                self.memory.add(offset_of(chunk.buffer) + chunk.range().start).as_ptr(),
                 chunk.length(),
             )
         }
@@ -213,6 +214,14 @@ impl BufferPool for Buffers {
     #[inline]
     fn release(&mut self, chunk: Chunk) {
         self.let_go(chunk.buffer);
+    }
+}
+
+impl SharedBuffers for Buffers {
+    #[inline]
+    fn hold(&mut self, chunk: &Chunk) {
+        let holders = &mut self.holders[usize::from(chunk.buffer)];
+        *holders = holders.checked_add(1).expect("a buffer has few parts");
     }
 }
 

@@ -21,6 +21,7 @@ mod token;
 use std::collections::VecDeque;
 use std::io;
 use std::net::{IpAddr, Shutdown};
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -168,6 +169,21 @@ impl Driver for Uring {
         self.mark_due(socket.index());
         let outbox = &mut self.sockets[socket.index()].outbox;
         outbox.write(bytes, &mut self.spare_queues);
+        outbox.backlog()
+    }
+
+    #[inline]
+    fn send_part(&mut self, socket: SocketId, chunk: &Chunk, part: Range<usize>) -> usize {
+        self.mark_due(socket.index());
+        let outbox = &mut self.sockets[socket.index()].outbox;
+        outbox.push_part(chunk, part, &mut self.buffers, &mut self.spare_queues);
+        outbox.backlog()
+    }
+
+    fn write_buffer(&mut self, socket: SocketId, buffer: &mut Vec<u8>) -> usize {
+        self.mark_due(socket.index());
+        let outbox = &mut self.sockets[socket.index()].outbox;
+        outbox.write_buffer(buffer, &mut self.spare_queues);
         outbox.backlog()
     }
 

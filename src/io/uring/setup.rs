@@ -16,7 +16,7 @@ use super::accept_loop::AcceptLoop;
 use super::buffers::{Buffers, SizeClass};
 use super::files::FileTable;
 use super::ring::Ring;
-use crate::io::outbox::SpareQueues;
+use crate::io::outbox::{SpareQueues, UNCOPIED_BYTES_MIN};
 use crate::io::splice::Splicer;
 use crate::io::{
     DetachedClient, DriverOptions, Errno, KernelDriver, MemoryGrant, SetupError, SocketId, Waker,
@@ -130,7 +130,8 @@ impl KernelDriver for Uring {
 
 impl RingSizes {
     fn allocate(self) -> io::Result<(Ring, Buffers)> {
-        let chunks_max = Buffers::count_with(self.small_buffers).into();
+        let parts_max = Buffers::BULK_BYTES / UNCOPIED_BYTES_MIN;
+        let chunks_max = usize::from(Buffers::count_with(self.small_buffers)) + parts_max;
         let ring = Ring::new(self.submissions, self.completions, chunks_max)?;
         let buffers = Buffers::register(&ring.registrar(), self.small_buffers)?;
         Ok((ring, buffers))

@@ -16,8 +16,10 @@ mod nak;
 mod readers;
 pub mod send_times;
 mod tap;
+mod text;
 
 pub use self::conversation::Conversation;
 pub use self::nak::ProxyNak;
 pub use self::readers::{InputEnd, ReplyReader, RequestReader, ServerLine, seq_of_request};
 pub use self::tap::{Batch, Tap};
+pub use self::text::LineText;

@@ -3,6 +3,8 @@
 
 use super::cutoff::Cutoff;
 use super::tap::{Batch, Tap};
+use super::text::LineText;
+use crate::io::{BufferPool, Chunk};
 use crate::stats::Count;
 use crate::wire::{Frame, Framer, Kind, Line, SpelledSeq};
 
@@ -33,11 +35,11 @@ pub struct ReplyReader {
 }
 
 /// One line from a server.
-#[derive(Clone, Copy, Debug)]
+#[derive(Debug)]
 pub struct ServerLine<'a> {
     pub line: Line,
     /// `None` if it was too long to keep.
-    pub text: Option<&'a [u8]>,
+    pub text: Option<LineText<'a>>,
     /// The turn in which its first byte was read.
     pub turn: u64,
 }
@@ -61,36 +63,42 @@ impl RequestReader {
 
     /// Sees a read, and calls `on_line` with each whole line that is taken.
     #[inline]
-    pub fn read<C: AsMut<Tap>>(
+    pub fn read<D: BufferPool>(
         &mut self,
-        cx: &mut C,
-        bytes: &[u8],
+        driver: &mut D,
+        tap: &mut Tap,
+        chunk: &Chunk,
         line_bytes_max: usize,
-        mut on_line: impl FnMut(&mut C, Line, &[u8]),
+        mut on_line: impl FnMut(&mut D, &mut Tap, Line, LineText),
     ) {
-        let (mut batch, mut rest) = (Batch::default(), bytes);
-        while self.end.is_none() && !rest.is_empty() {
-            let (before, held) = (rest, self.framer.held());
-            match self.framer.next(&mut rest, line_bytes_max) {
-                Some(Frame::Whole(text)) => {
-                    let line = Line::of(text);
-                    cx.as_mut().see_line(&mut batch, line);
-                    on_line(cx, line, text);
+        let (mut batch, mut taken) = (Batch::default(), 0);
+        while self.end.is_none() && taken < chunk.length() {
+            let (mut rest, held) = (&driver.bytes(chunk)[taken..], self.framer.held());
+            let frame = self.framer.next(&mut rest, line_bytes_max);
+            let end = chunk.length() - rest.len();
+            match frame {
+                Some(Frame::Whole(bytes)) => {
+                    let (line, length) = (Line::of(bytes), bytes.len());
+                    tap.see_line(&mut batch, line);
+                    on_line(
+                        driver,
+                        tap,
+                        line,
+                        text_of(&mut self.framer, chunk, end, length, held > 0),
+                    );
                 }
                 Some(Frame::TooLong(line)) => {
-                    self.refuse_long_line(cx.as_mut(), line, held, before.len() - rest.len());
-                    rest = before;
+                    self.refuse_long_line(tap, line, held, end - taken);
                     break;
                 }
                 None => {}
             }
-            self.cutoff.note_taken(before.len() - rest.len());
-            self.end_if_cut_off(cx.as_mut());
+            self.cutoff.note_taken(end - std::mem::replace(&mut taken, end));
+            self.end_if_cut_off(tap);
         }
-        let tap = cx.as_mut();
-        tap.finish_client_read(self.key, &batch, bytes.len() - rest.len());
-        if !rest.is_empty() {
-            tap.see_unserved(self.key, rest);
+        tap.finish_client_read(self.key, &batch, taken);
+        if taken < chunk.length() {
+            tap.see_unserved(self.key, &driver.bytes(chunk)[taken..]);
         }
     }
 
@@ -142,24 +150,29 @@ impl RequestReader {
 }
 
 impl ReplyReader {
-    /// Takes the next line off the front of `input`. `None` means that `input` is used up.
+    /// Takes the line that follows the first `taken` bytes of `chunk`, and adds to that number.
+    /// `None` means that the chunk is used up.
     #[inline(always)]
-    pub fn next<'a, 'input: 'a>(
+    pub fn next<'a>(
         &'a mut self,
-        tap: &mut Tap,
-        batch: &mut Batch,
-        input: &mut &'input [u8],
+        buffers: &impl BufferPool,
+        chunk: &'a Chunk,
+        taken: &mut usize,
         line_bytes_max: usize,
         turn: u64,
     ) -> Option<ServerLine<'a>> {
-        if !self.framer.is_inside_line() {
+        let (mut rest, is_assembled) =
+            (&buffers.bytes(chunk)[*taken..], self.framer.is_inside_line());
+        if !is_assembled {
             self.line_turn = turn;
         }
-        let (line, text) = match self.framer.next(input, line_bytes_max)? {
-            Frame::Whole(text) => (Line::of(text), Some(text)),
+        let (line, length) = match self.framer.next(&mut rest, line_bytes_max)? {
+            Frame::Whole(bytes) => (Line::of(bytes), Some(bytes.len())),
             Frame::TooLong(line) => (line, None),
         };
-        tap.see_line(batch, line);
+        *taken = chunk.length() - rest.len();
+        let text =
+            length.map(|length| text_of(&mut self.framer, chunk, *taken, length, is_assembled));
         Some(ServerLine { line, text, turn: self.line_turn })
     }
 
@@ -177,6 +190,22 @@ impl ReplyReader {
 
     pub fn release_spare_memory(&mut self) {
         self.framer.release_spare_memory();
+    }
+}
+
+/// The whole line that `framer` has just cut, and that ends at `end` in `chunk`.
+#[inline(always)]
+fn text_of<'a>(
+    framer: &'a mut Framer,
+    chunk: &'a Chunk,
+    end: usize,
+    length: usize,
+    is_assembled: bool,
+) -> LineText<'a> {
+    if is_assembled {
+        LineText::Assembled(framer.assembled_line())
+    } else {
+        LineText::Received(chunk, end - length..end)
     }
 }
 

@@ -51,7 +51,8 @@ impl Pooled {
                     self.idle.note_progress(cx.now);
                 }
                 let (mut cx, dispatcher) = split_pool(cx, self.pool);
-                cx.read(chunk, |cx, bytes| self.intake.receive(cx, dispatcher, bytes));
+                self.intake.receive(&mut cx, dispatcher, &chunk);
+                cx.driver.release(chunk);
             }
             SocketEvent::Sent { backlog, .. } => {
                 self.client(cx).peer.backlog = backlog;

@@ -8,11 +8,10 @@ use std::sync::Arc;
 use slab::Slab;
 
 use super::ids::{ClientId, WaiterId};
-use super::message::MessageWriter;
 use crate::io::Driver;
 use crate::relay::access_log::Traffic;
 use crate::relay::budget::{Allowance, Credit};
-use crate::relay::foo::{ProxyNak, Tap};
+use crate::relay::foo::{LineText, ProxyNak, Tap};
 use crate::relay::peer_socket::PeerSocket;
 use crate::relay::upstream::{Lease, Server, ServerSearch};
 use crate::wire::SpelledSeq;
@@ -81,7 +80,6 @@ pub struct PooledClients {
     /// What the memory budget allows in this turn.
     pub allowance: Allowance,
     pub credit: Credit,
-    pub writer: MessageWriter,
 }
 
 /// The size of the larger of the recent replies, if there was any.
@@ -89,10 +87,10 @@ pub struct PooledClients {
 struct ReplySize(Option<usize>);
 
 /// How a request in flight ends.
-#[derive(Clone, Copy, Debug)]
+#[derive(Debug)]
 pub enum RequestEnd<'a> {
     /// With the server's reply, and the Seq to put back if the request was renumbered.
-    Answered(&'a [u8], Option<SpelledSeq>),
+    Answered(LineText<'a>, Option<SpelledSeq>),
     /// With a NAK of the proxy's own, for this Seq.
     Refused(ProxyNak, SpelledSeq),
 }
@@ -203,23 +201,23 @@ impl PooledClients {
         outcome: RequestEnd,
     ) -> bool {
         self.promised -= self[id].promised();
-        if let RequestEnd::Answered(text, _) = outcome {
-            self.reply_size.note(text.len());
-            self[id].reply_size.note(text.len());
+        if let RequestEnd::Answered(text, _) = &outcome {
+            self.reply_size.note(text.length());
+            self[id].reply_size.note(text.length());
         }
         self[id].owed -= 1;
         self.promised += self[id].promised();
-        let client = &mut self.clients[id.0 as usize];
+        let client = &mut self[id];
         client.unpin_if_owed_nothing();
         let Some(key) = client.key else {
             self.remove_if_done(id);
             return false;
         };
         match outcome {
-            RequestEnd::Answered(text, own_seq) => {
-                let written = self.writer.write(driver, client.peer.socket, text, own_seq);
-                tap.see_sent(key, Traffic { bytes: written.bytes as u64, messages: 1 });
-                client.peer.backlog = written.backlog;
+            RequestEnd::Answered(mut text, own_seq) => {
+                let queued = text.send(driver, client.peer.socket, own_seq);
+                tap.see_sent(key, Traffic { bytes: queued.bytes as u64, messages: 1 });
+                client.peer.backlog = queued.backlog;
             }
             RequestEnd::Refused(nak, seq) => {
                 tap.see_untimed(1);

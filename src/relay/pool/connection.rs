@@ -8,8 +8,8 @@ use super::context::PoolContext;
 use super::ids::ClientId;
 use super::in_flight::{InFlight, InFlightRequest};
 use super::wait_queue::WaitQueue;
-use crate::io::{Driver, SocketId};
-use crate::relay::foo::{Batch, ProxyNak, ReplyReader, ServerLine};
+use crate::io::{Chunk, Driver, SocketId};
+use crate::relay::foo::{Batch, LineText, ProxyNak, ReplyReader, ServerLine};
 use crate::relay::upstream::{PoolMode, PoolPolicy};
 use crate::stats::{Count, ServerCount, ServerCounters};
 use crate::time::Moment;
@@ -63,11 +63,11 @@ enum ConnectionState {
 }
 
 /// A whole, well-formed REQ line, on its way to a server.
-#[derive(Clone, Copy, Debug)]
-pub struct PooledRequest<'a> {
+#[derive(Debug)]
+pub struct PooledRequest<'a, 'text> {
     pub client: ClientId,
     pub seq: SpelledSeq,
-    pub text: &'a [u8],
+    pub text: &'a mut LineText<'text>,
     pub read_at: Moment,
     pub deadline: Moment,
 }
@@ -172,8 +172,7 @@ impl SharedConnection {
         self.request_turn = Some(cx.pool.turn);
         self.requests_taken += 1;
         self.used_at = cx.now;
-        let writer = &mut cx.pool.clients.writer;
-        self.backlog = writer.write(cx.driver, self.socket, text, new_seq.map(Into::into)).backlog;
+        self.backlog = text.send(cx.driver, self.socket, new_seq.map(Into::into)).backlog;
         self.is_full = self.backlog > unsent_bytes_max(cx) || self.in_flight.len() >= IN_FLIGHT_MAX;
         self.counters.add(ServerCount::Requests, 1);
         self.counters.in_flight.add(1);
@@ -203,19 +202,20 @@ impl SharedConnection {
         }
     }
 
-    /// Passes each reply in `bytes` to the client that asked for it.
+    /// Passes each reply in `chunk` to the client that asked for it.
     #[inline]
     pub fn receive(
         &mut self,
         cx: &mut PoolContext<impl Driver>,
         waiting: &WaitQueue,
-        bytes: &[u8],
+        chunk: &Chunk,
     ) -> Result<(), OutOfOrder> {
         let (now, turn, bytes_max) = (cx.now, cx.pool.turn, cx.pool.policy.reply_bytes_max);
-        let (mut batch, mut rest, mut first_sent_at) = (Batch::default(), bytes, Moment::END);
+        let (mut batch, mut taken, mut first_sent_at) = (Batch::default(), 0, Moment::END);
         let mut outcome = Ok(());
         cx.pool.buffered -= self.reader.buffered();
-        while let Some(reply) = self.reader.next(cx.tap, &mut batch, &mut rest, bytes_max, turn) {
+        while let Some(reply) = self.reader.next(cx.driver, chunk, &mut taken, bytes_max, turn) {
+            cx.tap.see_line(&mut batch, reply.line);
             if let Some(request) = self.in_flight.take(reply.line, reply.turn) {
                 first_sent_at = first_sent_at.min(request.sent_at);
                 self.overdue -= usize::from(request.client.is_none());
@@ -237,7 +237,7 @@ impl SharedConnection {
             self.reader.release_spare_memory();
         }
         cx.pool.buffered += self.reader.buffered();
-        cx.tap.finish_server_read(&self.counters, &mut batch, bytes.len(), now);
+        cx.tap.finish_server_read(&self.counters, &mut batch, chunk.length(), now);
         if first_sent_at != Moment::END {
             let round_trip = now.since(first_sent_at);
             self.replied_at = Some(now);
@@ -367,9 +367,10 @@ fn deliver(
 ) {
     let too_long = RequestEnd::Refused(ProxyNak::ReplyTooLong, request.seq);
     let own_seq = (cx.pool.policy.mode == PoolMode::Renumber).then_some(request.seq);
+    let is_whole = reply.text.is_some();
     let outcome = reply.text.map_or(too_long, |text| RequestEnd::Answered(text, own_seq));
     let answer = |client| cx.pool.clients.answer(cx.driver, cx.tap, client, outcome);
-    if request.client.is_some_and(answer) && reply.text.is_some() {
+    if request.client.is_some_and(answer) && is_whole {
         cx.tap.see_round_trip(server, batch, request.read_at, request.sent_at, cx.now);
     } else {
         cx.tap.counters.add(Count::DiscardedReplies, 1);

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::client::PooledClients;
-use crate::io::{Chunk, Driver};
+use crate::io::Driver;
 use crate::relay::foo::Tap;
 use crate::relay::upstream::PoolPolicy;
 use crate::time::Moment;
@@ -33,21 +33,9 @@ pub struct PoolState {
     pub buffered: usize,
     /// How long the slower of the recent replies took.
     round_trip: Duration,
-    /// A copy of the read at hand. The driver cannot lend its bytes while it is written to.
-    scratch: Vec<u8>,
 }
 
 impl<D: Driver> PoolContext<'_, D> {
-    /// Releases `chunk`, and calls `handle` with its bytes.
-    #[inline]
-    pub fn read(&mut self, chunk: Chunk, handle: impl FnOnce(&mut Self, &[u8])) {
-        let mut bytes = std::mem::take(&mut self.pool.scratch);
-        self.driver.bytes(&chunk).clone_into(&mut bytes);
-        self.driver.release(chunk);
-        handle(self, &bytes);
-        self.pool.scratch = bytes;
-    }
-
     /// Asks for a review at `due`, or a little later.
     #[inline]
     pub fn review_by(&mut self, due: Moment) {
@@ -68,17 +56,10 @@ impl<D: Driver> PoolContext<'_, D> {
     }
 }
 
-impl<D> AsMut<Tap> for PoolContext<'_, D> {
-    #[inline]
-    fn as_mut(&mut self) -> &mut Tap {
-        self.tap
-    }
-}
-
 impl PoolState {
     pub fn new(policy: PoolPolicy, worker: usize) -> Self {
-        let (clients, round_trip, scratch) = Default::default();
-        Self { policy, worker, clients, turn: 0, review_at: None, buffered: 0, round_trip, scratch }
+        let (clients, round_trip) = Default::default();
+        Self { policy, worker, clients, turn: 0, review_at: None, buffered: 0, round_trip }
     }
 
     #[inline]

@@ -7,8 +7,9 @@ use super::dispatcher::Dispatcher;
 use super::held_lines::HeldLines;
 use super::ids::ClientId;
 use super::server_pool::Submitted;
+use crate::io::Chunk;
 use crate::layers::Layering;
-use crate::relay::foo::{InputEnd, ProxyNak, RequestReader, Tap, seq_of_request};
+use crate::relay::foo::{InputEnd, LineText, ProxyNak, RequestReader, Tap, seq_of_request};
 use crate::relay::upstream::PoolMode;
 use crate::stats::CloseReason;
 use crate::time::Moment;
@@ -85,14 +86,21 @@ impl Intake {
         &mut self,
         cx: &mut PoolContext<impl Layering>,
         dispatcher: &mut Dispatcher,
-        bytes: &[u8],
+        chunk: &Chunk,
     ) {
         let (now, line_bytes_max) = (cx.now, cx.pool.policy.request_bytes_max);
-        self.reader.read(cx, bytes, line_bytes_max, |cx, line, text| {
-            if !self.held.is_empty() || !self.gate.pass(cx, dispatcher, line, text, now) {
-                self.held.push(text, now);
-            }
-        });
+        self.reader.read(
+            cx.driver,
+            cx.tap,
+            chunk,
+            line_bytes_max,
+            |driver, tap, line, mut text| {
+                let cx = &mut PoolContext { driver, tap, pool: cx.pool, now };
+                if !self.held.is_empty() || !self.gate.pass(cx, dispatcher, line, &mut text, now) {
+                    self.held.push(text.bytes(cx.driver), now);
+                }
+            },
+        );
     }
 
     /// Passes on as many held lines as can go.
@@ -103,7 +111,7 @@ impl Intake {
             self.gate.held_back_until = cx.now;
         }
         while let Some((text, read_at)) = self.held.first()
-            && self.gate.pass(cx, dispatcher, Line::of(text), text, read_at)
+            && self.gate.pass(cx, dispatcher, Line::of(text), &mut LineText::Held(text), read_at)
         {
             self.held.drop_first(text.len());
         }
@@ -160,7 +168,7 @@ impl Gate {
         cx: &mut PoolContext<impl Layering>,
         dispatcher: &mut Dispatcher,
         line: Line,
-        text: &[u8],
+        text: &mut LineText,
         read_at: Moment,
     ) -> bool {
         let client = self.client;
@@ -169,7 +177,7 @@ impl Gate {
         }
         let deadline = read_at.max(self.held_back_until) + cx.pool.policy.request_timeout;
         let seq = seq_of_request(line).and_then(|seq| match cx.pool.policy.mode {
-            PoolMode::Renumber => SpelledSeq::of(text, seq),
+            PoolMode::Renumber => SpelledSeq::of(text.bytes(cx.driver), seq),
             PoolMode::BySeq | PoolMode::InOrder => Some(seq.into()),
         });
         let (seq, nak) = match seq {

@@ -23,7 +23,6 @@ mod held_lines;
 mod ids;
 mod in_flight;
 mod intake;
-mod message;
 mod seq_table;
 mod server_pool;
 mod table;

@@ -18,7 +18,7 @@ use super::connection::{OutOfOrder, PooledRequest, SharedConnection};
 use super::context::{PoolContext, PoolState};
 use super::ids::{ClientId, ConnectionId, WaiterId};
 use super::wait_queue::WaitQueue;
-use crate::io::{Errno, SocketEvent};
+use crate::io::{Chunk, Errno, SocketEvent};
 use crate::layers::Layering;
 use crate::relay::upstream::{
     Debt, Dial, DialTarget, Dialled, HANG_UPS_MAX, Member, PoolMode, Server, ServerFault, Upstream,
@@ -172,7 +172,8 @@ impl ServerPool {
                 self.follow_dial(cx, slot, dialled);
             }
             (Slot::Open(_), SocketEvent::Received(chunk)) => {
-                cx.read(chunk, |cx, bytes| self.receive(cx, slot, bytes));
+                self.receive(cx, slot, &chunk);
+                cx.driver.release(chunk);
             }
             (Slot::Open(connection), SocketEvent::Sent { backlog, .. }) => {
                 connection.note_sent(backlog);
@@ -218,10 +219,10 @@ impl ServerPool {
     }
 
     #[inline]
-    fn receive(&mut self, cx: &mut PoolContext<impl Layering>, slot: usize, bytes: &[u8]) {
+    fn receive(&mut self, cx: &mut PoolContext<impl Layering>, slot: usize, chunk: &Chunk) {
         let connection = self.slots[slot].connection();
         let was_fresh = !connection.has_replied();
-        if let Err(OutOfOrder) = connection.receive(cx, &self.waiting, bytes) {
+        if let Err(OutOfOrder) = connection.receive(cx, &self.waiting, chunk) {
             return self.lose(cx, slot, Errno::PROTO);
         }
         if connection.has_replied() {

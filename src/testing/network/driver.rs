@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::IpAddr;
+use std::ops::Range;
 use std::time::Duration;
 
 use super::dice::NetworkFault;
@@ -115,6 +116,21 @@ impl Driver for Network {
         self.begin_send(socket);
         let outbox = &mut self.sockets[socket.index()].outbox;
         outbox.write(bytes, &mut self.spare_queues);
+        outbox.backlog()
+    }
+
+    fn send_part(&mut self, socket: SocketId, chunk: &Chunk, part: Range<usize>) -> usize {
+        assert!(self.handed_out.contains(&chunk.buffer), "a chunk that the caller does not hold");
+        self.begin_send(socket);
+        let outbox = &mut self.sockets[socket.index()].outbox;
+        outbox.push_part(chunk, part, &mut self.pool, &mut self.spare_queues);
+        outbox.backlog()
+    }
+
+    fn write_buffer(&mut self, socket: SocketId, buffer: &mut Vec<u8>) -> usize {
+        self.begin_send(socket);
+        let outbox = &mut self.sockets[socket.index()].outbox;
+        outbox.write_buffer(buffer, &mut self.spare_queues);
         outbox.backlog()
     }
 
