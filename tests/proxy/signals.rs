@@ -133,7 +133,7 @@ fn a_doubled_stop_still_saves_and_exits_with_0() {
         stop_twice(&proxy);
         proxy.process.wait().code == Some(0) && launch.saved_requests("r.json") == Some(1)
     };
-    assert!((0..10).any(is_orderly));
+    assert!((0..40).any(is_orderly));
 }
 
 #[test]

@@ -190,9 +190,10 @@ fn frozen_clients_show_in_the_percentiles_unless_any_free_client_takes_their_req
 
 #[test]
 fn a_freeze_of_all_shows_in_an_open_loop_and_gets_a_note_in_a_closed_one() {
-    let freezing =
-        |flags| run(format!("--freeze 2s --freeze-after 0s --duration 3s {flags}")).spawn();
-    let [open, closed] = ["--rate 100", "--clients 1"].map(freezing).map(|it| Outcome::of(it, 0));
+    // The closed loop has a count, since p99 hides one wait only among over 100 requests.
+    let loops = [run("--rate 100 --duration 3s"), run_count(500, "--clients 1")];
+    let loops = loops.map(|it| it.with("--freeze 2s --freeze-after 0s").spawn());
+    let [open, closed] = loops.map(|it| Outcome::of(it, 0));
     assert!(open.counts(["latency/p50_us"]) >= [450_000]);
     closed.says("which p99 does not show");
 }
