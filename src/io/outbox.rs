@@ -93,7 +93,7 @@ impl Outbox {
         pool.release(chunk);
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn write(&mut self, bytes: &[u8], spares: &mut SpareQueues) {
         if !bytes.is_empty() {
             self.backlog += bytes.len();
@@ -102,7 +102,7 @@ impl Outbox {
     }
 
     /// See [`Driver::send_part`](super::Driver::send_part).
-    #[inline]
+    #[inline(always)]
     pub fn push_part(
         &mut self,
         chunk: &Chunk,
@@ -114,21 +114,7 @@ impl Outbox {
         let is_shared = part.len() >= UNCOPIED_BYTES_MIN && self.private.is_none();
         let start = u16::try_from(chunk.range().start + part.start).ok().filter(|_| is_shared);
         let Some(start) = start else { return self.write(&pool.bytes(chunk)[part], spares) };
-        let (buffer, length) = (chunk.buffer, part.len() as u32);
-        self.backlog += part.len();
-        match self.chunks.last_mut() {
-            // Neighbours are joined, since only a single chunk can be sent with zero copy.
-            Some(last)
-                if self.offered == 0
-                    && (last.buffer, last.range().end) == (buffer, start.into()) =>
-            {
-                last.length += length;
-            }
-            _ => {
-                pool.hold(chunk);
-                self.chunks.push(Chunk { buffer, start, length });
-            }
-        }
+        self.share(Chunk { buffer: chunk.buffer, start, length: part.len() as u32 }, pool);
     }
 
     /// See [`Driver::write_buffer`](super::Driver::write_buffer). While memory is short it copies,
@@ -221,6 +207,25 @@ impl Outbox {
     pub fn write_off(&mut self, spares: &mut SpareQueues) {
         if let Some(queue) = &mut self.private {
             spares.count(queue, 0);
+        }
+    }
+
+    /// Queues a `part` whose buffer the caller holds.
+    fn share(&mut self, part: Chunk, pool: &mut impl SharedBuffers) {
+        let Chunk { buffer, start, length } = part;
+        self.backlog += part.length();
+        match self.chunks.last_mut() {
+            // Neighbours are joined, since only a single chunk can be sent with zero copy.
+            Some(last)
+                if self.offered == 0
+                    && (last.buffer, last.range().end) == (buffer, start.into()) =>
+            {
+                last.length += length;
+            }
+            _ => {
+                pool.hold(&part);
+                self.chunks.push(part);
+            }
         }
     }
 

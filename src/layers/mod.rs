@@ -210,6 +210,19 @@ impl<D: Driver> Layers<D> {
         backlog
     }
 
+    /// [`Driver::send_part`], for a chunk that comes from a layer or goes to one.
+    #[inline(never)]
+    fn copy_part(&mut self, socket: SocketId, chunk: &Chunk, part: Range<usize>) -> usize {
+        let lent = LentBuffers::index_of(chunk).map(|index| self.lent.bytes(index, chunk));
+        let Some(stack) = self.stacks.with_layers(socket) else {
+            return self.driver.write(socket, &lent.expect("it comes from a layer")[part]);
+        };
+        let bytes = lent.unwrap_or_else(|| self.driver.bytes(chunk));
+        let backlog = stack.output.write(&bytes[part], &mut self.spares);
+        self.reschedule(socket.index());
+        backlog
+    }
+
     fn set_wanted(&mut self, socket: SocketId, is_wanted: bool) {
         match self.stacks.get_mut(socket.index()) {
             Some(stack) => stack.set_wanted(is_wanted),
@@ -221,7 +234,7 @@ impl<D: Driver> Layers<D> {
 }
 
 impl<D: Driver> BufferPool for Layers<D> {
-    #[inline]
+    #[inline(always)]
     fn bytes(&self, chunk: &Chunk) -> &[u8] {
         match LentBuffers::index_of(chunk) {
             None => self.driver.bytes(chunk),
@@ -323,19 +336,12 @@ impl<D: Driver> Driver for Layers<D> {
         backlog
     }
 
-    #[inline]
+    #[inline(always)]
     fn send_part(&mut self, socket: SocketId, chunk: &Chunk, part: Range<usize>) -> usize {
-        let lent = LentBuffers::index_of(chunk).map(|index| self.lent.bytes(index, chunk));
-        let Some(stack) = self.stacks.with_layers(socket) else {
-            return match lent {
-                None => self.driver.send_part(socket, chunk, part),
-                Some(bytes) => self.driver.write(socket, &bytes[part]),
-            };
-        };
-        let bytes = lent.unwrap_or_else(|| self.driver.bytes(chunk));
-        let backlog = stack.output.write(&bytes[part], &mut self.spares);
-        self.reschedule(socket.index());
-        backlog
+        if LentBuffers::index_of(chunk).is_some() || self.stacks.with_layers(socket).is_some() {
+            return self.copy_part(socket, chunk, part);
+        }
+        self.driver.send_part(socket, chunk, part)
     }
 
     fn write_buffer(&mut self, socket: SocketId, buffer: &mut Vec<u8>) -> usize {

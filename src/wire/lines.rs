@@ -31,7 +31,7 @@ pub enum Frame<'a> {
 
 impl Framer {
     /// Takes the next line off the front of `input`. `None` means that `input` is used up.
-    #[inline]
+    #[inline(always)]
     pub fn next<'a, 'input: 'a>(
         &'a mut self,
         input: &mut &'input [u8],

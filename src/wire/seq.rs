@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use super::shortcuts::{eight_digits, leading_number};
+
 /// A Seq with its sign and its leading zeros, such as `+007`. It holds no bytes, so a table of them
 /// allocates nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,7 +22,7 @@ impl SpelledSeq {
     pub const GROWTH_BYTES_MAX: usize = i64::MAX.ilog10() as usize;
 
     /// The Seq of `message`, whose `value` is known. `None` if it is spelled too long to keep.
-    #[inline]
+    #[inline(always)]
     pub fn of(message: &[u8], value: i64) -> Option<Self> {
         let spelling = &message[seq_range(message)];
         let sign = spelling.first().copied().filter(|byte| !byte.is_ascii_digit());
@@ -29,14 +31,15 @@ impl SpelledSeq {
     }
 
     /// Writes it at the end of `buffer`, and returns that part.
-    #[inline]
+    #[inline(always)]
     pub fn spell(self, buffer: &mut [u8; Self::BYTES_MAX]) -> &[u8] {
-        let (mut start, mut rest) = (buffer.len(), self.value.unsigned_abs());
-        let padded_start = start - usize::from(self.digits);
-        while rest > 0 || start > padded_start {
-            start -= 1;
-            (buffer[start], rest) = (b'0' + (rest % 10) as u8, rest / 10);
+        let mut rest = self.value.unsigned_abs();
+        let needed = rest.checked_ilog10().unwrap_or(0) as usize + 1;
+        let digits = needed.max(self.digits.into());
+        for block in buffer.as_chunks_mut().0.iter_mut().rev().take(digits.div_ceil(8)) {
+            (*block, rest) = (eight_digits(rest % 100_000_000), rest / 100_000_000);
         }
+        let mut start = buffer.len() - digits;
         if let Some(sign) = self.sign {
             start -= 1;
             buffer[start] = sign;
@@ -54,9 +57,13 @@ impl From<i64> for SpelledSeq {
 }
 
 /// Where the Seq is in `message`, which must have a whole, valid header.
-#[inline]
+#[inline(always)]
 pub fn seq_range(message: &[u8]) -> Range<usize> {
     let mut start = "REQ ".len();
+    let (_, digits) = leading_number(&message[start..]);
+    if digits > 0 && !message[start + digits].is_ascii_digit() {
+        return start..start + digits;
+    }
     while matches!(message[start], b' ' | b'\t') {
         start += 1;
     }

@@ -1,4 +1,4 @@
-//! What the scanner does for nearly every line, done several bytes at a time.
+//! What is done for nearly every line, done several bytes at a time.
 
 use memchr::memchr;
 use wide::u8x16;
@@ -25,6 +25,18 @@ pub fn find_line_feed(bytes: &[u8]) -> Option<usize> {
         }
     }
     memchr(b'\n', &bytes[searched..]).map(|end| searched + end)
+}
+
+/// A number below 100,000,000 in decimal, with leading zeros.
+#[inline(always)]
+pub(super) fn eight_digits(number: u64) -> [u8; 8] {
+    // Each part is halved, the higher places into its earlier bytes. The products are divisions.
+    let fours = (number / 10_000) | ((number % 10_000) << 32);
+    let hundreds = ((fours * 10_486) >> 20) & 0x0000_007f_0000_007f;
+    let pairs = hundreds | ((fours - hundreds * 100) << 16);
+    let tens = ((pairs * 103) >> 10) & 0x000f_000f_000f_000f;
+    let values = tens | ((pairs - tens * 10) << 8);
+    (values | (ONES * u64::from(b'0'))).to_le_bytes()
 }
 
 /// [`leading_number`], a byte at a time. It stops before it can overflow.
@@ -68,6 +80,13 @@ mod tests {
                     assert_eq!(find_line_feed(&bytes), Some(place));
                 }
             }
+        }
+    }
+
+    #[test]
+    fn each_half_of_eight_digits_is_written_right() {
+        for number in (0..10_000).flat_map(|half| [half * 10_001, half * 10_000 + 9999 - half]) {
+            assert_eq!(eight_digits(number), format!("{number:08}").as_bytes());
         }
     }
 

@@ -197,7 +197,7 @@ impl Buffers {
 }
 
 impl BufferPool for Buffers {
-    #[inline]
+    #[inline(always)]
     fn bytes(&self, chunk: &Chunk) -> &[u8] {
         assert!(self.holders[usize::from(chunk.buffer)] > 0);
         assert!(chunk.range().end <= SizeClass::of(chunk.buffer).buffer_bytes());

@@ -76,7 +76,7 @@ pub struct Uring {
 }
 
 impl BufferPool for Uring {
-    #[inline]
+    #[inline(always)]
     fn bytes(&self, chunk: &Chunk) -> &[u8] {
         self.splicer.bytes(chunk).unwrap_or_else(|| self.buffers.bytes(chunk))
     }
@@ -164,7 +164,7 @@ impl Driver for Uring {
         outbox.backlog()
     }
 
-    #[inline]
+    #[inline(always)]
     fn write(&mut self, socket: SocketId, bytes: &[u8]) -> usize {
         self.mark_due(socket.index());
         let outbox = &mut self.sockets[socket.index()].outbox;
@@ -172,7 +172,7 @@ impl Driver for Uring {
         outbox.backlog()
     }
 
-    #[inline]
+    #[inline(always)]
     fn send_part(&mut self, socket: SocketId, chunk: &Chunk, part: Range<usize>) -> usize {
         self.mark_due(socket.index());
         let outbox = &mut self.sockets[socket.index()].outbox;

@@ -28,7 +28,7 @@ pub struct Queued {
 }
 
 impl LineText<'_> {
-    #[inline]
+    #[inline(always)]
     pub fn bytes<'a>(&'a self, buffers: &'a impl BufferPool) -> &'a [u8] {
         match self {
             Self::Received(chunk, range) => &buffers.bytes(chunk)[range.clone()],
@@ -48,7 +48,7 @@ impl LineText<'_> {
 
     /// Queues the line for `socket`. A `new_seq` takes the place of the message's own, and no other
     /// byte changes.
-    #[inline]
+    #[inline(always)]
     pub fn send(
         &mut self,
         driver: &mut impl Driver,

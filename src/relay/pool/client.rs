@@ -192,7 +192,7 @@ impl PooledClients {
     /// Ends one of the client's requests. Returns whether the client is still there.
     ///
     /// The send's own event lets the client go on, so it is woken only where that could be too late.
-    #[inline]
+    #[inline(always)]
     pub fn answer(
         &mut self,
         driver: &mut impl Driver,

@@ -157,7 +157,7 @@ impl SharedConnection {
         matches!(self.state, ConnectionState::WindingDown { .. }) && !self.is_awaited()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn send(&mut self, cx: &mut PoolContext<impl Driver>, request: PooledRequest) {
         let PooledRequest { client, seq, text, read_at, deadline } = request;
         let new_seq = self.in_flight.push(InFlightRequest {
@@ -357,7 +357,7 @@ impl SharedConnection {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn deliver(
     cx: &mut PoolContext<impl Driver>,
     server: &ServerCounters,

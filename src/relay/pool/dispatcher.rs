@@ -57,7 +57,7 @@ impl Dispatcher {
     }
 
     /// `None` if every server that was worth trying has failed this client.
-    #[inline]
+    #[inline(always)]
     pub(super) fn submit(
         &mut self,
         cx: &mut PoolContext<impl Layering>,

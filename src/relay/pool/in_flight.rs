@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::collections::hash_map::Entry;
 
 use foldhash::HashMap;
+use slab::Slab;
 
 use super::ids::ClientId;
 use super::seq_table::SeqTable;
@@ -32,8 +33,12 @@ pub struct InFlightRequest {
 pub enum InFlight {
     /// Oldest first.
     InOrder(VecDeque<InFlightRequest>),
-    /// Clients choose the keys, so the hash has a random seed.
-    BySeq(HashMap<i64, InFlightRequest>),
+    /// Clients choose the keys, so the hash has a random seed. It scatters them, so the map holds only
+    /// each request's place, and stays in the CPU's cache.
+    BySeq {
+        places: HashMap<i64, usize>,
+        requests: Slab<InFlightRequest>,
+    },
     Renumbered(SeqTable<InFlightRequest>),
 }
 
@@ -41,7 +46,7 @@ impl InFlight {
     pub fn new(mode: PoolMode) -> Self {
         match mode {
             PoolMode::InOrder => Self::InOrder(VecDeque::new()),
-            PoolMode::BySeq => Self::BySeq(HashMap::default()),
+            PoolMode::BySeq => Self::BySeq { places: HashMap::default(), requests: Slab::new() },
             PoolMode::Renumber => Self::Renumbered(SeqTable::new()),
         }
     }
@@ -50,7 +55,7 @@ impl InFlight {
     pub fn len(&self) -> usize {
         match self {
             Self::InOrder(requests) => requests.len(),
-            Self::BySeq(requests) => requests.len(),
+            Self::BySeq { requests, .. } => requests.len(),
             Self::Renumbered(requests) => requests.len(),
         }
     }
@@ -60,16 +65,18 @@ impl InFlight {
     pub fn admits(&self, seq: i64) -> bool {
         match self {
             Self::InOrder(_) | Self::Renumbered(_) => true,
-            Self::BySeq(requests) => !requests.contains_key(&seq),
+            Self::BySeq { places, .. } => !places.contains_key(&seq),
         }
     }
 
     /// Returns the Seq that the request has to be sent with, if that is not its own.
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, request: InFlightRequest) -> Option<i64> {
         match self {
             Self::InOrder(requests) => requests.push_back(request),
-            Self::BySeq(requests) => _ = requests.insert(request.seq.value, request),
+            Self::BySeq { places, requests } => {
+                places.insert(request.seq.value, requests.insert(request));
+            }
             Self::Renumbered(requests) => return Some(requests.insert(request)),
         }
         None
@@ -81,7 +88,7 @@ impl InFlight {
     ///
     /// `NAK 0` is how a server answers what it cannot decode, so it may be meant for any request.
     /// Renumbering gives it to none, since nothing shows that it is not late or a repeat.
-    #[inline]
+    #[inline(always)]
     pub fn take(&mut self, line: Line, turn: u64) -> Option<InFlightRequest> {
         let Line::Message { kind: kind @ (Kind::Ack | Kind::Nak), seq: Some(seq) } = line else {
             return None;
@@ -91,14 +98,16 @@ impl InFlight {
             Self::InOrder(requests) => requests.pop_front_if(|oldest| {
                 oldest.turn < turn && (oldest.seq.value == seq || is_for_any)
             }),
-            Self::BySeq(requests) => {
+            Self::BySeq { places, requests } => {
                 let seq = match requests.len() {
                     _ if !is_for_any => seq,
-                    1 => *requests.keys().next()?,
+                    1 => *places.keys().next()?,
                     _ => return None,
                 };
-                match requests.entry(seq) {
-                    Entry::Occupied(request) if request.get().turn < turn => Some(request.remove()),
+                match places.entry(seq) {
+                    Entry::Occupied(place) if requests[*place.get()].turn < turn => {
+                        Some(requests.remove(place.remove()))
+                    }
                     _ => None,
                 }
             }
@@ -119,7 +128,9 @@ impl InFlight {
     pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut InFlightRequest> {
         let (in_order, by_seq, renumbered) = match self {
             Self::InOrder(requests) => (Some(requests.iter_mut()), None, None),
-            Self::BySeq(requests) => (None, Some(requests.values_mut()), None),
+            Self::BySeq { requests, .. } => {
+                (None, Some(requests.iter_mut().map(|(_, it)| it)), None)
+            }
             Self::Renumbered(requests) => (None, None, Some(requests.values_mut())),
         };
         let unordered = by_seq.into_iter().flatten().chain(renumbered.into_iter().flatten());

@@ -124,7 +124,7 @@ impl ServerPool {
     /// Sends a request, or queues its client. A server may serve each connection one request at a
     /// time. So while the pool can grow, a new connection is preferred to a busy one, unless it is
     /// slow to open.
-    #[inline]
+    #[inline(always)]
     pub fn submit(
         &mut self,
         cx: &mut PoolContext<impl Layering>,
@@ -255,7 +255,7 @@ impl ServerPool {
 
     /// The slot and the load of the least loaded connection that the request may take. The first of
     /// equals wins, so that spare connections fall idle.
-    #[inline]
+    #[inline(always)]
     fn best_connection(&self, pool: &PoolState, id: ClientId, seq: i64) -> Option<(usize, usize)> {
         let (clients, turn) = (&pool.clients, pool.turn);
         let may_take = |slot, connection: &SharedConnection| {

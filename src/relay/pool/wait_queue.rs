@@ -116,7 +116,7 @@ impl WaitQueue {
     }
 
     /// Whose turn it is to send `seq` on the connection in `slot`: the first not pinned to another.
-    #[inline]
+    #[inline(always)]
     pub fn first_for(&self, clients: &PooledClients, slot: usize, seq: i64) -> Option<ClientId> {
         if self.waiters.is_empty() {
             return None;
