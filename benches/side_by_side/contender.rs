@@ -116,7 +116,7 @@ impl Contender {
             Kind::Foo(program, flags) => process::command(
                 program,
                 &format!(
-                    "--listen {listen} --forward {server} --http 127.0.0.1:0 --workers 1 {flags} {tls}"
+                    "--listen {listen} --forward {server} --http 127.0.0.1:0 --workers 1 --max-line 1048576 {flags} {tls}"
                 ),
             ),
             Kind::HaProxy(program) => {
