@@ -156,6 +156,15 @@ pub(super) fn shows_cut<T>(sent: &Result<T, Errno>) -> bool {
     )
 }
 
+/// Like [`shows_cut`], after a splice to `socket` that stopped short. A splice is several sends, and
+/// drops the error of any but the first. What remains is a connection that is gone without a FIN.
+pub(super) fn was_cut_in_splice(socket: &Socket) -> bool {
+    // `TCP_INQ` counts a FIN as a byte, and `FIONREAD` does not.
+    let has_fin = || peek(socket, &mut [0]).is_ok_and(|(_, unread)| unread > unread_bytes(socket));
+    // An error that is still there is left for the next send or receive.
+    troubles(socket) == PollFlags::HUP && !has_fin()
+}
+
 pub(super) fn errno_of(error: io::Error) -> Errno {
     Errno::from_io_error(&error).unwrap_or(Errno::IO)
 }
@@ -183,8 +192,13 @@ pub(super) fn is_peer_on_another_host(socket: &Socket) -> bool {
 
 /// Leaves the error in place, unlike `SO_ERROR`, so that a receive still reports it.
 pub(super) fn has_error(socket: &Socket) -> bool {
+    troubles(socket).contains(PollFlags::ERR)
+}
+
+/// What a poll tells unasked: an error, and the end of both directions.
+fn troubles(socket: &Socket) -> PollFlags {
     let mut fds = [PollFd::new(socket, PollFlags::empty())];
-    poll(&mut fds, Some(&Timespec::default())).is_ok() && fds[0].revents().contains(PollFlags::ERR)
+    poll(&mut fds, Some(&Timespec::default())).map_or(PollFlags::empty(), |_| fds[0].revents())
 }
 
 pub(super) fn unread_bytes(socket: &Socket) -> usize {
@@ -241,6 +255,29 @@ mod tests {
         assert!(accepted.tcp_nodelay().unwrap() && accepted.keepalive().unwrap());
         assert_eq!(accepted.tcp_keepalive_time().unwrap(), Duration::from_secs(60));
         assert!(!is_peer_on_another_host(&accepted));
+    }
+
+    #[test]
+    fn a_reset_whose_error_is_gone_is_a_cut_unless_a_fin_came_first() {
+        let listener = listen(any_port()).unwrap();
+        for (unread, has_fin) in [("", false), ("", true), ("abc", false), ("abc", true)] {
+            let peer = Socket::from(TcpStream::connect(local_address(&listener).unwrap()).unwrap());
+            let (socket, _) = listener.accept().unwrap();
+            assert!(prepare_for_splicing(&socket));
+            peer.set_tcp_nodelay(true).unwrap();
+            peer.send(unread.as_bytes()).unwrap();
+            if has_fin {
+                peer.shutdown(std::net::Shutdown::Write).unwrap();
+            }
+            assert!(!was_cut_in_splice(&socket));
+            reset_on_close(&peer);
+            drop(peer);
+            while !has_error(&socket) {
+                std::thread::yield_now();
+            }
+            assert!(!was_cut_in_splice(&socket) && socket.take_error().unwrap().is_some());
+            assert_eq!(was_cut_in_splice(&socket), !has_fin, "{unread:?}");
+        }
     }
 
     #[test]

@@ -211,6 +211,7 @@ impl Splicer {
             sent = emptied.unwrap_or(0);
             self.spliced_bytes += sent as u64;
             if sent < in_pipe {
+                *destination.is_cut |= net::was_cut_in_splice(destination.fd);
                 sockets.parts(read.source).splice.small_reads_left = 0;
             }
         }
