@@ -6,7 +6,7 @@ use crate::contender::Contender;
 use crate::measure::{Figure, Sample};
 use crate::workload::{Load, Workload};
 
-const IDLE_BYTES_MAX: f64 = 1024.0;
+const IDLE_BYTES_MAX: f64 = 600.0;
 const BUSY_MEBIBYTES_MAX: f64 = 16.0;
 
 /// The gain that a pool is to reach: the workload, the contender, and the figure.

@@ -62,7 +62,7 @@ pub use self::upstream::{
     Balance, Member, Payload, Policy, PoolMode, PoolPolicy, SERVERS_MAX, Server, ServerFault,
     Upstream,
 };
-use crate::io::{Event, SocketEvent, SocketId};
+use crate::io::{Event, SocketEvent, SocketId, allocator};
 use crate::layers::Layering;
 use crate::stats::{CloseReason, Count, WorkerCounters};
 use crate::time::Moment;
@@ -298,6 +298,7 @@ impl Relay {
     ) {
         self.survey.note_activity();
         self.worker.tap.counters.add(Count::Connections, 1);
+        allocator::make_room(&mut self.connections);
         let key = self.connections.vacant_key();
         self.worker.tap.access_log.open(driver, now, key, client);
         if !has_place {

@@ -5,6 +5,7 @@ use std::ops::{Index, IndexMut};
 
 use slab::Slab;
 
+use crate::io::allocator;
 use crate::io::connect::PendingConnect;
 use crate::io::outbox::Outbox;
 use crate::io::splice::{SocketParts, SocketTable, SpliceState};
@@ -64,6 +65,7 @@ pub enum InputState {
 impl Sockets {
     pub fn insert(&mut self) -> &mut Socket {
         self.last_generation = self.last_generation.wrapping_add(1);
+        allocator::make_room(&mut self.slots);
         let entry = self.slots.vacant_entry();
         let key = Key { id: SocketId(entry.key() as u32), generation: self.last_generation };
         entry.insert(Socket {

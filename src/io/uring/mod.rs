@@ -39,7 +39,7 @@ use super::outbox::SpareQueues;
 use super::splice::Splicer;
 use super::{
     Addresses, BufferPool, Chunk, Driver, Event, Location, Owner, SocketEvent, SocketId, Waker,
-    ZeroCopy, listener, liveness, net,
+    ZeroCopy, allocator, listener, liveness, net,
 };
 
 /// The io_uring driver. It works only on the thread that made it.
@@ -260,6 +260,7 @@ impl Driver for Uring {
 impl Uring {
     fn insert(&mut self) -> &mut Socket {
         self.next_generation = self.next_generation.wrapping_add(1);
+        allocator::make_room(&mut self.sockets);
         let entry = self.sockets.vacant_entry();
         let key = Key::new(entry.key(), self.next_generation);
         entry.insert(Socket::new(key))

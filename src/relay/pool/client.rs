@@ -8,7 +8,7 @@ use std::sync::Arc;
 use slab::Slab;
 
 use super::ids::{ClientId, WaiterId};
-use crate::io::Driver;
+use crate::io::{Driver, allocator};
 use crate::relay::access_log::Traffic;
 use crate::relay::budget::{Allowance, Credit};
 use crate::relay::foo::{LineText, ProxyNak, Tap};
@@ -153,6 +153,7 @@ impl PooledClients {
             ticket: 0,
             is_woken: false,
         };
+        allocator::make_room(&mut self.clients);
         ClientId(self.clients.insert(client) as u32)
     }
 
